@@ -11,14 +11,14 @@ import time
 from dataclasses import dataclass
 from urllib.parse import quote, urlencode
 
-import harness
 import jsonschema
-import mcptt_site
 import pytest
-from harness import LOOPBACK
-from ims_core import FEATURES, INFO, header, status
-from mcptt_site import uri
 from python_radio import udp_socket
+
+from rigs import harness, mcptt_site
+from rigs.harness import LOOPBACK
+from rigs.ims_core import FEATURES, INFO, header, status
+from rigs.mcptt_site import uri
 
 PATIENCE = 30
 TOKEN, READ_TOKEN = "a-token-for-writing", "a-token-for-reading"

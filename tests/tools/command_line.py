@@ -6,8 +6,8 @@ import os
 import subprocess
 import time
 
-import harness
-from harness import LOOPBACK, free_port
+from rigs import harness
+from rigs.harness import LOOPBACK, free_port
 
 
 def run(folder, *arguments, status=0, stdin=b"", **variables):

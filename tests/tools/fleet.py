@@ -12,11 +12,12 @@ import socket
 import struct
 import time
 
-import ims_core
-from cluster_rig import PATIENCE
-from harness import LOOPBACK
-from ims_core import header, status
 from python_radio import GRANTED, REQUEST
+
+from rigs import ims_core
+from rigs.cluster import PATIENCE
+from rigs.harness import LOOPBACK
+from rigs.ims_core import header, status
 
 REPEAT = 0.5
 

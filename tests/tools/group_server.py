@@ -12,8 +12,9 @@ from dataclasses import dataclass, field
 from urllib.parse import quote, unquote
 from xml.etree import ElementTree
 
-from harness import LOOPBACK, free_port
 from sip_sockets import Stream, body, headers, status
+
+from rigs.harness import LOOPBACK, free_port
 
 GROUPS = "org.openmobilealliance.groups/global/byGroupID/"
 

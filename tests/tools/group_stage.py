@@ -3,9 +3,8 @@
 import contextlib
 import time
 
-import harness
-import mcptt_site
-from mcptt_sipp import Sipp
+from rigs import harness, mcptt_site
+from rigs.mcptt_sipp import Sipp
 
 GROUP = "fire"
 USERS = ["engine", "dispatch", "ladder", "medic"]

@@ -5,7 +5,7 @@ import socket
 import struct
 import threading
 
-from harness import LOOPBACK
+from rigs.harness import LOOPBACK
 
 TYPES = {1: "A", 28: "AAAA", 33: "SRV", 35: "NAPTR"}
 

@@ -3,8 +3,9 @@
 import contextlib
 
 import pytest
-from harness import LOOPBACK, free_port, muster, shard_counters
 from sip_sockets import Sockets, request
+
+from rigs.harness import LOOPBACK, free_port, muster, shard_counters
 
 
 class Rig(Sockets):

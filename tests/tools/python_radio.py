@@ -6,7 +6,7 @@ import select
 import socket
 import struct
 
-from harness import LOOPBACK
+from rigs.harness import LOOPBACK
 
 PATIENCE = 30
 REQUEST, GRANTED, TAKEN, DENY, RELEASE, IDLE, REVOKE = range(7)

@@ -5,7 +5,7 @@ import re
 import socket
 import ssl
 
-from harness import LOOPBACK
+from rigs.harness import LOOPBACK
 
 PATIENCE = 20
 _numbers = itertools.count(1)

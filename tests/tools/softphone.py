@@ -8,7 +8,7 @@ import struct
 import time
 import wave
 
-from harness import LOOPBACK, Child, free_port
+from rigs.harness import LOOPBACK, Child, free_port
 
 PATIENCE = 30
 RATE = 8000

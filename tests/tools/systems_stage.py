@@ -7,9 +7,10 @@ import socket
 import struct
 from typing import NamedTuple
 
-import harness
 from group_stage import Player
 from python_radio import PATIENCE, Radio, header, response
+
+from rigs import harness
 
 KEY, UNKEY = 10, 11
 TALKGROUP = "sip:tg-1@radio.example.org"

@@ -10,15 +10,16 @@ import struct
 import subprocess
 import time
 
-import harness
 import openapi_spec_validator
 import pytest
 import wireshark
 from admin_rig import CREW, OPENAPI, READ_TOKEN, TOKEN, TOKENS, Api, Site, eventually, path, site_fixture  # noqa: F401
-from ims_core import group_document
-from mcptt_site import uri
 from python_radio import udp_socket
 from sip_sockets import request
+
+from rigs import harness
+from rigs.ims_core import group_document
+from rigs.mcptt_site import uri
 
 FIRE = path("groups", uri("fire"))
 

@@ -3,8 +3,9 @@
 import signal
 
 from admin_rig import Site, eventually, path, site_fixture  # noqa: F401
-from cluster_rig import Etcd
-from mcptt_site import uri
+
+from rigs.cluster import Etcd
+from rigs.mcptt_site import uri
 
 GROUPS = [f"patrol-{number}" for number in range(24)]
 

@@ -5,11 +5,12 @@ import re
 import time
 from pathlib import Path
 
-import kamailio
 import pytest
 from group_stage import PATIENCE, Player
-from harness import LOOPBACK, free_port, muster, shard_counters
-from mcptt_site import DOMAIN, uri, write_group
+
+from rigs import kamailio
+from rigs.harness import LOOPBACK, free_port, muster, shard_counters
+from rigs.mcptt_site import DOMAIN, uri, write_group
 
 MEMBERS = ["engine", "dispatch", "ladder", "medic"]
 GROUP = uri("fire")

@@ -9,10 +9,11 @@ import statistics
 import threading
 import time
 
-import mcptt_site
 import pytest
-from cluster_rig import Cluster, Etcd, below, is_balanced, until
 from fleet import Fleet, radios_of, write_crews
+
+from rigs import mcptt_site
+from rigs.cluster import Cluster, Etcd, below, is_balanced, until
 
 
 @pytest.fixture

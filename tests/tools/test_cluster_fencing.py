@@ -11,9 +11,10 @@ import sys
 import time
 from pathlib import Path
 
-import harness
-from cluster_rig import Cluster, Etcd, is_balanced
 from fleet import Fleet, write_crews
+
+from rigs import harness
+from rigs.cluster import Cluster, Etcd, is_balanced
 
 HUB = "10.77.0.254"
 CREWS = 24

@@ -9,15 +9,16 @@ import subprocess
 import threading
 import urllib.request
 
-import harness
 import pytest
 import sip_sockets
 from certificates import Authority
-from cluster_rig import Cluster, Etcd, below, encode, is_balanced, until
 from fleet import Fleet, radios_of, write_crews
-from harness import LOOPBACK
-from ims_core import Requests, group_document, header, status, uri
 from sip_sockets import Sockets
+
+from rigs import harness
+from rigs.cluster import Cluster, Etcd, below, encode, is_balanced, until
+from rigs.harness import LOOPBACK
+from rigs.ims_core import Requests, group_document, header, status, uri
 
 CREWS = 12
 

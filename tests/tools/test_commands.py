@@ -8,12 +8,13 @@ import stat
 import subprocess
 import tomllib
 
-import harness
 import pytest
 from certificates import Authority
 from command_line import Site, eventually, run
-from ims_core import DOMAIN, Core
 from softphone import Softphone, tone
+
+from rigs import harness
+from rigs.ims_core import DOMAIN, Core
 
 SHEET = b"group,member\nharbour,boat-1\nharbour,boat-2\n"
 

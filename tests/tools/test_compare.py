@@ -5,9 +5,9 @@ import os
 import subprocess
 import xml.etree.ElementTree as xml
 
-import compare_plots
-import harness
-from compare_table import Row, Series, markdown
+from comparison import plots
+from comparison.table import Row, Series, markdown
+from rigs import harness
 
 
 def test_the_quick_comparison_gives_its_four_ratios(tool):
@@ -28,6 +28,6 @@ def test_a_ratio_is_the_median_of_its_rounds_and_is_held_against_its_goal():
         "| <time> | a 8 s | b 1 s | 3 | 2 to 8 | ≤ 2, **missed** |",
         "| <time> | a 8 s | b 1 s | 3 | 2 to 8 | ≥ 2, met |",
     ]
-    dots = xml.fromstring(compare_plots.goals(rows)).findall("{*}circle")
-    assert [dot.get("fill") for dot in dots] == [compare_plots.RED, compare_plots.GREEN]
-    assert "8 s" in xml.fromstring(compare_plots.costs(rows)).itertext()
+    dots = xml.fromstring(plots.goals(rows)).findall("{*}circle")
+    assert [dot.get("fill") for dot in dots] == [plots.RED, plots.GREEN]
+    assert "8 s" in xml.fromstring(plots.costs(rows)).itertext()

@@ -5,9 +5,10 @@ import select
 import time
 
 import pytest
-from harness import LOOPBACK, free_port
 from proxy_rig import rig_fixture  # noqa: F401
 from sip_sockets import PATIENCE, body, headers, request, response, status
+
+from rigs.harness import LOOPBACK, free_port
 
 STRANGERS = "shards = 1\ntrusted = []"
 

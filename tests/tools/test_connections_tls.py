@@ -4,9 +4,10 @@ import ssl
 
 import pytest
 from certificates import Authority
-from harness import LOOPBACK
 from proxy_rig import rig_fixture  # noqa: F401
 from sip_sockets import body, headers, request, status
+
+from rigs.harness import LOOPBACK
 
 STRANGERS = "shards = 1\ntrusted = []"
 

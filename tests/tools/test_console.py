@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 from admin_rig import READ_TOKEN, TOKEN, eventually, path, site_fixture  # noqa: F401
-from ims_core import group_document
-from mcptt_site import uri
 from playwright.sync_api import expect, sync_playwright
+
+from rigs.ims_core import group_document
+from rigs.mcptt_site import uri
 
 FIRE = path("groups", uri("fire"))
 MARKUP = "<img src=x onerror=alert(1)>"

@@ -5,10 +5,11 @@ import time
 
 import pytest
 from certificates import Authority
-from harness import free_port
 from name_server import NameServer, a, naptr, srv
 from proxy_rig import rig_fixture  # noqa: F401
 from sip_sockets import PATIENCE, headers, request, status
+
+from rigs.harness import free_port
 
 
 @pytest.fixture

@@ -2,7 +2,8 @@
 
 import pytest
 from group_stage import GROUP
-from mcptt_site import uri
+
+from rigs.mcptt_site import uri
 
 INVITED = ["dispatch", "ladder"]
 THREE = ["engine", *INVITED]

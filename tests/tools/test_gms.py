@@ -11,9 +11,10 @@ import time
 import pytest
 from certificates import Authority
 from group_server import GROUPS, GroupServer, header, reply
-from harness import LOOPBACK, free_port, muster, muster_binary
-from mcptt_site import configuration, uri, write_group
 from sip_sockets import PATIENCE, Sockets, body, headers, request, status
+
+from rigs.harness import LOOPBACK, free_port, muster, muster_binary
+from rigs.mcptt_site import configuration, uri, write_group
 
 NO_SUCH_GROUP, NOT_A_MEMBER = "113", "116"
 FIRE = uri("fire")

@@ -2,10 +2,11 @@
 
 import socket
 
-import harness
 import pytest
 from group_stage import GROUP, Stage
-from mcptt_site import uri
+
+from rigs import harness
+from rigs.mcptt_site import uri
 
 THREE = ["engine", "dispatch", "ladder"]
 ENDS_WITH_CALLER = "release_when_caller_leaves = true"

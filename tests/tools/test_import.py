@@ -4,9 +4,10 @@ import csv
 import io
 import xml.etree.ElementTree as xml
 
-import harness
 import pytest
 from command_line import Site, run
+
+from rigs import harness
 
 CLEAN = (harness.ROOT / "examples" / "groups.csv").read_text()
 HEADER, _, BODY = CLEAN.partition("\n")

@@ -2,10 +2,11 @@
 
 import re
 
-import kamailio
 import pytest
-from harness import LOOPBACK, free_port
-from mcptt_site import uri
+
+from rigs import kamailio
+from rigs.harness import LOOPBACK, free_port
+from rigs.mcptt_site import uri
 
 SMALL = kamailio.Tuning(shared_megabytes=32)
 

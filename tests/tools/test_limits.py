@@ -3,9 +3,10 @@
 import contextlib
 
 import pytest
-from harness import muster_binary
 from proxy_rig import rig_fixture  # noqa: F401
 from sip_sockets import status
+
+from rigs.harness import muster_binary
 
 CAP = 128 << 20
 

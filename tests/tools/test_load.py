@@ -7,9 +7,10 @@ import re
 import signal
 import subprocess
 
-import harness
 from command_line import Site, run
 from python_radio import header, response, udp_socket
+
+from rigs import harness
 
 BRIEF = ["--duration", "250ms", "--talk", "100ms", "--pause", "10ms"]
 

@@ -4,11 +4,9 @@ import struct
 import subprocess
 import time
 
-import harness
 import pytest
 import wireshark
 from group_stage import Stage
-from mcptt_site import uri
 from python_radio import (
     ACK,
     ASKS_FOR_ACK,
@@ -23,6 +21,9 @@ from python_radio import (
     TAKEN,
     Radio,
 )
+
+from rigs import harness
+from rigs.mcptt_site import uri
 
 LISTENERS = ["dispatch", "ladder", "medic"]
 FLOOR_FIELDS = {

@@ -8,12 +8,13 @@ import socket
 import ssl
 import subprocess
 
-import harness
-import mcptt_load as load
 import pytest
 from admin_rig import PATIENCE, TOKEN, TOKENS, Api, eventually, path, site_fixture  # noqa: F401
 from certificates import Authority
-from mcptt_site import configuration
+
+from rigs import harness
+from rigs import mcptt_load as load
+from rigs.mcptt_site import configuration
 
 MONITORING = harness.ROOT / "monitoring"
 

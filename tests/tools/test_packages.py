@@ -4,8 +4,9 @@ import os
 import re
 import subprocess
 
-import harness
 from command_line import Site
+
+from rigs import harness
 
 PACKAGING = harness.ROOT / "packaging"
 UNIT = (PACKAGING / "muster.service").read_text()

@@ -6,9 +6,10 @@ import subprocess
 import wave
 
 import pytest
-from harness import LOOPBACK, free_port, muster
-from mcptt_site import DOMAIN, uri, write_group
 from softphone import RATE, Softphone, seconds_of_tone, tone
+
+from rigs.harness import LOOPBACK, free_port, muster
+from rigs.mcptt_site import DOMAIN, uri, write_group
 
 # Each phone hums its own note while it has nothing to say, so a recording shows who got through.
 HUM = {"engine": 500, "dispatch": 1300, "ladder": 2100}

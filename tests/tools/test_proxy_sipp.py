@@ -1,8 +1,9 @@
 """SIPp's own uac and uas scenarios pass through the proxy."""
 
 import pytest
-from harness import LOOPBACK, free_port, muster, shard_counters
-from proxy_load import sipp, wait_until_bound
+
+from rigs.harness import LOOPBACK, free_port, muster, shard_counters
+from rigs.proxy_load import sipp, wait_until_bound
 
 CALLS = 20
 MODES = {"udp": "u1", "tcp": "t1"}

@@ -3,11 +3,12 @@
 import signal
 import time
 
-import harness
 import pytest
 from group_stage import PATIENCE, Stage
-from ims_core import Core, status
 from python_radio import GRANTED, IDLE, RELEASE, REQUEST, Radio, header
+
+from rigs import harness
+from rigs.ims_core import Core, status
 
 LISTENERS = ["dispatch", "ladder", "medic"]
 

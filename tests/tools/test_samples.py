@@ -4,9 +4,10 @@ import os
 import shutil
 import subprocess
 
-import harness
 import pytest
 from python_radio import Radio, header, udp_socket
+
+from rigs import harness
 
 SAMPLES = harness.ROOT.parent / "shared" / "samples"
 # The sample files name these ports.

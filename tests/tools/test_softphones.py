@@ -4,8 +4,9 @@ import contextlib
 
 import pytest
 from certificates import Authority
-from harness import LOOPBACK, free_port, muster, shard_counters
 from softphone import Softphone, tone
+
+from rigs.harness import LOOPBACK, free_port, muster, shard_counters
 
 DOMAIN = "phones.example"
 PASSWORDS = {"alice": "wonder", "bob": "builder"}

@@ -6,10 +6,10 @@ import resource
 import subprocess
 import threading
 
-import harness
-import ims_core
 import pytest
-from ims_core import Core, header, status
+
+from rigs import harness, ims_core
+from rigs.ims_core import Core, header, status
 
 USERS = [f"user-{number}" for number in range(20)]
 GROUPS = [f"group-{number}" for number in range(10)]

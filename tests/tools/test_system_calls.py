@@ -7,13 +7,13 @@ import signal
 import time
 from pathlib import Path
 
-import harness
-import ims_core
 import pytest
 from command_line import Site, eventually
-from harness import LOOPBACK, free_port
-from proxy_load import proxy_config
 from python_radio import udp_socket
+
+from rigs import harness, ims_core
+from rigs.harness import LOOPBACK, free_port
+from rigs.proxy_load import proxy_config
 
 
 class Traced(contextlib.ExitStack):

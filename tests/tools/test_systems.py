@@ -2,10 +2,11 @@
 
 import time
 
-import harness
 import pytest
 from python_radio import GRANTED, IDLE, PATIENCE, RELEASE, REQUEST, TAKEN, header
 from systems_stage import KEY, TALKGROUP, UNKEY, Gateway, Incident, group
+
+from rigs import harness
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import struct
 import threading
 import time
 
-from harness import LOOPBACK
+from rigs.harness import LOOPBACK
 
 # Linux's value; the socket module has no name for it.
 SO_TIMESTAMPNS = 35

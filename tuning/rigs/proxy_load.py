@@ -10,9 +10,9 @@ import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from harness import LOOPBACK, Child, free_port
+from rigs.harness import LOOPBACK, ROOT, Child, free_port
 
-SCENARIOS = Path(__file__).with_name("sipp")
+SCENARIOS = ROOT / "tuning" / "sipp"
 ONE_SOCKET = {"udp": "u1", "tcp": "t1"}
 
 

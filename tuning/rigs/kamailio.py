@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import LOOPBACK, Child
+from rigs.harness import LOOPBACK, Child
 
 CONFIG = Path(__file__).with_name("kamailio.cfg")
 ALLOCATORS = ("fm", "tlsf", "qm")

@@ -1,6 +1,6 @@
-#!/usr/bin/env python3
-"""Finds the proxy's peak call rate under a CPU cap, offers three times that, and times the recovery.
+"""Overloads the proxy, and times its recovery.
 
+It finds the peak call rate under a CPU cap, and then offers three times that.
 The callers ignore Retry-After, which is the worst case: every refused call still costs an INVITE, a 503 and an ACK.
 The last line is JSON.
 """
@@ -17,9 +17,9 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from cpu_cap import cpu_cap
-from harness import Child, free_port, muster, muster_binary
-from proxy_load import Caller, callee, cpu_seconds, memory_bytes, proxy_config, two_cores
+from rigs.cpu_cap import cpu_cap
+from rigs.harness import Child, free_port, muster, muster_binary
+from rigs.proxy_load import Caller, callee, cpu_seconds, memory_bytes, proxy_config, two_cores
 
 FIRST_RATE = 200
 # Past this, SIPp cannot offer three times as much from one core.
@@ -145,7 +145,3 @@ def main() -> None:
     print(json.dumps(result))
     if (result["offered_rate"] or 0) < 0.95 * arguments.factor * peak:
         sys.exit("SIPp could not offer the whole surge, so these figures flatter the server; lower --share")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,6 @@
-#!/usr/bin/env python3
-"""Measures start time and memory with many users, and with a tenth as many.
+"""Measures start time and memory with a large directory of users.
 
+It runs at the given size and at a tenth of it.
 Each user is in one group of ten, has signed on and is affiliated, so the server starts from
 group documents and a full store. Calls to a sample of the groups then show that it serves.
 """
@@ -11,8 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
-import harness
-import ims_core
+from rigs import harness, ims_core
 
 GROUP_SIZE = 10
 CALLS = 200
@@ -60,7 +59,3 @@ def main() -> None:
             seconds, resident, peak = measure(count, Path(folder))
         sizes = f"{resident / 2**20:14.0f} {peak / 2**20:10.0f} {resident / count:13.0f}"
         print(f"{count:10,} {count // GROUP_SIZE:8,} {seconds:9.2f} {sizes}", flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-import floor
-import kamailio
-from compare_table import Incomplete, Plan, Row, Series
-from harness import ROOT, Child, free_port, muster
-from proxy_delay import DelayProbe, SetUpProbe
-from proxy_load import Caller, callee, cpu_seconds, memory_bytes, proxy_config
+from comparison import floor
+from comparison.table import Incomplete, Plan, Row, Series
+from rigs import kamailio
+from rigs.harness import ROOT, Child, free_port, muster
+from rigs.proxy_delay import DelayProbe, SetUpProbe
+from rigs.proxy_load import Caller, callee, cpu_seconds, memory_bytes, proxy_config
 
 # Kamailio keeps a transaction for 5 s. After this long its memory has stopped growing, so it is not charged for
 # touching each page for the first time.

@@ -1,6 +1,6 @@
-#!/usr/bin/env python3
-"""Counts the instructions that the server needs for a job at its usual size and at ten times that.
+"""Checks that the server's work grows no faster than its input.
 
+It counts the instructions for a job at its usual size and at ten times that.
 Exits with 1 if a count grows faster than the job. It needs valgrind, whose counts do not depend on the machine's load.
 """
 
@@ -18,8 +18,8 @@ import tempfile
 import time
 from pathlib import Path
 
-import harness
-from harness import LOOPBACK, ROOT, Child
+from rigs import harness
+from rigs.harness import LOOPBACK, ROOT, Child
 
 # The jobs are the tests in tests/limits/growth.rs. Only what happens within these calls is counted.
 JOBS = {
@@ -89,7 +89,3 @@ def main() -> int:
     for job, (usual, tenfold) in counts.items():
         print(f"{job:12} {usual:>13,} {tenfold:>15,} instructions: {tenfold / usual:.1f} times")
     return 1 if any(tenfold > MOST * usual for usual, tenfold in counts.values()) else 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())

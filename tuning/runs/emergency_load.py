@@ -1,5 +1,4 @@
-#!/usr/bin/env python3
-"""Overloads a server with group calls, and mixes in authorised emergency calls.
+"""Checks that emergency calls get through a server overloaded with group calls.
 
 The server's CPU is capped, so that SIPp on the same machine can outrun it. The rate is raised until calls are
 refused, and the most calls completed a second at any step is the capacity. A multiple of that is then offered.
@@ -18,11 +17,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import harness
-import mcptt_load as load
-from cpu_cap import cpu_cap
-from mcptt_sipp import Sipp
-from mcptt_site import configuration
+from rigs import harness
+from rigs import mcptt_load as load
+from rigs.cpu_cap import cpu_cap
+from rigs.mcptt_sipp import Sipp
+from rigs.mcptt_site import configuration
 
 # So many that no group is called again while its last call is still up.
 ORDINARY_GROUPS = 10_000
@@ -151,7 +150,3 @@ def main() -> int:
     for fault in faults:
         print(f"FAILED: {fault}", file=sys.stderr)
     return 1 if faults else 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -11,9 +11,9 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from harness import LOOPBACK
-from mcptt_sipp import Sipp
-from mcptt_site import write_group
+from rigs.harness import LOOPBACK
+from rigs.mcptt_sipp import Sipp
+from rigs.mcptt_site import write_group
 
 MEMBERS = 5
 INVITED = MEMBERS - 1

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from html import escape
 
-from compare_table import Row, figure
+from comparison.table import Row, figure
 
 WIDTH, LEFT, RIGHT = 980, 470, 900
 BLUE, GREY, GREEN, RED = "#2b83d6", "#8a94a0", "#009e73", "#d53e2a"

@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import ROOT, TARGET, Child
-from proxy_load import wait_until_bound
+from rigs.harness import ROOT, TARGET, Child
+from rigs.proxy_load import wait_until_bound
 
 CALLER, CALLEE = 0, 1
 # How SIPp's own Call-IDs go on after the "@", as in 127.0.0.1. Those of invited legs get letters.

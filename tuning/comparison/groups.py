@@ -12,12 +12,12 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import floor
-import mcptt_load as load
-from compare_table import Incomplete, Plan, Row, Series
-from harness import LOOPBACK, Child, free_port, muster, muster_binary
-from mcptt_site import configuration, write_group
-from proxy_load import cpu_seconds
+from comparison import floor
+from comparison.table import Incomplete, Plan, Row, Series
+from rigs import mcptt_load as load
+from rigs.harness import LOOPBACK, Child, free_port, muster, muster_binary
+from rigs.mcptt_site import configuration, write_group
+from rigs.proxy_load import cpu_seconds
 
 # A group call has five legs, so it is offered at this share of the rate of proxied calls.
 RATE_SHARE = 0.25

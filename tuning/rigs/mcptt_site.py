@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
-from harness import LOOPBACK
+from rigs.harness import LOOPBACK
 
 DOMAIN = "mcptt.example.org"
 EXPIRY = "timeout-for-acknowledgement-of-required-members"

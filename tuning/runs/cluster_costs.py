@@ -1,5 +1,7 @@
-#!/usr/bin/env python3
-"""Measures what a cluster costs beside a single node: for a stored change, a user, a call's leg and a take-over."""
+"""Measures what a three-node cluster costs beside a single node.
+
+It prints the cost of a stored change, a user, a call's leg and a take-over. It needs etcd.
+"""
 
 import argparse
 import os
@@ -11,9 +13,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import harness
-import ims_core
-from cluster_rig import SLOTS, Cluster, Etcd, Node, until
+from rigs import harness, ims_core
+from rigs.cluster import SLOTS, Cluster, Etcd, Node, until
 
 GROUP_SIZE = 10
 CALL_SIZE = 5
@@ -134,7 +135,3 @@ def main() -> None:
         for count in (1, 3):
             with tempfile.TemporaryDirectory() as folder, Cluster(Path(folder), Etcd("etcd", Path(folder))) as cluster:
                 part(cluster, count)
-
-
-if __name__ == "__main__":
-    main()

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from harness import LOOPBACK, ROOT, Child, free_port
+from rigs.harness import LOOPBACK, ROOT, Child, free_port
 
 SCENARIOS = ROOT / "tuning" / "sipp"
 TCP_LISTEN = "0A"

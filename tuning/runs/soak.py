@@ -1,6 +1,6 @@
-#!/usr/bin/env python3
-"""Offers a mixed load with packet loss, in a network namespace of its own, and checks that the server stays flat.
+"""Checks for leaks under a long mixed load with packet loss.
 
+It runs in a network namespace of its own.
 Exits with 1 if memory or descriptors grow, if anything is left once the load has ended, or if a kind of load
 did not take place. It needs root, nft and SIPp.
 """
@@ -21,12 +21,11 @@ import urllib.request
 from dataclasses import dataclass
 from pathlib import Path
 
-import harness
-import mcptt_load as load
-import proxy_load
-from harness import LOOPBACK, Child
-from mcptt_sipp import Sipp
-from mcptt_site import configuration, write_group
+from rigs import harness, proxy_load
+from rigs import mcptt_load as load
+from rigs.harness import LOOPBACK, Child
+from rigs.mcptt_sipp import Sipp
+from rigs.mcptt_site import configuration, write_group
 
 SIP, ADMIN, RADIOS, MEMBERS, CALLEE = 5060, 8080, 5070, 5072, 5074
 TOKEN = "a-token-for-the-soak"
@@ -54,7 +53,7 @@ def enter_namespace(loss: int) -> None:
     """The namespace has only loopback, and ends with this process. The admin port is spared."""
     if sys.argv[-1] != "--inside":
         os.environ["MUSTER_BIN"] = str(harness.muster_binary())
-        os.execvp("unshare", ["unshare", "--net", sys.executable, *sys.argv, "--inside"])
+        os.execvp("unshare", ["unshare", "--net", sys.executable, *sys.orig_argv[1:], "--inside"])
     if [name for _, name in socket.if_nameindex()] != ["lo"]:
         sys.exit("this is not a new network namespace")
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
@@ -182,7 +181,3 @@ def main() -> int:
     for fault in faults:
         print(f"FAILED: {fault}", file=sys.stderr)
     return 1 if faults else 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -1,6 +1,6 @@
-#!/usr/bin/env python3
-"""Has SIPp place five-member group calls from one peer, and prints the server's CPU time a leg.
+"""Measures the server's CPU time a leg under group calls.
 
+SIPp places five-member calls from one peer.
 Exits with 1 if a call or a leg fails, if SIPp falls behind the rate, or if a shard does no work.
 """
 
@@ -11,9 +11,9 @@ import sys
 import time
 from pathlib import Path
 
-import harness
-import mcptt_load as load
-from mcptt_site import configuration
+from rigs import harness
+from rigs import mcptt_load as load
+from rigs.mcptt_site import configuration
 
 # The share of the asked rate below which a run does not count.
 LEAST_PACE = 0.9
@@ -79,7 +79,3 @@ def main() -> int:
     for fault in faults:
         print(f"FAILED: {fault}", file=sys.stderr)
     return 1 if faults else 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -7,7 +7,7 @@ import os
 import socket
 from collections.abc import Iterable, Iterator
 
-from harness import LOOPBACK
+from rigs.harness import LOOPBACK
 
 DOMAIN = "mcptt.example.org"
 PARTICIPATING = f"sip:participating@{DOMAIN}"

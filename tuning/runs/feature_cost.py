@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Measures what a feature adds to the server's CPU time a call.
 
 Two servers, one with the feature and one without, take the same five-member calls at the same time, so that a noisy
@@ -15,10 +14,10 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-import harness
-import mcptt_load as load
-from mcptt_sipp import Sipp
-from mcptt_site import configuration
+from rigs import harness
+from rigs import mcptt_load as load
+from rigs.mcptt_sipp import Sipp
+from rigs.mcptt_site import configuration
 
 NO_RECORDS, NO_CHECKPOINTS = "[records]\ncalls = false\n", '[store]\ncheckpoint = "off"\n'
 # A stall of the machine must not make one server shed calls.
@@ -124,7 +123,3 @@ def main() -> int:
         shares = [one_round(folder / str(n), args.feature, args.rate, args.duration, (-1) ** n) for n in rounds]
     print(f"Median: {statistics.median(shares):+.1%} of the CPU time a call (user and system, all threads)")
     return int(100 * statistics.median(shares) > args.most)
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -7,8 +7,8 @@ import shutil
 import subprocess
 from collections import defaultdict
 
-from compare_table import Incomplete, Plan, Row, Series
-from harness import ROOT, TARGET
+from comparison.table import Incomplete, Plan, Row, Series
+from rigs.harness import ROOT, TARGET
 
 PEERS = ROOT / "tuning" / "peers"
 

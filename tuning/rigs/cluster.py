@@ -13,9 +13,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-import harness
-from harness import LOOPBACK
-from ims_core import DOMAIN
+from rigs import harness
+from rigs.harness import LOOPBACK
+from rigs.ims_core import DOMAIN
 
 PATIENCE = 60
 SLOTS = 4096

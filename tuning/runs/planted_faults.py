@@ -1,6 +1,6 @@
-#!/usr/bin/env python3
-"""Plants faults in a copy of the protocol code, one at a time, and checks that the quick simulation catches each.
+"""Checks that the quick simulation catches deliberate bugs.
 
+It plants them in a copy of the protocol code, one at a time.
 Exits with 1 if one is missed, or is caught by another invariant than the one that it should break.
 """
 
@@ -15,7 +15,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from harness import ROOT
+from rigs.harness import ROOT
 
 
 class Fault(NamedTuple):
@@ -104,7 +104,3 @@ def main() -> int:
     # The copy shares the target folder, for its built dependencies, and has left a faulty server there.
     (target / "debug" / "muster").unlink(missing_ok=True)
     return 1 if missed else 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -1,6 +1,6 @@
-#!/usr/bin/env python3
-"""Measures Muster beside its peers and beside the floor, and writes a table, the figures and two plots.
+"""Measures Muster beside its peers and beside the floor.
 
+It writes a table, the figures and two plots.
 The server has one core and the load another. Each ratio is the median of rounds in which the sides take turns.
 The last line is JSON. With --quick, cpu_ratio and memory_ratio are Kamailio's figure divided by Muster's, and
 floor_ratio and leg_floor_ratio are Muster's divided by the floor's.
@@ -18,16 +18,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-import compare_benches as benches
-import compare_groups as groups
-import compare_plots as plots
-import compare_proxy as proxy
-import kamailio
-from compare_table import Incomplete, Plan, Row, markdown
-from harness import TARGET, muster_binary
-from mcptt_load import positive
-from proxy_delay import DelayProbe
-from proxy_load import two_cores
+from comparison import benches, groups, plots, proxy
+from comparison.table import Incomplete, Plan, Row, markdown
+from rigs import kamailio
+from rigs.harness import TARGET, muster_binary
+from rigs.mcptt_load import positive
+from rigs.proxy_delay import DelayProbe
+from rigs.proxy_load import two_cores
 
 MOST_RATE = 1000
 
@@ -118,7 +115,3 @@ def main() -> None:
         quick(plan, tuning) if given.quick else whole(plan, tuning, given.only, given.out)
     except Incomplete as error:
         sys.exit(str(error))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,1 @@
+"""The measurements, table and plots of `tuning/run compare`."""
