@@ -40,13 +40,13 @@ pub fn run(scale: Scale) {
             let mut cells = [muster, other].map(|relay| format!("{:.0}", percentile(&relay.costs, 50))).to_vec();
             cells.extend([50, 0, 100].map(|percent| format!("{:.2}", percentile(&ratios, percent))));
             report::row(&format!("group of {size}, {}", other.name), &cells);
-            worst = worst.max(if other.name == "floor" { percentile(&ratios, 50) } else { 0.0 });
+            worst = worst.max(if other.name == "baseline" { percentile(&ratios, 50) } else { 0.0 });
         }
         for relay in relays.iter().filter(|_| sample::rounds().is_some()) {
             relay.costs.iter().for_each(|&cost| sample::print(&format!("group of {size}"), relay.name, cost));
         }
     }
-    report::verdict(&format!("at most {GOAL} times the floor"), worst <= GOAL);
+    report::verdict(&format!("at most {GOAL} times the baseline"), worst <= GOAL);
 }
 
 /// Muster is the first.
@@ -59,7 +59,7 @@ fn compare(size: usize, packets: u16, rounds: usize) -> Vec<Relay> {
     let relay = |name, address, process, threads| Relay { name, address, process, threads, costs: Vec::new() };
     let mut relays = vec![
         relay("Muster", call.speech, std::process::id(), "shard-"),
-        relay("floor", stage::addr(&bare), std::process::id(), "bare"),
+        relay("baseline", stage::addr(&bare), std::process::id(), "bare"),
     ];
     relays.extend(rtpengine.iter().flatten().map(|peer| relay("rtpengine", peer.speech, peer.process.id(), "")));
     thread::scope(|scope| {

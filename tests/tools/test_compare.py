@@ -1,4 +1,4 @@
-"""That tuning/compare and the floor work. Their figures mean nothing here."""
+"""That tuning/compare and its baseline work. Their figures mean nothing here."""
 
 import json
 import os
@@ -31,3 +31,9 @@ def test_a_ratio_is_the_median_of_its_rounds_and_is_held_against_its_goal():
     dots = xml.fromstring(plots.goals(rows)).findall("{*}circle")
     assert [dot.get("fill") for dot in dots] == [plots.RED, plots.GREEN]
     assert "8 s" in xml.fromstring(plots.costs(rows)).itertext()
+
+
+def test_the_baseline_keeps_its_released_name_in_the_json():
+    row = Row("CPU", "s", Series("Muster", [2]), Series("eager baseline", [1]))
+    assert "eager baseline 1 s" in row.cells()
+    assert row.as_json()["second"] == {"name": "eager floor", "values": [1]}

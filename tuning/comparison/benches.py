@@ -71,6 +71,6 @@ def speech(plan: Plan) -> list[Row]:
     return [
         Row(f"CPU an RTP packet, {group}", "ns", costs["Muster"], costs[peer], at_most=goal)
         for group, costs in samples(plan, "sockets", "relay").items()
-        for peer, goal in (("floor", 1.15), ("rtpengine", 1))
+        for peer, goal in (("baseline", 1.15), ("rtpengine", 1))
         if peer in costs
     ]

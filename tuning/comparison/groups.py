@@ -1,4 +1,4 @@
-"""Group calls beside the floor, large groups beside small ones, and a server with nothing to do."""
+"""Group calls beside the baseline, large groups beside small ones, and a server with nothing to do."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from comparison import floor
+from comparison import baseline
 from comparison.table import Incomplete, Plan, Row, Series
 from rigs import mcptt_load as load
 from rigs.harness import LOOPBACK, Child, free_port, muster, muster_binary
@@ -28,7 +28,7 @@ MOST_SECONDS = 10
 
 
 class Legs(contextlib.ExitStack):
-    """SIPp's five-member calls, through Muster and through the floor."""
+    """SIPp's five-member calls, through Muster and through the baseline."""
 
     def __init__(self, plan: Plan, folder: Path) -> None:
         super().__init__()
@@ -62,13 +62,13 @@ class Legs(contextlib.ExitStack):
             raise Incomplete(f"only {legs} of {calls * load.MEMBERS} legs completed. Is the machine busy? Try --rate.")
         return legs
 
-    def floor_script(self) -> str:
+    def baseline_script(self) -> str:
         logs = [self.folder / "to-caller", self.folder / "to-members"]
         with self.muster():
-            self.offer(1, 1, [floor.tracing(log) for log in logs])
-        to_caller, to_members = map(floor.received, logs)
+            self.offer(1, 1, [baseline.tracing(log) for log in logs])
+        to_caller, to_members = map(baseline.received, logs)
         packets = [list(waiting_in(sink)) for sink in self.sinks]
-        return floor.group_script([self.members_port, *self.floor_ports], to_caller, to_members, packets)
+        return baseline.group_script([self.members_port, *self.floor_ports], to_caller, to_members, packets)
 
     def cost(self, name: str, start: contextlib.AbstractContextManager[Child]) -> float:
         rate, seconds = math.ceil(self.plan.rate * RATE_SHARE), math.ceil(min(self.plan.seconds, MOST_SECONDS))
@@ -90,11 +90,13 @@ def waiting_in(sink: socket.socket) -> Iterator[bytes]:
 def legs(plan: Plan) -> list[Row]:
     ours, least = [], []
     with plan.workspace() as folder, contextlib.closing(Legs(plan, folder)) as bench:
-        script = bench.floor_script()
+        script = bench.baseline_script()
         for _ in range(plan.rounds):
             ours.append(bench.cost("Muster", bench.muster()))
-            least.append(bench.cost("floor", floor.running(folder, "udp", bench.port, 0, script, plan.server_core)))
-    return [Row("CPU a group call leg", "µs", Series("Muster", ours), Series("floor", least), at_most=1.5)]
+            least.append(
+                bench.cost("baseline", baseline.running(folder, "udp", bench.port, 0, script, plan.server_core))
+            )
+    return [Row("CPU a group call leg", "µs", Series("Muster", ours), Series("baseline", least), at_most=1.5)]
 
 
 @contextlib.contextmanager

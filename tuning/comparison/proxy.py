@@ -1,4 +1,4 @@
-"""The same SIPp calls through Muster's proxy, through Kamailio and through the floor.
+"""The same SIPp calls through Muster's proxy, through Kamailio and through the baseline.
 
 Both servers are stateful, send 100 Trying, record-route, and carry the ACK and BYE.
 """
@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-from comparison import floor
+from comparison import baseline
 from comparison.table import Incomplete, Plan, Row, Series
 from rigs import kamailio
 from rigs.harness import ROOT, Child, free_port, muster
@@ -23,14 +23,14 @@ from rigs.proxy_load import Caller, callee, cpu_seconds, memory_bytes, proxy_con
 # Kamailio keeps a transaction for 5 s. After this long its memory has stopped growing, so it is not charged for
 # touching each page for the first time.
 WARM_UP = 6
-# The floor has no state that a longer run would show.
-FLOOR_SECONDS = 10
+# The baseline has no state that a longer run would show.
+BASELINE_SECONDS = 10
 LEAST_COMPLETED = 0.99
 # Muster gathers from 500 requests a second, and a call has three.
 GATHERING_RATE = 500 / 3
 
-# The eager floor lets no message wait, whatever Muster does.
-Contender = Literal["Muster", "floor", "eager floor"] | kamailio.Tuning
+# The eager baseline lets no message wait, whatever Muster does.
+Contender = Literal["Muster", "baseline", "eager baseline"] | kamailio.Tuning
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Figures:
 
 
 def gather_microseconds(plan: Plan) -> int:
-    """How long Muster lets messages wait in this run. The floor may do the same, or Muster could go below it."""
+    """How long Muster lets messages wait in this run. The baseline may do the same, or Muster could go below it."""
     [default] = re.findall(r'`gather` †? ?\| `"(\w+)"`', (ROOT / "docs" / "configuration.md").read_text())
     [(number, unit)] = re.findall(r"(\d+)([um]?s)", plan.gather or default)
     return int(number) * {"us": 1, "ms": 1000, "s": 10**6}[unit] if plan.rate >= GATHERING_RATE else 0
@@ -67,7 +67,7 @@ class Bench:
         with self.plan.workspace() as folder:
             start = self.server(contender, folder, port, callee_port)
             with callee(folder, callee_port, self.plan.load_core, self.transport), start as server:
-                figures = self.measure(folder, server, port, contender in ("floor", "eager floor"))
+                figures = self.measure(folder, server, port, contender in ("baseline", "eager baseline"))
         label = contender if isinstance(contender, str) else f"Kamailio ({contender.allocator}, {contender.workers})"
         delay = f", delay {figures.median_delay_us} us (p99 {figures.p99_delay_us})" if figures.p99_delay_us else ""
         print(
@@ -85,29 +85,29 @@ class Bench:
             return kamailio.kamailio(folder, port, callee_port, contender, core, self.transport)
         if contender == "Muster":
             return muster(folder, proxy_config(port, callee_port, plan.gather, self.transport), core)
-        script = floor.proxy_script(callee_port, *self.record(folder))
-        gather = gather_microseconds(plan) if contender == "floor" else 0
-        return floor.running(folder, self.transport, port, gather, script, core)
+        script = baseline.proxy_script(callee_port, *self.record(folder))
+        gather = gather_microseconds(plan) if contender == "baseline" else 0
+        return baseline.running(folder, self.transport, port, gather, script, core)
 
-    def record(self, folder: Path) -> list[list[floor.Message]]:
+    def record(self, folder: Path) -> list[list[baseline.Message]]:
         """What the caller and the callee get from Muster in one call."""
         port, callee_port, core = free_port(), free_port(), self.plan.load_core
         logs = [folder / "to-caller", folder / "to-callee"]
         with (
-            callee(folder, callee_port, core, self.transport, floor.tracing(logs[1])),
+            callee(folder, callee_port, core, self.transport, baseline.tracing(logs[1])),
             self.server("Muster", folder, port, callee_port),
-            Caller(folder, port, 100, 0.01, core, self.transport, floor.tracing(logs[0])) as caller,
+            Caller(folder, port, 100, 0.01, core, self.transport, baseline.tracing(logs[0])) as caller,
         ):
             caller.child.wait(30)
-        return [floor.received(log) for log in logs]
+        return [baseline.received(log) for log in logs]
 
-    def measure(self, folder: Path, server: Child, port: int, is_floor: bool) -> Figures:
+    def measure(self, folder: Path, server: Child, port: int, is_baseline: bool) -> Figures:
         idle, rate = memory_bytes(server), self.plan.rate
-        seconds = min(self.plan.seconds, FLOOR_SECONDS) if is_floor else self.plan.seconds
+        seconds = min(self.plan.seconds, BASELINE_SECONDS) if is_baseline else self.plan.seconds
         for step in (step for step in (100, 500) if step < rate):
             self.offer(folder, server, port, step, 0.5)
-        self.offer(folder, server, port, rate, 0.2 if is_floor or self.plan.is_small else WARM_UP)
-        before, probe = cpu_seconds(server), self.probe(port) if self.probe and not is_floor else None
+        self.offer(folder, server, port, rate, 0.2 if is_baseline or self.plan.is_small else WARM_UP)
+        before, probe = cpu_seconds(server), self.probe(port) if self.probe and not is_baseline else None
         with probe or contextlib.nullcontext():
             caller, peak = self.offer(folder, server, port, rate, seconds)
         cpu, completed = cpu_seconds(server) - before, caller.total("completed")
@@ -155,7 +155,7 @@ def best_tuning(plan: Plan) -> kamailio.Tuning:
 
 
 def cost_rows(transport: str, ours: list[Figures], theirs: list[Figures], least: list[Figures]) -> list[Row]:
-    named = (("Muster", ours), ("Kamailio", theirs), ("floor", least))
+    named = (("Muster", ours), ("Kamailio", theirs), ("baseline", least))
     cpu = [Series(name, [figures.cpu_us_per_call for figures in rounds]) for name, rounds in named]
     memory = [Series(name, [figures.peak_memory_bytes / 1e6 for figures in rounds]) for name, rounds in named]
     measure = f"CPU a proxied call, {transport.upper()}"
@@ -167,10 +167,10 @@ def cost_rows(transport: str, ours: list[Figures], theirs: list[Figures], least:
 
 
 def costs(plan: Plan, tuning: kamailio.Tuning, transport: str) -> list[Row]:
-    ours, theirs, least, eager = Bench(plan, transport).in_rounds("Muster", tuning, "floor", "eager floor")
-    cpu, over_floor, memory = cost_rows(transport, ours, theirs, least)
-    eager_floor = Series("eager floor", [figures.cpu_us_per_call for figures in eager])
-    return [cpu, over_floor, replace(over_floor, second=eager_floor, at_most=None), memory]
+    ours, theirs, least, eager = Bench(plan, transport).in_rounds("Muster", tuning, "baseline", "eager baseline")
+    cpu, over_baseline, memory = cost_rows(transport, ours, theirs, least)
+    eager_baseline = Series("eager baseline", [figures.cpu_us_per_call for figures in eager])
+    return [cpu, over_baseline, replace(over_baseline, second=eager_baseline, at_most=None), memory]
 
 
 def latency(plan: Plan, tuning: kamailio.Tuning) -> list[Row]:

@@ -83,7 +83,10 @@ class Row:
         return [self.measure, *sides, figure(self.ratio), spread, goal]
 
     def as_json(self) -> dict[str, object]:
-        return asdict(self) | {"ratio": self.ratio}
+        """Outside scripts know the baseline as "floor", so it has that name in the JSON."""
+        fields = asdict(self)
+        fields["second"]["name"] = self.second.name.replace("baseline", "floor")
+        return fields | {"ratio": self.ratio}
 
 
 def figure(value: float) -> str:

@@ -1,9 +1,9 @@
-"""Measures Muster beside its peers and beside the floor.
+"""Measures Muster beside its peers and beside the baseline.
 
 It writes a table, the figures and two plots.
 The server has one core and the load another. Each ratio is the median of rounds in which the sides take turns.
 The last line is JSON. With --quick, cpu_ratio and memory_ratio are Kamailio's figure divided by Muster's, and
-floor_ratio and leg_floor_ratio are Muster's divided by the floor's.
+floor_ratio and leg_floor_ratio are Muster's divided by the baseline's. The JSON calls the baseline "floor".
 """
 
 from __future__ import annotations
@@ -48,11 +48,12 @@ PARTS = [*ON_THE_WIRE, *BENCHMARKS]
 
 
 def quick(plan: Plan, tuning: kamailio.Tuning) -> None:
-    ours, theirs, least = proxy.Bench(plan, probe=DelayProbe).in_rounds("Muster", tuning, "floor")
-    cpu, over_floor, memory = proxy.cost_rows("udp", ours, theirs, least)
+    ours, theirs, least = proxy.Bench(plan, probe=DelayProbe).in_rounds("Muster", tuning, "baseline")
+    cpu, over_baseline, memory = proxy.cost_rows("udp", ours, theirs, least)
     [leg] = groups.legs(plan)
-    print(f"\n{markdown([cpu, over_floor, memory, leg])}")
-    ratios = {"cpu_ratio": cpu, "memory_ratio": memory, "floor_ratio": over_floor, "leg_floor_ratio": leg}
+    print(f"\n{markdown([cpu, over_baseline, memory, leg])}")
+    # Outside scripts read these field names, in which "floor" is the baseline.
+    ratios = {"cpu_ratio": cpu, "memory_ratio": memory, "floor_ratio": over_baseline, "leg_floor_ratio": leg}
     result = {name: round(row.ratio, 2) for name, row in ratios.items()} | {
         "rate": plan.rate,
         "seconds": plan.seconds,
@@ -94,7 +95,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=positive, help="of proxied calls; default 40, past a transaction's 32 s")
     parser.add_argument("--rate", type=positive, help=f"proxied calls a second; default and at most {MOST_RATE}")
     parser.add_argument("--tune", action="store_true", help="try Kamailio's allocators and worker counts first")
-    parser.add_argument("--gather", help="sip.gather, such as 0s or 2ms, for Muster and for the floor")
+    parser.add_argument("--gather", help="sip.gather, such as 0s or 2ms, for Muster and for the baseline")
     parser.add_argument("--small", action="store_true", help="only show that it all works; the figures mean nothing")
     parser.add_argument("--profile", default="bench", help="cargo's, for the benchmarks")
     parser.add_argument("--out", type=Path, default=TARGET / "compare", help="default target/compare")

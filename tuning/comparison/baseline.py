@@ -1,4 +1,4 @@
-"""Builds and runs benches/floor, and makes its script from what SIPp got from Muster in one call."""
+"""Builds and runs benches/baseline, and makes its script from what SIPp got from Muster in one call."""
 
 from __future__ import annotations
 
@@ -20,20 +20,20 @@ OWN_LEG = "1"
 
 @functools.cache
 def binary() -> Path:
-    (folder := TARGET / "floor").mkdir(parents=True, exist_ok=True)
-    command = ["rustc", "--edition=2024", "-Copt-level=3", "--crate-name=floor", "benches/floor/main.rs"]
+    (folder := TARGET / "baseline").mkdir(parents=True, exist_ok=True)
+    command = ["rustc", "--edition=2024", "-Copt-level=3", "--crate-name=baseline", "benches/baseline/main.rs"]
     subprocess.run([*command, "--out-dir", folder], cwd=ROOT, check=True)
-    return folder / "floor"
+    return folder / "baseline"
 
 
 @contextlib.contextmanager
 def running(folder: Path, transport: str, port: int, gather_us: int, script: str, core: int) -> Iterator[Child]:
     (folder / "script").write_text(script)
     with Child(
-        [binary(), transport, str(port), str(gather_us), folder / "script"], folder / "floor.log", core
-    ) as floor:
-        wait_until_bound(floor, port, transport)
-        yield floor
+        [binary(), transport, str(port), str(gather_us), folder / "script"], folder / "baseline.log", core
+    ) as baseline:
+        wait_until_bound(baseline, port, transport)
+        yield baseline
 
 
 def tracing(log: Path) -> list[str]:
@@ -88,7 +88,7 @@ class Script:
 
     def text(self) -> str:
         if left := [message.kind for messages in self.unsent for message in messages]:
-            raise RuntimeError(f"the floor would not send {left}, as Muster does")
+            raise RuntimeError(f"the baseline would not send {left}, as Muster does")
         return "\n".join(self.lines)
 
 

@@ -1,4 +1,4 @@
-//! What to send for each message that comes. `tuning/comparison/floor.py` writes it, in lines of three kinds:
+//! What to send for each message that comes. `tuning/comparison/baseline.py` writes it, in lines of three kinds:
 //!
 //! ```text
 //! peer PORT                    where to send: first the caller, then the callee, then any others

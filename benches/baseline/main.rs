@@ -1,4 +1,4 @@
-//! The floor: the least that the kernel lets a server spend on a call. `tuning/compare` builds and runs it.
+//! The baseline: the least that the kernel lets a server spend on a call. `tuning/run compare` builds and runs it.
 //!
 //! It takes the messages that Muster takes, and for each sends what Muster sent in one recorded call, with only the
 //! Call-ID changed. It keeps no state, sets no timer and checks nothing. It uses no crate, so `rustc` alone builds it.
@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use self::script::{CALLEE, CALLER, Outbox, Script};
 
-const USAGE: &str = "usage: floor udp|tcp PORT MICROSECONDS_BETWEEN_TURNS SCRIPT";
+const USAGE: &str = "usage: baseline udp|tcp PORT MICROSECONDS_BETWEEN_TURNS SCRIPT";
 
 /// Starts turns no closer than an interval, as `sip.gather` makes Muster do.
 struct Pace {
