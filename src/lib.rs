@@ -20,6 +20,7 @@ mod mcptt;
 mod media;
 mod proxy;
 mod report;
+mod role;
 mod routing;
 mod runtime;
 mod sdp;
@@ -39,5 +40,5 @@ pub mod internal {
             }
         )+};
     }
-    expose!(base timer sip sdp directory journal report routing media proxy mcptt engine runtime control cli);
+    expose!(base timer sip sdp directory journal report routing media role proxy mcptt engine runtime control cli);
 }

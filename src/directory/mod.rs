@@ -12,6 +12,7 @@ mod rights;
 mod routes;
 mod talkgroup;
 mod temporary;
+mod urgency;
 
 use std::sync::Arc;
 
@@ -26,6 +27,7 @@ pub use rights::{Right, Rights};
 pub use routes::{Host, Locator, NextHop, Route, Routes};
 pub use talkgroup::{Keying, Talkgroup};
 pub use temporary::Nesting;
+pub use urgency::Urgency;
 
 #[derive(Clone, Debug, Default)]
 pub struct Directory {

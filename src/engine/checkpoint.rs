@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Engine, Mcptt, SlotSet};
 use crate::base::{Counter, Slot, Time};
 use crate::journal::{Checkpoint, Fact, Subject};
-use crate::sip::Role;
+use crate::role;
 
 /// Checkpoints made before the shard looks at its sockets again.
 const SLICE: usize = 128;
@@ -25,7 +25,7 @@ impl Engine {
     fn save(&mut self, subjects: &[Subject]) {
         let Some(Mcptt { controlling, participating }) = &self.mcptt else { return };
         let checkpoints = subjects.iter().filter_map(|&subject| {
-            let is_session = subject.token.role == Role::Controlling;
+            let is_session = subject.token.role == role::CONTROLLING;
             let state = if is_session { controlling.save(subject) } else { participating.save(subject) };
             self.cx.checkpoints.save(&self.cx.sip, subject, state)
         });
@@ -41,7 +41,7 @@ impl Engine {
         let Some((subject, mcptt)) = subject.zip(self.mcptt.as_mut()) else { return };
         self.cx.checkpoints.loaded(self.cx.sip.now, subject);
         match subject.token.role {
-            Role::Controlling => mcptt.controlling.restore(&mut self.cx, subject.token, checkpoint),
+            role::CONTROLLING => mcptt.controlling.restore(&mut self.cx, subject.token, checkpoint),
             _ => mcptt.participating.restore(&mut self.cx, subject, checkpoint),
         }
     }

@@ -3,7 +3,7 @@
 use super::Engine;
 use crate::base::{Counter, Time};
 use crate::journal::{Commit, Fact, Receipt};
-use crate::sip::Role;
+use crate::role;
 
 impl Engine {
     /// Each must be stored; its facts given to [`Engine::apply`] on the shards that they
@@ -39,8 +39,8 @@ impl Engine {
         self.cx.now = now;
         self.cx.counters.count(if stored { Counter::Commits } else { Counter::CommitsFailed });
         match (receipt.role, &mut self.mcptt) {
-            (Role::Controlling, Some(mcptt)) => mcptt.controlling.committed(&mut self.cx, receipt, stored),
-            (Role::Participating, Some(mcptt)) => mcptt.participating.committed(&mut self.cx, receipt, stored),
+            (role::CONTROLLING, Some(mcptt)) => mcptt.controlling.committed(&mut self.cx, receipt, stored),
+            (role::PARTICIPATING, Some(mcptt)) => mcptt.participating.committed(&mut self.cx, receipt, stored),
             _ => self.proxy.committed(&mut self.cx, receipt, stored),
         }
     }

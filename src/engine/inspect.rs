@@ -6,7 +6,7 @@ use crate::directory::Id;
 use crate::mcptt::controlling::Controlling;
 use crate::media::Socket;
 use crate::report::{Packet, Report, Trace};
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::Transport;
 
 impl Engine {

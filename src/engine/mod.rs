@@ -31,7 +31,8 @@ use crate::journal::Checkpoints;
 use crate::mcptt::{self, controlling::Controlling, participating::Participating};
 use crate::media::{self, Packets, Plane};
 use crate::proxy::{self, Proxy};
-use crate::routing::{Env, Resolution, Router};
+use crate::role::{self, Env};
+use crate::routing::{Resolution, Router};
 use crate::sip::{
     Context, Envelope, Fault, Flow, Listeners, MAGIC_COOKIE, Message, Method, Name, Outbox, Request, Response, Role,
     Source, StartLine, Timing, Token, Transport, Via, refuse_malformed,
@@ -119,7 +120,7 @@ pub struct Engine {
 }
 
 fn asks_if_ready(request: &Request<'_>, role: Role) -> bool {
-    request.method == Method::Options && request.to.tag.is_none() && role != Role::Proxy
+    request.method == Method::Options && request.to.tag.is_none() && role != role::PROXY
 }
 
 impl Engine {
@@ -137,7 +138,7 @@ impl Engine {
         Engine {
             shard,
             cx: Env {
-                router: Router::new(&sip, settings.routes.clone(), shard),
+                router: Router::new(&sip, settings.routes.clone(), role::HEALTH_CHECK, shard),
                 sip,
                 commits: Vec::new(),
                 checkpoints: Checkpoints::new(settings.checkpoint),
@@ -266,17 +267,17 @@ impl Engine {
             && (self.draining || self.overload.refuses(&self.settings.overload, self.cx.now, source.waited));
         let overloaded = self.refused.decide(&self.cx, &request, overloaded);
         // The next server would believe us, so the proxy carries a partner's claims no further than a stranger's.
-        request.source.trusted &= role != Role::Proxy || !self.settings.routes.is_partner(source.flow.remote.ip());
+        request.source.trusted &= role != role::PROXY || !self.settings.routes.is_partner(source.flow.remote.ip());
         match (role, &mut self.mcptt) {
-            (Role::Controlling, Some(mcptt)) => mcptt.controlling.receive_request(&mut self.cx, &request, overloaded),
-            (Role::Participating, Some(Mcptt { controlling, participating }))
+            (role::CONTROLLING, Some(mcptt)) => mcptt.controlling.receive_request(&mut self.cx, &request, overloaded),
+            (role::PARTICIPATING, Some(Mcptt { controlling, participating }))
                 if Controlling::is_for_conference(&request) =>
             {
                 controlling.receive_client_subscribe(&mut self.cx, &request, overloaded, |cx| {
                     participating.vouch_for(cx, &mut self.proxy, &request)
                 });
             }
-            (Role::Participating, Some(mcptt)) => {
+            (role::PARTICIPATING, Some(mcptt)) => {
                 mcptt.participating.receive_request(&mut self.cx, &mut self.proxy, &request, overloaded)
             }
             _ => self.proxy.receive_request(&mut self.cx, &request, overloaded),
@@ -308,7 +309,7 @@ impl Engine {
         let way =
             may_leave.then(|| self.branch_of(message)).flatten().and_then(|Token { role, slot, .. }| match role {
                 // Every node checks the next hops for itself.
-                Role::Prober => (slot.shard(self.settings.shards) != self.shard).then_some(Way::Shard(slot)),
+                role::HEALTH_CHECK => (slot.shard(self.settings.shards) != self.shard).then_some(Way::Shard(slot)),
                 _ => self.way_to(slot),
             });
         if way.is_some() {
@@ -322,12 +323,12 @@ impl Engine {
         };
         let cx = &mut self.cx;
         match (response.branch(cx.issuer).map(|branch| (branch.role, branch)), &mut self.mcptt) {
-            (Some((Role::Proxy, branch)), _) => self.proxy.receive_response(cx, branch, &response),
-            (Some((Role::Prober, branch)), _) => cx.router.receive_response(&mut cx.sip, branch, &response),
-            (Some((Role::Controlling, branch)), Some(mcptt)) => {
+            (Some((role::PROXY, branch)), _) => self.proxy.receive_response(cx, branch, &response),
+            (Some((role::HEALTH_CHECK, branch)), _) => cx.router.receive_response(&mut cx.sip, branch, &response),
+            (Some((role::CONTROLLING, branch)), Some(mcptt)) => {
                 mcptt.controlling.receive_response(cx, branch, &response)
             }
-            (Some((Role::Participating, branch)), Some(mcptt)) => {
+            (Some((role::PARTICIPATING, branch)), Some(mcptt)) => {
                 mcptt.participating.receive_response(cx, branch, &response)
             }
             _ => cx.counters.count(Counter::StrayResponses),
@@ -350,10 +351,10 @@ impl Engine {
         cx.counters.count(Counter::SendFailed);
         let (branch, method) = (branch?, Envelope::read(&message).ok()?.method);
         match (branch.role, &mut self.mcptt) {
-            (Role::Proxy, _) => self.proxy.undeliverable(cx, branch, method),
-            (Role::Prober, _) => cx.router.undeliverable(&mut cx.sip, branch),
-            (Role::Controlling, Some(mcptt)) => mcptt.controlling.undeliverable(cx, branch, method),
-            (Role::Participating, Some(mcptt)) => mcptt.participating.undeliverable(cx, branch, method),
+            (role::PROXY, _) => self.proxy.undeliverable(cx, branch, method),
+            (role::HEALTH_CHECK, _) => cx.router.undeliverable(&mut cx.sip, branch),
+            (role::CONTROLLING, Some(mcptt)) => mcptt.controlling.undeliverable(cx, branch, method),
+            (role::PARTICIPATING, Some(mcptt)) => mcptt.participating.undeliverable(cx, branch, method),
             _ => {}
         }
         None
@@ -363,7 +364,7 @@ impl Engine {
     pub fn foreign_sender_of(&self, bytes: &[u8]) -> Option<Slot> {
         let message = self.held.as_ref().and_then(|_| Message::parse(bytes).ok())?;
         let is_request = matches!(message.start(), StartLine::Request { .. });
-        let branch = self.branch_of(&message).filter(|branch| is_request && branch.role != Role::Prober)?;
+        let branch = self.branch_of(&message).filter(|branch| is_request && branch.role != role::HEALTH_CHECK)?;
         Some(branch.slot).filter(|&slot| !self.node_holds(slot))
     }
 

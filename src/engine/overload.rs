@@ -78,7 +78,7 @@ pub fn acknowledges_refusal(issuer: Issuer, bytes: &[u8]) -> bool {
         let mut lines = memchr::memchr_iter(b'\n', bytes).map(|at| &bytes[at + 1..]);
         let to = lines.find(|rest| rest.starts_with(b"To:") || rest.starts_with(b"\r\n"))?.strip_prefix(b"To:")?;
         let (before, tag) = to.split_at_checked(memchr::memchr(b'\r', to)?.checked_sub(Issuer::TOKEN_LENGTH)?)?;
-        Some(before.ends_with(b";tag=") && issuer.read(tag)?.role == Role::Stateless)
+        Some(before.ends_with(b";tag=") && issuer.read(tag)?.role == Role::STATELESS)
     };
     bytes.starts_with(b"ACK ") && is_ours() == Some(true)
 }
@@ -87,6 +87,7 @@ pub fn acknowledges_refusal(issuer: Issuer, bytes: &[u8]) -> bool {
 mod tests {
     use super::*;
     use crate::base::{Emit, Slot};
+    use crate::role;
     use crate::sip::Token;
 
     #[test]
@@ -97,11 +98,11 @@ mod tests {
             acknowledges_refusal(ours, &[before.as_bytes(), b"<sip:b@c>;tag=", &tag, b"\r\n\r\n"].concat())
         };
         let ack = "ACK sip:b@c SIP/2.0\r\nTo: ";
-        assert!(is_skipped(ack, ours, Role::Stateless));
-        assert!(!is_skipped(ack, ours, Role::Controlling));
-        assert!(!is_skipped(ack, Issuer::new(2), Role::Stateless));
-        assert!(!is_skipped("BYE sip:b@c SIP/2.0\r\nTo: ", ours, Role::Stateless));
-        assert!(!is_skipped("ACK sip:b@c SIP/2.0\r\nFrom: ", ours, Role::Stateless));
-        assert!(!is_skipped("ACK sip:b@c SIP/2.0\r\n\r\nTo: ", ours, Role::Stateless));
+        assert!(is_skipped(ack, ours, Role::STATELESS));
+        assert!(!is_skipped(ack, ours, role::CONTROLLING));
+        assert!(!is_skipped(ack, Issuer::new(2), Role::STATELESS));
+        assert!(!is_skipped("BYE sip:b@c SIP/2.0\r\nTo: ", ours, Role::STATELESS));
+        assert!(!is_skipped("ACK sip:b@c SIP/2.0\r\nFrom: ", ours, Role::STATELESS));
+        assert!(!is_skipped("ACK sip:b@c SIP/2.0\r\n\r\nTo: ", ours, Role::STATELESS));
     }
 }

@@ -3,6 +3,7 @@
 use super::{Arrival, Engine, Mcptt, Way};
 use crate::base::Slot;
 use crate::mcptt::controlling::{Addressee, Controlling};
+use crate::role;
 use crate::sip::{Method, Request, Role};
 
 /// Enough for a request to reach its identity's slot and then its user's, while both are moving.
@@ -20,14 +21,14 @@ impl Engine {
     #[inline]
     pub(super) fn steer(&self, request: &Request<'_>, arrival: &Arrival) -> Steered {
         match request.to.tag.and_then(|tag| self.cx.issuer.read(tag)) {
-            Some(tag) if matches!(tag.role, Role::Controlling | Role::Participating) => {
+            Some(tag) if matches!(tag.role, role::CONTROLLING | role::PARTICIPATING) => {
                 return Steered::To(tag.role, tag.slot);
             }
-            Some(tag) if tag.role == Role::Stateless && request.method == Method::Ack => return Steered::Nowhere,
+            Some(tag) if tag.role == Role::STATELESS && request.method == Method::Ack => return Steered::Nowhere,
             _ => {}
         }
         let to_mcptt = self.mcptt.as_ref().and_then(|mcptt| self.steer_to_mcptt(mcptt, request, arrival));
-        to_mcptt.unwrap_or_else(|| Steered::To(Role::Proxy, self.proxy.slot_of(&self.cx, request)))
+        to_mcptt.unwrap_or_else(|| Steered::To(role::PROXY, self.proxy.slot_of(&self.cx, request)))
     }
 
     fn steer_to_mcptt(&self, mcptt: &Mcptt, request: &Request<'_>, arrival: &Arrival) -> Option<Steered> {
@@ -38,36 +39,36 @@ impl Engine {
             // A CANCEL has no body to name the group or user, so it visits each shard until one knows its
             // INVITE. Queues keep their order, and the INVITE was queued first, so it cannot overtake.
             return Some(if controlling.knows_cancelled(&self.cx, request) {
-                Steered::Here(Role::Controlling)
+                Steered::Here(role::CONTROLLING)
             } else if participating.knows_cancelled(&self.cx, request) {
-                Steered::Here(Role::Participating)
+                Steered::Here(role::PARTICIPATING)
             } else if usize::from(arrival.searched) + 1 < self.settings.shards {
                 Steered::Search(Way::SearchShards)
             } else if self.held.is_some() && arrival.searched != Arrival::EVERYWHERE {
                 Steered::Search(Way::SearchNodes)
             } else {
-                Steered::Here(Role::Participating)
+                Steered::Here(role::PARTICIPATING)
             });
         }
         if for_user && Controlling::is_for_conference(request) {
             let session = self.cx.issuer.read(request.uri.user).map(|identity| identity.slot);
             let slot =
                 session.or_else(|| Controlling::slot_named_by(request)).unwrap_or_else(|| Slot::of(request.call_id));
-            return Some(Steered::To(Role::Participating, slot));
+            return Some(Steered::To(role::PARTICIPATING, slot));
         }
         if for_user {
             let slot = participating.slot_of(&self.cx, &self.proxy, request);
             // Two shards may disagree for a moment on whose identity it is, so it is not passed on for ever.
             let slot = if arrival.visits < MAX_VISITS || self.serves(slot) { slot } else { self.any_own_slot() };
-            return Some(Steered::To(Role::Participating, slot));
+            return Some(Steered::To(role::PARTICIPATING, slot));
         }
         let slot = match addressee? {
             Addressee::Group(slot) => slot,
             Addressee::Session(identity) => identity.slot,
             // A stranger is refused wherever it lands, with its body unread.
-            Addressee::Function if !request.source.trusted => return Some(Steered::Here(Role::Controlling)),
+            Addressee::Function if !request.source.trusted => return Some(Steered::Here(role::CONTROLLING)),
             Addressee::Function => Controlling::slot_named_by(request).unwrap_or_else(|| Slot::of(request.call_id)),
         };
-        Some(Steered::To(Role::Controlling, slot))
+        Some(Steered::To(role::CONTROLLING, slot))
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Refusal, Warning};
 use crate::directory::{Directory, Group, Id, Right, Seat};
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::{Context, Request, Status, Transport, Uri};
 
 /// Whether a URI is a public service identity, or its user part at one of our addresses.

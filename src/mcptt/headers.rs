@@ -2,9 +2,9 @@
 
 use super::Priorities;
 use crate::base::{Emit, Sink, put, text};
-use crate::directory::Id;
-use crate::media::{Signalling, Urgency};
-use crate::routing::Env;
+use crate::directory::{Id, Urgency};
+use crate::media::Signalling;
+use crate::role::Env;
 use crate::sip::{Address, Canonical, Flow, Message, Name, Params, Transport, Writer, unescape, unquote};
 
 const ICSI: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";

@@ -5,8 +5,7 @@ use std::borrow::Cow;
 use super::{Refusal, Warning};
 use crate::base::xml::{self, Escaped, Event, Reader};
 use crate::base::{Emit, Sink, put};
-use crate::directory::Id;
-use crate::media::Urgency;
+use crate::directory::{Id, Urgency};
 use crate::sip::{Canonical, Parts, Status};
 
 pub const MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-info+xml";

@@ -6,7 +6,8 @@ use smallvec::smallvec;
 
 use super::Settings;
 use crate::directory::{Directory, Id, Member, Route};
-use crate::routing::{Env, Targets};
+use crate::role::Env;
+use crate::routing::Targets;
 use crate::sip::agent::Invitation;
 use crate::sip::{Flow, Token};
 

@@ -5,7 +5,7 @@ use super::info::{self, Info};
 use crate::base::{Emit, text};
 use crate::directory::Id;
 use crate::report::{Passed, Report};
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::{Context, Method, Parts, Request, Role, Token, Uri};
 
 pub fn id_text(cx: &Context, identity: Token) -> String {
@@ -17,7 +17,7 @@ pub fn report_refusal(cx: &mut Env, request: &Request<'_>, refusal: &Refusal, wa
     if request.method != Method::Invite || !cx.reports.are_wanted {
         return;
     }
-    let identity = cx.mint(Role::Stateless, request.slot);
+    let identity = cx.mint(Role::STATELESS, request.slot);
     let (id, now) = (id_text(cx, identity), cx.now);
     cx.report(|| {
         let parts = Parts::of(request.message).ok().filter(|_| was_read || request.source.trusted).unwrap_or_default();

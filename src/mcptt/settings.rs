@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use super::TokenKeys;
-use crate::directory::Id;
-use crate::media::Urgency;
+use crate::directory::{Id, Urgency};
 use crate::sip::agent::SessionLimits;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -5,8 +5,9 @@ use super::leg::Endpoint;
 use super::ports::Claim;
 use super::rtp::Restamper;
 use super::secure::Secure;
-use super::{Event, LegKey, Participant, Plane, Signalling, Socket, Urgency};
+use super::{Event, LegKey, Participant, Plane, Signalling, Socket};
 use crate::base::Addr;
+use crate::directory::Urgency;
 use crate::sdp::{Local, Remote};
 use crate::sip::Context;
 

@@ -10,17 +10,7 @@ use super::rtp::Restamper;
 use super::secure::{Protection, Secure};
 use super::spool::Playback;
 use crate::base::{Addr, Time};
-use crate::directory::{Id, Routes};
-
-/// A higher one outranks any floor priority of a lower one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Urgency {
-    #[default]
-    Normal,
-    ImminentPeril,
-    Emergency,
-}
+use crate::directory::{Id, Routes, Urgency};
 
 /// What signalling says of the user on a leg.
 #[derive(Clone, Debug)]

@@ -23,7 +23,7 @@ use slotmap::{SlotMap, new_key_type};
 
 use self::floor::{Floor, FloorSettings, Indicator};
 use self::leg::Leg;
-pub use self::leg::{Participant, Signalling, Urgency};
+pub use self::leg::{Participant, Signalling};
 pub use self::packets::{Packets, Socket};
 use self::ports::Ports;
 pub use self::rtp::{Restamper, Rtp};

@@ -8,7 +8,8 @@ use super::route_set::RouteSet;
 use super::{Binding, Challenge, Party, Proxy};
 use crate::base::{Counter, text};
 use crate::directory::{Account, Locator, Route};
-use crate::routing::{Env, Targets};
+use crate::role::Env;
+use crate::routing::Targets;
 use crate::sip::{Address, Fault, Flow, Method, Name, Request, Scheme, Status, Transport, Uri, split_list};
 
 /// RFC 5393 5.3.3.

@@ -5,10 +5,11 @@ use super::route_set::{RouteSet, Side, record_route};
 use super::{Branch, BranchId, Parked, Proxy, Settings, digest};
 use crate::base::{Counter, Sink, put, text};
 use crate::directory::Locator;
-use crate::routing::{Env, Located};
+use crate::role::{self, Env};
+use crate::routing::Located;
 use crate::sip::transaction::{Outgoing, Stored};
 use crate::sip::{
-    Address, Context, Issuer, MAGIC_COOKIE, Method, Name, Request, Role, Status, Target, Token, Via, Writer, split_list,
+    Address, Context, Issuer, MAGIC_COOKIE, Method, Name, Request, Status, Target, Token, Via, Writer, split_list,
 };
 
 /// Limit on the ACKs that wait for one name.
@@ -130,7 +131,7 @@ impl Proxy {
         match next_hop(cx, ack, &mut destination) {
             Next::Send(target) => {
                 let copy = Forwarded::new(cx, &self.settings, ack, routes, &destination, target);
-                let branch = Token { role: Role::Proxy, slot: ack.slot, secret: !ack.branch_hash(&cx.secret) };
+                let branch = Token { role: role::PROXY, slot: ack.slot, secret: !ack.branch_hash(&cx.secret) };
                 copy.outgoing.send(cx, branch, |w| copy.write(w));
             }
             Next::Wait(locator) => {

@@ -26,9 +26,9 @@ use self::route_set::RouteSet;
 use crate::base::{Counter, Gauges, Slot, Time};
 use crate::directory::{Account, Algorithm, Directory, Id, Locator};
 use crate::journal::{Binding, Pending};
-use crate::routing::Env;
+use crate::role::{self, Env};
 use crate::sip::transaction::{Arrival, ClientKey, Clients, Owner, ServerKey, Servers, Stored};
-use crate::sip::{Context, Flow, Method, Name, Request, Role, Scheme, Status, Uri, no_more, refuse_malformed};
+use crate::sip::{Context, Flow, Method, Name, Request, Scheme, Status, Uri, no_more, refuse_malformed};
 
 new_key_type! { struct ContextKey; }
 
@@ -156,8 +156,8 @@ pub struct Proxy {
 impl Proxy {
     pub fn new(settings: Arc<Settings>, directory: Arc<Directory>) -> Proxy {
         Proxy {
-            servers: Servers::new(Role::Proxy),
-            clients: Clients::new(Role::Proxy, Some(settings.timer_c)),
+            servers: Servers::new(role::PROXY),
+            clients: Clients::new(role::PROXY, Some(settings.timer_c)),
             contexts: SlotMap::with_key(),
             parked: HashMap::new(),
             bindings: Bindings::default(),

@@ -3,7 +3,7 @@
 use crate::base::{Emit, Time, text};
 use crate::directory::Id;
 use crate::report::{Passed, Report};
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::{Method, Request, Role, Status, Token, Uri};
 
 pub struct Attempt {
@@ -24,7 +24,7 @@ impl Attempt {
     #[cold]
     fn new(cx: &mut Env, request: &Request<'_>) -> Box<Attempt> {
         let id = |uri: &Uri<'_>| Id::canonical(uri.text).map(|id| Id::from_canonical(&id));
-        let identity = cx.mint(Role::Stateless, request.slot);
+        let identity = cx.mint(Role::STATELESS, request.slot);
         Box::new(Attempt { identity, caller: id(&request.from.uri), callee: id(&request.uri), started: cx.now })
     }
 

@@ -6,8 +6,8 @@ use super::destination::Rejection;
 use super::{Binding, Party, Proxy, RegistrarSettings};
 use crate::base::{Counter, Sink, Time, put, text};
 use crate::journal::{Fact, Receipt, Registration};
-use crate::routing::Env;
-use crate::sip::{Address, Fault, Flow, Name, Params, Request, Role, Status, Uri};
+use crate::role::{self, Env};
+use crate::sip::{Address, Fault, Flow, Name, Params, Request, Status, Uri};
 
 /// Limit on a contact with its parameters, and on a Path.
 const MAX_LENGTH: usize = 2048;
@@ -49,7 +49,7 @@ impl Proxy {
                 self.registering.add(account.address.clone(), transaction);
                 let registration =
                     Registration { address: account.address.clone(), user: account.user.clone(), bindings };
-                cx.commit(vec![Fact::Registration(registration)], Role::Proxy, transaction, headers);
+                cx.commit(vec![Fact::Registration(registration)], role::PROXY, transaction, headers);
             }
             Err(status) => self.servers.reply(cx, request, status, |w| match status {
                 Status::INTERVAL_TOO_BRIEF => w.header("Min-Expires", settings.min_expires),

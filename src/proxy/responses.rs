@@ -2,7 +2,7 @@
 
 use super::{BranchId, ContextKey, Proxy};
 use crate::base::{Sink, put};
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::transaction::{Failure, Matched};
 use crate::sip::{Flow, Message, Method, Name, Request, Response, Source, Status, Token, no_more};
 

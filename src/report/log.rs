@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use crate::base::Time;
-use crate::directory::Seat;
-use crate::media::Urgency;
+use crate::directory::{Seat, Urgency};
 use crate::sip::{Method, Status};
 
 /// Later steps are only counted, but for a reserve that explains the outcome.

@@ -6,8 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{CallLog, Ending, Signal, Stamp, words};
 use crate::base::Time;
-use crate::directory::{Group, Id, Seat};
-use crate::media::Urgency;
+use crate::directory::{Group, Id, Seat, Urgency};
 use crate::sip::Status;
 
 /// A record names no more participants than this. It counts them all.

@@ -3,8 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{CallKind, LadderStep, Stamp};
-use crate::directory::{Group, Id, Seat};
-use crate::media::Urgency;
+use crate::directory::{Group, Id, Seat, Urgency};
 
 /// A shard looks at only a slice of its state at a time, so that its calls never wait for long.
 pub struct Page<T> {

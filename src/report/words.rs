@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use super::{Direction, Ending, Finished, Passed, Signal};
 use crate::base::text;
-use crate::directory::{Member, Seat};
-use crate::media::Urgency;
+use crate::directory::{Member, Seat, Urgency};
 use crate::sip::Status;
 
 /// An explanation names this many members, and counts the rest.

@@ -26,6 +26,7 @@ struct Verdict {
 }
 
 pub struct Health {
+    role: Role,
     /// A slot of this shard, so that responses come back to it.
     slot: Slot,
     probes: Clients<Probe>,
@@ -35,10 +36,11 @@ pub struct Health {
 }
 
 impl Health {
-    pub fn new(shard: usize) -> Health {
+    pub fn new(role: Role, shard: usize) -> Health {
         Health {
+            role,
             slot: Slot::from_index(shard),
-            probes: Clients::new(Role::Prober, None),
+            probes: Clients::new(role, None),
             due: Wheel::default(),
             verdicts: Default::default(),
         }
@@ -79,7 +81,7 @@ impl Health {
             patience: Some(route.failover_after),
             ..Outgoing::new(flow.into(), self.slot, Method::Options, &uri)
         };
-        let id = cx.mint(Role::Prober, self.slot);
+        let id = cx.mint(self.role, self.slot);
         let (id, own) = (cx.issuer.stamp(id), cx.listeners.get(flow.listener).addr);
         self.probes.start(cx, &outgoing, Probe { hop: (flow.transport, flow.remote), sent: cx.now }, |w| {
             put!(

@@ -7,7 +7,6 @@
 mod health;
 mod names;
 
-use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use smallvec::{SmallVec, smallvec};
@@ -17,9 +16,7 @@ use self::names::Names;
 pub use self::names::{Endpoint, Resolution};
 use crate::base::{Addr, Time};
 use crate::directory::{Host, Locator, Route, Routes};
-use crate::journal::{Checkpoints, Commit, Fact, Receipt};
-use crate::report::{Report, Reports};
-use crate::sip::transaction::ServerKey;
+
 use crate::sip::{Context, Response, Role, Target, Token, Transport};
 
 /// A request is tried at no more addresses than this.
@@ -33,46 +30,6 @@ pub enum Located {
     At(Targets),
     /// A look-up is under way. Ask again after [`Router::resolved`].
     Pending,
-}
-
-/// A shard's [`Context`] together with its router: all that a role needs to reach the network and the store.
-pub struct Env {
-    pub sip: Context,
-    pub router: Router,
-    pub commits: Vec<Commit>,
-    pub checkpoints: Checkpoints,
-    pub reports: Reports,
-}
-
-impl Env {
-    /// Stores facts, and then has `role` answer the request that `transaction` holds.
-    pub fn commit(&mut self, facts: Vec<Fact>, role: Role, transaction: ServerKey, headers: Vec<u8>) {
-        self.commits.push(Commit { facts, receipt: Some(Receipt { role, transaction, headers }) });
-    }
-
-    #[inline]
-    pub fn report(&mut self, report: impl FnOnce() -> Report) {
-        self.reports.add(&mut self.sip.counters, report);
-    }
-
-    /// Stores facts that nobody waits for.
-    pub fn record(&mut self, facts: Vec<Fact>) {
-        self.commits.extend((!facts.is_empty()).then_some(Commit { facts, receipt: None }));
-    }
-}
-
-impl Deref for Env {
-    type Target = Context;
-
-    fn deref(&self) -> &Context {
-        &self.sip
-    }
-}
-
-impl DerefMut for Env {
-    fn deref_mut(&mut self) -> &mut Context {
-        &mut self.sip
-    }
 }
 
 pub struct Router {
@@ -90,8 +47,9 @@ struct Candidate {
 }
 
 impl Router {
-    pub fn new(cx: &Context, routes: Arc<Routes>, shard: usize) -> Router {
-        let mut router = Router { routes: Arc::default(), names: Names::default(), health: Health::new(shard) };
+    /// Health checks go out under `role`, and their responses must come back through [`Router::receive_response`].
+    pub fn new(cx: &Context, routes: Arc<Routes>, role: Role, shard: usize) -> Router {
+        let mut router = Router { routes: Arc::default(), names: Names::default(), health: Health::new(role, shard) };
         router.reconfigure(cx, routes);
         router
     }

@@ -114,7 +114,7 @@ impl<'a> Request<'a> {
             return;
         }
         let tag =
-            cx.issuer.stamp(Token { role: Role::Stateless, slot: self.slot, secret: self.branch_hash(&cx.secret) });
+            cx.issuer.stamp(Token { role: Role::STATELESS, slot: self.slot, secret: self.branch_hash(&cx.secret) });
         cx.out.send(self.reply_flow(), |out| {
             put!(out, "SIP/2.0 ", status, "\r\n");
             self.write_echo(out, Some(tag));
@@ -157,7 +157,7 @@ pub fn refuse_malformed(cx: &mut Context, message: &Message<'_>, from: Flow, fau
     }
     let Some((via, _)) = message.header(Name::Via).and_then(Via::parse_leniently) else { return };
     let secret = cx.secret.hash(&[via.text]);
-    let tag = cx.issuer.stamp(Token { role: Role::Stateless, slot: Slot::default(), secret });
+    let tag = cx.issuer.stamp(Token { role: Role::STATELESS, slot: Slot::default(), secret });
     cx.out.send(reply_flow(&via, from), |out| {
         put!(out, "SIP/2.0 ", fault.status().code(), " ", fault.to_string(), "\r\n");
         // What follows may hold stray line ends, so it is echoed on one line.

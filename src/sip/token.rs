@@ -5,20 +5,19 @@
 
 use crate::base::{Emit, Hex, Sink, Slot, put, text};
 
-/// The part of the engine that minted a token.
+/// Which user of this SIP stack minted a token, as one hexadecimal digit. The layers above give the digits their
+/// meanings, so that a response or an in-dialog request reaches its owner with no look-up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    /// A response for which no state is kept; its ACK needs no attention.
-    Stateless,
-    Proxy,
-    /// The health checks of next hops.
-    Prober,
-    Controlling,
-    Participating,
-}
+pub struct Role(u8);
 
 impl Role {
-    const ALL: [Role; 5] = [Role::Stateless, Role::Proxy, Role::Prober, Role::Controlling, Role::Participating];
+    /// The To tag of a response for which no state is kept. Its ACK needs no attention.
+    pub const STATELESS: Role = Role(0);
+
+    pub const fn new(digit: u8) -> Role {
+        assert!(0 < digit && digit < 16);
+        Role(digit)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +43,7 @@ impl Issuer {
     pub fn read(self, text: &[u8]) -> Option<Token> {
         let (head, secret) = text.get(..Issuer::TOKEN_LENGTH)?.split_at(9);
         let head = text::hex(head).filter(|head| head >> 16 == u64::from(self.0))?;
-        let role = *Role::ALL.get((head >> 12) as usize & 15)?;
+        let role = Role((head >> 12) as u8 & 15);
         Some(Token { role, slot: Slot::from_index(head as usize & 0xfff), secret: text::hex(secret)? })
     }
 
@@ -62,7 +61,7 @@ impl Emit for Stamped {
     #[inline]
     fn emit(&self, out: &mut Vec<u8>) {
         let Stamped(Issuer(issuer), token) = *self;
-        let head = u64::from(issuer) << 16 | (token.role as u64) << 12 | token.slot.index() as u64;
+        let head = u64::from(issuer) << 16 | u64::from(token.role.0) << 12 | token.slot.index() as u64;
         put!(out, Hex::<9>(head), Hex::<16>(token.secret));
     }
 }

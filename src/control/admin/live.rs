@@ -11,7 +11,7 @@ use super::search::Search;
 use crate::directory::Id;
 use crate::mcptt::controlling::Controlling;
 use crate::report::{AffiliationView, Detail, EmergencyView, Page, Rank, SessionQuery, SessionView};
-use crate::routing::Env;
+use crate::role::Env;
 
 impl Admin {
     /// What `act` gives on the shard where it gives anything.

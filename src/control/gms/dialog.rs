@@ -2,7 +2,8 @@
 
 use super::Settings;
 use crate::base::{Emit, Sink, Slot, put};
-use crate::sip::{Address, Context, Name, Request, Role, Uri, Writer};
+use crate::role;
+use crate::sip::{Address, Context, Name, Request, Uri, Writer};
 
 pub struct Dialog {
     call_id: Vec<u8>,
@@ -31,7 +32,7 @@ pub enum Order {
 impl Dialog {
     pub fn new(cx: &mut Context, settings: &Settings) -> Dialog {
         let [call_id, tag] = [(); 2].map(|()| {
-            let token = cx.mint(Role::Controlling, Slot::default());
+            let token = cx.mint(role::GROUP_MANAGEMENT, Slot::default());
             cx.issuer.stamp(token).to_bytes()
         });
         Dialog { call_id, tag, cseq: 0, target: settings.uri.to_bytes(), routes: Vec::new(), notifier: None }

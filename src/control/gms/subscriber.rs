@@ -10,10 +10,11 @@ use super::backoff::Backoff;
 use super::bodies::{self, Claim, RESOURCE_LISTS, XCAP_DIFF};
 use super::dialog::{Dialog, Order};
 use crate::base::{Addr, Sink, Slot, Time, put, text};
+use crate::role;
 use crate::sip::transaction::{Arrival, Clients, Matched, Outgoing, Owner, Servers};
 use crate::sip::{
     Context, Envelope, Flow, Listener, Listeners, MAGIC_COOKIE, Message, Method, Name, Outbox, Params, Parts, Request,
-    Response, Role, Source, StartLine, Status, Target, Transport, no_more, refuse_malformed,
+    Response, Source, StartLine, Status, Target, Transport, no_more, refuse_malformed,
 };
 
 /// So many keep a SUBSCRIBE and its first NOTIFY well within 64 KiB.
@@ -107,8 +108,8 @@ impl Subscriber {
         });
         Subscriber {
             cx: Context::new(seed, 0, Listeners::new(vec![listener], &[]), settings.timing, Vec::new()),
-            clients: Clients::new(Role::Controlling, None),
-            servers: Servers::new(Role::Controlling),
+            clients: Clients::new(role::GROUP_MANAGEMENT, None),
+            servers: Servers::new(role::GROUP_MANAGEMENT),
             subscriptions: subscriptions.collect(),
             expires: settings.expires,
             serial: 0,

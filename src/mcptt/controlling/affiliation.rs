@@ -11,9 +11,9 @@ use crate::journal::{self, Fact};
 use crate::mcptt::info::Info;
 use crate::mcptt::presence::{self, MAX_CLIENTS, Presence, Publication};
 use crate::mcptt::{Affiliation, Refusal, check_accept, check_assertion, initial_processing};
-use crate::routing::Env;
+use crate::role::{self, Env};
 use crate::sip::agent::{DialogKey, Ending, Event, Notified};
-use crate::sip::{Parts, Request, Role, Status};
+use crate::sip::{Parts, Request, Status};
 use crate::timer::TimerId;
 
 /// Subscriptions to one user's affiliation to one group.
@@ -124,7 +124,7 @@ impl Controlling {
         put!(headers, "Expires: ", seconds, "\r\nSIP-ETag: affiliation\r\n");
         let transaction = self.agent.hold(cx, request);
         self.publishing.add(subject, transaction);
-        cx.commit(facts, Role::Controlling, transaction, headers);
+        cx.commit(facts, role::CONTROLLING, transaction, headers);
         Ok(())
     }
 
@@ -227,7 +227,7 @@ impl Controlling {
         if watchers.len() >= MAX_WATCHERS {
             return Err(Refusal::because(Status::SERVER_INTERNAL_ERROR, "the user has too many subscriptions"));
         }
-        let identity = cx.mint(Role::Controlling, request.slot);
+        let identity = cx.mint(role::CONTROLLING, request.slot);
         let key = self.watchers.insert_with_key(|key| Watcher {
             group: group.id.clone(),
             user: user.clone(),

@@ -13,8 +13,8 @@ use crate::directory::{Group, Id, Member, Party, Right, Seat};
 use crate::mcptt::info::{self, Indications, Info, text_of};
 use crate::mcptt::reach::Reach;
 use crate::mcptt::{Refusal, Warning, headers, usable};
-use crate::routing::Env;
-use crate::sip::{Method, Parts, Request, Role, Status, no_more};
+use crate::role::{self, Env};
+use crate::sip::{Method, Parts, Request, Status, no_more};
 
 /// With this many fan-outs waiting on the shard, an alert is refused and must be sent again.
 const MAX_BACKLOG: usize = 1024;
@@ -217,7 +217,7 @@ impl Controlling {
             alert_received: notice.is_receipt.then_some(true),
             ..Info::default()
         };
-        let (psi, identity) = (&self.settings.controlling_psi, cx.mint(Role::Controlling, group.id.slot()));
+        let (psi, identity) = (&self.settings.controlling_psi, cx.mint(role::CONTROLLING, group.id.slot()));
         self.agent.send(cx, &reach.invitation(psi, identity), Method::Message, |w| {
             put!(w, headers::SERVICE, "P-Asserted-Identity: <", psi, ">\r\n");
             let bodies: [(&str, &dyn Emit); 2] =

@@ -9,7 +9,7 @@ use super::alert::Notice;
 use super::conference::{SubscriberKey, Update};
 use crate::directory::{Group, Id, Seat};
 use crate::media::{LegKey, SessionKey};
-use crate::routing::Env;
+use crate::role::Env;
 
 /// Messages written before the shard looks at its sockets again.
 const SLICE: usize = 32;

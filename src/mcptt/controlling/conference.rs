@@ -18,9 +18,9 @@ use crate::directory::{Id, Right, Seat};
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::{Refusal, Warning, check_accept, check_assertion, headers, presence};
 use crate::media::SessionKey;
-use crate::routing::Env;
+use crate::role::{self, Env};
 use crate::sip::agent::{DialogKey, Event, Notified};
-use crate::sip::{Context, Parts, Request, Role, Status, no_more};
+use crate::sip::{Context, Parts, Request, Status, no_more};
 use crate::timer::TimerId;
 
 new_key_type! { pub struct SubscriberKey; }
@@ -120,7 +120,7 @@ impl Controlling {
         conference.subscribers.insert(key);
         let identity = self
             .ongoing(&group.id)
-            .map_or_else(|| cx.mint(Role::Controlling, request.slot), |session| self.sessions[session].identity);
+            .map_or_else(|| cx.mint(role::CONTROLLING, request.slot), |session| self.sessions[session].identity);
         self.subscribers[key].dialog = self.agent.admit_subscription(cx, request, identity, Usage::Subscription(key));
         self.handle_subscription(cx, key, Event::StateDue);
         Ok(())

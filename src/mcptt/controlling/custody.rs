@@ -5,7 +5,7 @@ use super::{Controlling, Timer};
 use crate::base::Slot;
 use crate::directory::Id;
 use crate::report::Ending;
-use crate::routing::Env;
+use crate::role::Env;
 
 impl Controlling {
     pub fn busy_slots(&self, visit: &mut dyn FnMut(Slot)) {

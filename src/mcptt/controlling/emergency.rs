@@ -8,13 +8,13 @@ use super::chores::Chore;
 use super::groups::Raised;
 use super::{Controlling, Timer};
 use crate::base::Counter;
-use crate::directory::{Group, Id, Member, Party, Right};
+use crate::directory::{Group, Id, Member, Party, Right, Urgency};
 use crate::journal::{Emergency, Fact, RaisedState};
 use crate::mcptt::info::Indications;
 use crate::mcptt::{Refusal, headers};
-use crate::media::{LegKey, Urgency};
+use crate::media::LegKey;
 use crate::report::Signal;
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::{Request, Status};
 
 impl Controlling {

@@ -6,8 +6,8 @@ use super::Controlling;
 use super::affiliation::Standing;
 use super::conference::Conference;
 use crate::base::Time;
-use crate::directory::{Id, Member, Right};
-use crate::media::{SessionKey, Urgency};
+use crate::directory::{Id, Member, Right, Urgency};
+use crate::media::SessionKey;
 use crate::timer::TimerId;
 
 #[derive(Default)]

@@ -10,16 +10,15 @@ use super::admission::{Waited, check_right, check_service};
 use super::peer::named_user;
 use super::{Controlling, Timer, Usage};
 use crate::base::{Sink, put, text};
-use crate::directory::{Group, Id, Seat};
+use crate::directory::{Group, Id, Seat, Urgency};
 use crate::mcptt::info::{self, Info, text_of};
 use crate::mcptt::reach::Reach;
 use crate::mcptt::refusal::write_warning;
 use crate::mcptt::{Refusal, Warning, headers, initial_processing, passable};
-use crate::media::Urgency;
-use crate::routing::Env;
+use crate::role::{self, Env};
 use crate::sip::agent::DialogKey;
 use crate::sip::transaction::Stored;
-use crate::sip::{Method, Parts, Request, Response, Role, Status};
+use crate::sip::{Method, Parts, Request, Response, Status};
 use crate::timer::TimerId;
 
 new_key_type! { pub struct InquiryKey; }
@@ -59,7 +58,7 @@ impl Controlling {
         if owners.is_empty() {
             return Err(Refusal::forbidden(Warning::NotAMember));
         }
-        let (identity, psi) = (cx.mint(Role::Controlling, request.slot), &self.settings.controlling_psi);
+        let (identity, psi) = (cx.mint(role::CONTROLLING, request.slot), &self.settings.controlling_psi);
         let key = self.inquiries.insert_with_key(|key| Inquiry {
             invite: Stored::of(request),
             dialog: self.agent.admit(cx, request, identity, Usage::Inquiry(key)),

@@ -4,14 +4,14 @@ use super::Controlling;
 use super::groups::GroupState;
 use super::session::{LegState, Session};
 use crate::base::{Addr, text};
-use crate::directory::{Id, Member};
+use crate::directory::{Id, Member, Urgency};
 use crate::mcptt::record::id_text;
-use crate::media::{SessionKey, Socket, Urgency};
+use crate::media::{SessionKey, Socket};
 use crate::report::{
     AffiliationView, CallKind, Detail, EmergencyView, Ending, Page, ParticipantState, ParticipantView, Rank,
     SessionQuery, SessionView, Signal, Stamp,
 };
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::{Context, Method, agent};
 use crate::timer::TimerId;
 

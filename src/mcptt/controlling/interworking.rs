@@ -7,11 +7,10 @@ use std::sync::Arc;
 
 use super::Controlling;
 use crate::base::{Sink, put};
-use crate::directory::{Group, Keying, Member, Party};
+use crate::directory::{Group, Keying, Member, Party, Urgency};
 use crate::mcptt::headers;
 use crate::mcptt::info::{Indications, Info};
-use crate::media::Urgency;
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::{Message, Name, Request, Writer};
 
 /// `None` unless the member is a talkgroup. One that a reload has taken away is keyed as by default.

@@ -9,10 +9,10 @@ use crate::mcptt::info::{self, Info};
 use crate::mcptt::participating::Vouched;
 use crate::mcptt::reach::Reach;
 use crate::mcptt::{Refusal, headers, presence};
-use crate::routing::Env;
+use crate::role::{self, Env};
 use crate::sip::agent::Received;
 use crate::sip::transaction::Stored;
-use crate::sip::{Method, Parts, Request, Response, Role};
+use crate::sip::{Method, Parts, Request, Response};
 
 new_key_type! { pub struct IntroductionKey; }
 
@@ -58,7 +58,7 @@ impl Controlling {
         }
         let usage = Usage::Introduction(self.introductions.insert(Stored::of(request)));
         let (reach, token) =
-            (Reach::internal(self.settings.participating_psi.clone()), cx.mint(Role::Controlling, request.slot));
+            (Reach::internal(self.settings.participating_psi.clone()), cx.mint(role::CONTROLLING, request.slot));
         self.agent.ask(cx, &reach.invitation(&self.settings.controlling_psi, token), Method::Options, usage, |w| {
             put!(w, "P-Asserted-Identity: <", identity, ">\r\n");
             headers::write_bodies(w, &[(info::MEDIA_TYPE, &Info::default())]);

@@ -4,14 +4,14 @@ use super::admission::Admitted;
 use super::session::{Calling, Leg, LegState, Session};
 use super::{Controlling, Usage};
 use crate::base::{Counter, Emit, Sink, put};
-use crate::directory::{Member, Party, Seat};
+use crate::directory::{Member, Party, Seat, Urgency};
 use crate::mcptt::info::{self, Info, text_of};
 use crate::mcptt::refusal::write_warning;
 use crate::mcptt::{Refusal, Warning, headers};
 use crate::media::floor::{Implicit, Outcome};
-use crate::media::{LegKey, SessionKey, Urgency};
+use crate::media::{LegKey, SessionKey};
 use crate::report::Signal;
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sdp::{self, FloorParams, Local, Remote};
 use crate::sip::{Method, Status};
 

@@ -53,15 +53,15 @@ use crate::directory::{Directory, Id};
 use crate::journal::{Pending, Receipt};
 use crate::media::{self, LegKey, Plane, SessionKey};
 use crate::report::{Ending, Signal};
-use crate::routing::Env;
+use crate::role::{self, Env};
 use crate::sdp;
 use crate::sip::agent::{Agent, Capabilities, Cause, DialogKey, Event, Received};
 use crate::sip::transaction::Stored;
-use crate::sip::{Context, Method, Parts, Request, Response, Role, Status, Token, Uri, no_more};
+use crate::sip::{Context, Method, Parts, Request, Response, Status, Token, Uri, no_more};
 use crate::timer::{TimerId, Wheel};
 
 static CAPABILITIES: Capabilities = Capabilities {
-    role: Role::Controlling,
+    role: role::CONTROLLING,
     allow: &[
         Method::Invite,
         Method::Ack,
@@ -202,7 +202,7 @@ impl Controlling {
     }
 
     pub fn addressee(&self, cx: &Context, uri: &Uri<'_>) -> Option<Addressee> {
-        if let Some(token) = cx.issuer.read(uri.user).filter(|token| token.role == Role::Controlling) {
+        if let Some(token) = cx.issuer.read(uri.user).filter(|token| token.role == role::CONTROLLING) {
             return Some(Addressee::Session(token));
         }
         if is_psi(cx, &self.settings.controlling_psi, uri) {

@@ -13,15 +13,15 @@ use super::peer::Function;
 use super::session::LegState;
 use super::{Controlling, Timer};
 use crate::base::text;
-use crate::directory::{Group, Id, Member, Party, Rights, Seat, Trust};
+use crate::directory::{Group, Id, Member, Party, Rights, Seat, Trust, Urgency};
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::member_list::MemberList;
 use crate::mcptt::reach::route_for;
 use crate::mcptt::refusal::write_warning;
 use crate::mcptt::{Refusal, Warning, floor_request, headers};
-use crate::media::{LegKey, SessionKey, Urgency};
+use crate::media::{LegKey, SessionKey};
 use crate::report::Signal;
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::{Method, Parts, Request, Status, Writer};
 
 /// Between shards a long list goes in pages. This names the seat that a page starts at: the one wanted in the INVITE,

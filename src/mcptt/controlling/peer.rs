@@ -4,7 +4,7 @@ use super::Controlling;
 use crate::directory::{Group, Id, Member, Party, Trust};
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::{Refusal, check_assertion, headers};
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::{Canonical, Request, Status, Transport};
 
 /// A controlling or non-controlling function, which speaks for a group.

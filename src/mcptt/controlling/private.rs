@@ -9,7 +9,7 @@ use crate::base::{Hex, Sink, put};
 use crate::directory::{Group, Id, Member, Right, Rights};
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::{Refusal, Warning, may_call_privately, presence};
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sdp::{self, Description};
 use crate::sip::{Canonical, Parts, Request};
 

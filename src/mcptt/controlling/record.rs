@@ -8,7 +8,7 @@ use crate::mcptt::headers;
 use crate::mcptt::record::id_text;
 use crate::media::{LegKey, SessionKey};
 use crate::report::{CallKind, Ending, Finished, Report, Signal};
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::agent::{self, Cause, Event};
 use crate::sip::{Context, Method};
 

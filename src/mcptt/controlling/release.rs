@@ -7,7 +7,7 @@ use crate::base::{Counter, Sink, put};
 use crate::directory::{Party, Seat};
 use crate::media::SessionKey;
 use crate::report::{Ending, Signal};
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::{Method, Status, agent, no_more};
 
 impl Controlling {

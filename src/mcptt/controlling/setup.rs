@@ -9,14 +9,14 @@ use super::invitation::template;
 use super::session::{Session, Setup};
 use super::{Controlling, Timer};
 use crate::base::Counter;
-use crate::directory::{Party, Seat};
+use crate::directory::{Party, Seat, Urgency};
 use crate::mcptt::Warning;
 use crate::mcptt::refusal::write_warning;
-use crate::media::{SessionKey, Urgency};
+use crate::media::SessionKey;
 use crate::report::{CallLog, Ending, Report, Signal};
-use crate::routing::Env;
+use crate::role::{self, Env};
 use crate::sdp::Codec;
-use crate::sip::{Role, Status};
+use crate::sip::Status;
 
 impl Controlling {
     pub(super) fn start_session(&mut self, cx: &mut Env, call: Admitted<'_>, codec: Codec) {
@@ -35,7 +35,7 @@ impl Controlling {
         let quota = (uninvited.len() as u32)
             .min(group.max_participants.map_or(u32::MAX, |most| most - u32::from(!is_controlled)));
         let log = CallLog::new(cx.now, self.urgency(&group.id), cx.reports.are_wanted);
-        let identity = cx.mint(Role::Controlling, call.request.slot);
+        let identity = cx.mint(role::CONTROLLING, call.request.slot);
         let mut session = Session::new(identity, group.clone(), call.seat, template(&call, codec), log);
         let requires_all = call.requires_all();
         for &seat in &uninvited {

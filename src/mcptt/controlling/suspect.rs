@@ -4,7 +4,7 @@ use super::Controlling;
 use crate::base::Addr;
 use crate::media::{SessionKey, Socket};
 use crate::report::Ending;
-use crate::routing::Env;
+use crate::role::Env;
 
 #[derive(Clone, Copy)]
 pub enum Suspect {

@@ -4,11 +4,10 @@ use std::sync::Arc;
 
 use super::Controlling;
 use super::admission::Waited;
-use crate::directory::{Group, Id, Member, Seat};
+use crate::directory::{Group, Id, Member, Seat, Urgency};
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::{Refusal, Warning, initial_processing, usable};
-use crate::media::Urgency;
-use crate::routing::Env;
+use crate::role::Env;
 
 pub enum Caller {
     /// With the constituent that they take part through, if any.

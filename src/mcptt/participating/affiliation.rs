@@ -13,9 +13,9 @@ use crate::mcptt::presence::{self, MAX_CLIENTS, Presence, Publication};
 use crate::mcptt::reach::{Reach, route_for};
 use crate::mcptt::refusal::write_warning;
 use crate::mcptt::{Refusal, Warning, check_accept, headers, initial_processing};
-use crate::routing::Env;
+use crate::role::{self, Env};
 use crate::sip::agent::{DialogKey, Notified};
-use crate::sip::{Method, Name, Parts, Request, Role, Status};
+use crate::sip::{Method, Name, Parts, Request, Status};
 
 /// N2, for a user whose profile names none.
 const DEFAULT_N2: u32 = 200;
@@ -124,7 +124,7 @@ impl Participating {
         refusal.iter().for_each(|refusal| write_warning(&mut headers, &self.settings.domain, &refusal.text));
         let transaction = self.agent.hold(cx, request);
         self.publishing.add(user, transaction);
-        cx.commit(facts, Role::Participating, transaction, headers);
+        cx.commit(facts, role::PARTICIPATING, transaction, headers);
         Ok(())
     }
 
@@ -190,7 +190,7 @@ impl Participating {
             tuples: vec![(user.as_str(), known.map(|known| &*known.client).collect())],
         };
         let info = Info { request_uri: text_of(group), calling_user: text_of(user), ..Info::default() };
-        let (psi, identity) = (&self.settings.participating_psi, cx.mint(Role::Participating, user.slot()));
+        let (psi, identity) = (&self.settings.participating_psi, cx.mint(role::PARTICIPATING, user.slot()));
         let errand = self.errands.insert(Errand::Publish(upstream.clone()));
         self.agent.ask(cx, &reach.invitation(psi, identity), Method::Publish, Usage::Errand(errand), |w| {
             put!(
@@ -238,7 +238,7 @@ impl Participating {
         }
         let (key, identity) = (
             self.errands.insert(Errand::Subscription(user.clone(), DialogKey::default())),
-            cx.mint(Role::Participating, request.slot),
+            cx.mint(role::PARTICIPATING, request.slot),
         );
         self.user(&user).subscriptions.push(key);
         self.errands[key] =

@@ -7,7 +7,7 @@ use super::{BridgeKey, Participating, Usage};
 use crate::directory::Id;
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::reach::{Reach, route_for};
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::agent::{Event, Invitation, interval_demanded_by};
 use crate::sip::{Parts, Response, Status, Token, Transport};
 

@@ -15,10 +15,10 @@ use crate::journal::Subject;
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::reach::Reach;
 use crate::mcptt::{Refusal, headers, passable};
-use crate::routing::Env;
+use crate::role::{self, Env};
 use crate::sip::agent::{Cause, DialogKey, Event};
 use crate::sip::{
-    Address, Context, Flow, Message, Method, Name, Parts, Request, Response, Role, Status, Token, Transport, no_more,
+    Address, Context, Flow, Message, Method, Name, Parts, Request, Response, Status, Token, Transport, no_more,
 };
 use crate::timer::TimerId;
 
@@ -200,13 +200,13 @@ impl Participating {
         if let Some(own) =
             contact.and_then(|uri| cx.issuer.read(uri.user)).filter(|_| flow.transport == Transport::Internal)
         {
-            return Token { role: Role::Participating, ..own };
+            return Token { role: role::PARTICIPATING, ..own };
         }
         let secret = cx.secret.hash(&[contact.map_or(&[], |uri| uri.text), user.as_bytes()]);
         if let Some(uri) = contact.and_then(|uri| Id::canonical(uri.text)) {
             self.remember_session(cx, secret, RemoteSession { uri: Id::from_canonical(&uri), flow });
         }
-        Token { role: Role::Participating, slot: user.slot(), secret }
+        Token { role: role::PARTICIPATING, slot: user.slot(), secret }
     }
 
     pub(super) fn remember_session(&mut self, cx: &Context, secret: u64, session: RemoteSession) {

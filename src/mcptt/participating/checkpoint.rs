@@ -7,10 +7,9 @@ use super::bridge::{Bridge, End, RemoteSession, Side};
 use super::record::Placed;
 use super::{BridgeKey, Participating, Usage};
 use crate::base::{Addr, Time};
-use crate::directory::Id;
+use crate::directory::{Id, Urgency};
 use crate::journal::{Checkpoint, Subject};
-use crate::media::Urgency;
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::agent::{Cause, Event, SavedDialog, SavedFlow};
 use crate::sip::{Method, no_more};
 

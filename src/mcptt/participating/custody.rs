@@ -3,7 +3,7 @@
 use super::affiliation::Upstream;
 use super::{BridgeKey, Errand, Participating, Timer};
 use crate::base::Slot;
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::{Status, no_more};
 
 impl Participating {

@@ -9,7 +9,7 @@ use crate::directory::Id;
 use crate::mcptt::info::{self, Info, text_of};
 use crate::mcptt::{Refusal, Warning, check_assertion, headers};
 use crate::proxy::Proxy;
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::{Address, Context, Method, Name, Parts, Request, Status, Transport, Uri};
 
 /// A public user identity that has been proved.

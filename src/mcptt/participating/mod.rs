@@ -32,15 +32,14 @@ use super::info::{self, Info};
 use super::record::report_refusal;
 use super::{Refusal, Settings, headers, presence};
 use crate::base::{Counter, Gauges, Slot, Time};
-use crate::directory::{Directory, Id};
+use crate::directory::{Directory, Id, Urgency};
 use crate::journal::{Affiliation, Pending, Receipt, SignOn};
-use crate::media::Urgency;
 use crate::proxy::{Challenge, Proxy};
-use crate::routing::Env;
+use crate::role::{self, Env};
 use crate::sdp;
 use crate::sip::agent::{Agent, Capabilities, Cause, DialogKey, Event, Received};
 use crate::sip::transaction::{Finished, ServerKey};
-use crate::sip::{Context, Method, Parts, Request, Response, Role, Status, Token};
+use crate::sip::{Context, Method, Parts, Request, Response, Status, Token};
 use crate::timer::{TimerId, Wheel};
 
 new_key_type! {
@@ -49,7 +48,7 @@ new_key_type! {
 }
 
 static CAPABILITIES: Capabilities = Capabilities {
-    role: Role::Participating,
+    role: role::PARTICIPATING,
     allow: &[
         Method::Invite,
         Method::Ack,
@@ -169,7 +168,7 @@ impl Participating {
     /// Whether a request outside any dialog is for this function.
     pub fn is_addressed(&self, cx: &Context, request: &Request<'_>) -> bool {
         super::is_psi(cx, &self.settings.participating_psi, &request.uri)
-            || cx.issuer.read(request.uri.user).is_some_and(|token| token.role == Role::Participating)
+            || cx.issuer.read(request.uri.user).is_some_and(|token| token.role == role::PARTICIPATING)
             || (request.method == Method::Invite && self.dialled_group(cx, request).is_some())
     }
 

@@ -8,14 +8,13 @@ use super::record::Placed;
 use super::relay::Relayed;
 use super::{Errand, Participating, Usage};
 use crate::base::{Sink, put};
-use crate::directory::{Group, Id};
+use crate::directory::{Group, Id, Urgency};
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::reach::Reach;
 use crate::mcptt::{Affiliation, Refusal, Warning, headers, may_call_privately};
-use crate::media::Urgency;
-use crate::routing::Env;
+use crate::role::{self, Env};
 use crate::sdp::{self, Description};
-use crate::sip::{Context, Method, Name, Parts, Request, Role, Scheme, Status, Token};
+use crate::sip::{Context, Method, Name, Parts, Request, Scheme, Status, Token};
 
 /// Calls of any kind that one user may have at once.
 const MAX_CALLS: usize = 64;
@@ -57,7 +56,7 @@ impl Participating {
             return Some(remote.reach());
         }
         let mut uri = Vec::new();
-        put!(uri, "sip:", cx.issuer.stamp(Token { role: Role::Controlling, ..identity }), "@", self.settings.domain);
+        put!(uri, "sip:", cx.issuer.stamp(Token { role: role::CONTROLLING, ..identity }), "@", self.settings.domain);
         Some(Reach::internal(Id::from_canonical(&Id::canonical(&uri)?)))
     }
 
@@ -115,7 +114,7 @@ impl Participating {
             Some(Placed { started: cx.now, answered: None, urgency: info.indications.urgency(), names_no_group });
         let mut onward = Relayed::request_of(&user, request.message, parts, info);
         put!(onward.headers, headers::SERVICE, "P-Asserted-Identity: <", user, ">\r\n");
-        let identity = cx.mint(Role::Participating, request.slot);
+        let identity = cx.mint(role::PARTICIPATING, request.slot);
         let key = self.add_bridge(cx, Bridge::new(user, counted_as, Side::Client(0)));
         let dialog = self.agent.admit(cx, request, identity, Usage::Call(key, Side::Client(0)));
         self.agent.trying(cx, request);
@@ -141,7 +140,7 @@ impl Participating {
         let reach = self.controller_of(cx, &group)?;
         let onward = Relayed::request_of(&user, request.message, parts, info);
         let errand = self.errands.insert(Errand::Relay(self.agent.hold(cx, request)));
-        let identity = cx.mint(Role::Participating, request.slot);
+        let identity = cx.mint(role::PARTICIPATING, request.slot);
         self.agent.ask(
             cx,
             &reach.invitation(&self.settings.participating_psi, identity),

@@ -2,11 +2,11 @@
 
 use super::bridge::Bridge;
 use crate::base::Time;
+use crate::directory::Urgency;
 use crate::mcptt::passable;
 use crate::mcptt::record::id_text;
-use crate::media::Urgency;
 use crate::report::{Passed, Report};
-use crate::routing::Env;
+use crate::role::Env;
 use crate::sip::{Role, Status};
 
 #[derive(Clone, Copy)]
@@ -26,7 +26,7 @@ impl Bridge {
             (None, Some(_)) => self.best.unwrap_or(Status::REQUEST_TERMINATED),
             (None, None) => self.best.map_or(Status::TEMPORARILY_UNAVAILABLE, passable),
         };
-        let identity = cx.mint(Role::Stateless, self.user.slot());
+        let identity = cx.mint(Role::STATELESS, self.user.slot());
         let (id, group, caller, ended) = (id_text(cx, identity), self.group.clone(), Some(self.user.clone()), cx.now);
         let passed = Passed { id, group, caller, urgency, started, answered, ended, status, cause: None };
         cx.report(|| Report::Passed(Box::new(passed)));

@@ -10,8 +10,8 @@ use crate::journal::{Fact, SignOn};
 use crate::mcptt::info::Info;
 use crate::mcptt::{Refusal, presence};
 use crate::proxy::Proxy;
-use crate::routing::Env;
-use crate::sip::{Address, Context, Flow, Message, Method, Name, Parts, Request, Role, Status, Transport};
+use crate::role::{self, Env};
+use crate::sip::{Address, Context, Flow, Message, Method, Name, Parts, Request, Status, Transport};
 
 /// One user may be signed on under this many identities. The oldest gives way.
 const MAX_IDENTITIES: usize = 16;
@@ -99,7 +99,7 @@ impl Participating {
         self.signing_on.add(sign_on.identity.clone(), transaction);
         cx.commit(
             former.into_iter().chain([sign_on]).map(Fact::SignOn).collect(),
-            Role::Participating,
+            role::PARTICIPATING,
             transaction,
             headers,
         );

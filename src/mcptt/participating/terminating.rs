@@ -9,10 +9,11 @@ use crate::directory::{Id, Locator};
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::{Refusal, Warning, check_assertion, headers, may_call_privately};
 use crate::proxy::Proxy;
-use crate::routing::{Env, Located};
+use crate::role::{self, Env};
+use crate::routing::Located;
 use crate::sdp::{self, Description};
 use crate::sip::agent::Invitation;
-use crate::sip::{Address, Method, Name, Params, Parts, Request, Role, Status, Target, Token, Transport, no_more};
+use crate::sip::{Address, Method, Name, Params, Parts, Request, Status, Target, Token, Transport, no_more};
 
 /// One way to reach a user.
 pub struct Client {
@@ -179,7 +180,7 @@ impl Participating {
         if request.method == Method::Message {
             self.agent.reply(cx, request, Status::OK, no_more);
             for client in &clients {
-                let identity = cx.mint(Role::Participating, request.slot);
+                let identity = cx.mint(role::PARTICIPATING, request.slot);
                 self.agent.send(
                     cx,
                     &client.invitation(&self.settings.participating_psi, identity),

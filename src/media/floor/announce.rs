@@ -2,7 +2,8 @@
 
 use super::{Builder, Denial, Field, Indicator, Kind, Revocation, Server, State, Who};
 use crate::base::Counter;
-use crate::media::{LegKey, Socket, Urgency};
+use crate::directory::Urgency;
+use crate::media::{LegKey, Socket};
 
 /// The Source field's values (8.2.3.12).
 const SOURCE_CONTROLLING: u16 = 2;

@@ -3,8 +3,8 @@
 use std::rc::Rc;
 
 use super::{Claim, Denial, Field, Indicator, Message, Outcome, Server, State, Track, Who};
-use crate::directory::{Group, Id};
-use crate::media::{LegKey, Plane, SessionKey, Urgency};
+use crate::directory::{Group, Id, Urgency};
+use crate::media::{LegKey, Plane, SessionKey};
 use crate::sip::Context;
 
 /// A floor request of someone behind a non-controlling function, in a floor message or in SIP INFO.

@@ -17,9 +17,9 @@ pub use self::message::{Builder, Field, Kind, Message, is_report};
 pub use self::track::Track;
 use self::uplink::Uplink;
 use super::leg::Leg;
-use super::{Event, LegKey, Packets, Plane, SessionKey, Urgency};
+use super::{Event, LegKey, Packets, Plane, SessionKey};
 use crate::base::Time;
-use crate::directory::Id;
+use crate::directory::{Id, Urgency};
 use crate::sip::Context;
 use crate::timer::{TimerId, Wheel};
 

@@ -7,7 +7,8 @@ use super::{
     Claim, Denial, Field, Implicit, Kind, Message, Outcome, Revocation, Server, State, Talker, Timer, Track, Who,
 };
 use crate::base::Counter;
-use crate::media::{self, Event, LegKey, Urgency};
+use crate::directory::Urgency;
+use crate::media::{self, Event, LegKey};
 use crate::timer::TimerId;
 
 /// Counters C7 and C20: how often each message is sent in all.

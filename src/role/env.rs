@@ -1,0 +1,50 @@
+//! The context that a shard passes to its roles.
+
+use std::ops::{Deref, DerefMut};
+
+use crate::journal::{Checkpoints, Commit, Fact, Receipt};
+use crate::report::{Report, Reports};
+use crate::routing::Router;
+use crate::sip::transaction::ServerKey;
+use crate::sip::{Context, Role};
+
+/// All that a role may use besides its own state: the SIP [`Context`] (to which it dereferences), the router, and the
+/// queues to the store and to the operator. By convention it is passed as `cx`.
+pub struct Env {
+    pub sip: Context,
+    pub router: Router,
+    pub commits: Vec<Commit>,
+    pub checkpoints: Checkpoints,
+    pub reports: Reports,
+}
+
+impl Env {
+    /// Stores facts, and then has `role` answer the request that `transaction` holds.
+    pub fn commit(&mut self, facts: Vec<Fact>, role: Role, transaction: ServerKey, headers: Vec<u8>) {
+        self.commits.push(Commit { facts, receipt: Some(Receipt { role, transaction, headers }) });
+    }
+
+    #[inline]
+    pub fn report(&mut self, report: impl FnOnce() -> Report) {
+        self.reports.add(&mut self.sip.counters, report);
+    }
+
+    /// Stores facts that nobody waits for.
+    pub fn record(&mut self, facts: Vec<Fact>) {
+        self.commits.extend((!facts.is_empty()).then_some(Commit { facts, receipt: None }));
+    }
+}
+
+impl Deref for Env {
+    type Target = Context;
+
+    fn deref(&self) -> &Context {
+        &self.sip
+    }
+}
+
+impl DerefMut for Env {
+    fn deref_mut(&mut self) -> &mut Context {
+        &mut self.sip
+    }
+}
