@@ -10,11 +10,14 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod admin;
 mod base;
 mod cli;
-mod control;
+mod cluster;
+mod config;
 mod directory;
 mod engine;
+mod gms;
 mod journal;
 mod mcptt;
 mod media;
@@ -24,11 +27,14 @@ mod role;
 mod routing;
 mod runtime;
 mod sdp;
+mod server;
 mod sip;
+mod store;
 mod timer;
 
-pub use control::{Config, ConfigError, Server};
+pub use config::{Config, ConfigError};
 pub use runtime::StartError;
+pub use server::Server;
 
 /// For this package's own binary, tests and benchmarks. It is no interface, and may change in any release.
 #[doc(hidden)]
@@ -40,5 +46,5 @@ pub mod internal {
             }
         )+};
     }
-    expose!(base timer sip sdp directory journal report routing media role proxy mcptt engine runtime control cli);
+    expose!(base timer sip sdp directory journal report routing media role proxy mcptt engine runtime store cluster admin config cli);
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use muster::internal::base::Time;
-use muster::internal::control::config::engine_settings;
+use muster::internal::config::engine_settings;
 use muster::internal::engine::{Arrival, Engine, Placement, Settings};
 use muster::internal::sip::{Flow, Listener, Listeners, Message, Method, Outbox, Status, Transport};
 

@@ -12,7 +12,7 @@ use ureq::{Agent, Body, RequestBuilder};
 
 use super::table::printable;
 use super::{ConfigFile, Outcome};
-use crate::control::config::Outline;
+use crate::config::Outline;
 use crate::runtime::certificates;
 
 const TOKEN_VARIABLE: &str = "MUSTER_TOKEN";

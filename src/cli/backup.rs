@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 
 use super::api::{self, Target};
 use super::{Outcome, counted};
-use crate::control::config::Outline;
-use crate::control::store::{self, StoreError};
+use crate::config::Outline;
+use crate::store::{self, StoreError};
 
 #[derive(clap::Args)]
 pub struct Options {

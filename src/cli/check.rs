@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use super::{ConfigFile, Outcome, host};
-use crate::control::Config;
+use crate::config::Config;
 
 #[derive(clap::Args)]
 pub struct Options {

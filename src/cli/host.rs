@@ -72,7 +72,7 @@ fn port_range(text: &str) -> Option<RangeInclusive<u16>> {
 
 #[cfg(test)]
 mod tests {
-    use crate::control::Config;
+    use crate::config::Config;
 
     const SOUND: [(&str, &str); 9] = [
         ("rmem_max", "8388608\n"),

@@ -10,10 +10,11 @@ use signal_hook::iterator::Signals;
 use tracing::{info, warn};
 
 use super::Outcome;
-use crate::control::admin::Periodic;
-use crate::control::admin::log::Logger;
-use crate::control::config::SAMPLE;
-use crate::control::{Config, Server};
+use crate::admin::Periodic;
+use crate::admin::log::Logger;
+use crate::config::Config;
+use crate::config::SAMPLE;
+use crate::server::Server;
 
 pub fn run(path: Option<&Path>) -> Outcome {
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR2])?;

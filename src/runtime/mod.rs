@@ -7,6 +7,7 @@ mod connections;
 mod courier;
 mod dns;
 mod gather;
+pub mod http_client;
 mod journal;
 mod mail;
 pub mod relay;

@@ -1,6 +1,6 @@
 //! The interworking function and its link to a radio gateway (TS 29.379 110.1.1.4.2).
 
-use muster::internal::control::config::engine_settings;
+use muster::internal::config::engine_settings;
 
 use crate::support::*;
 

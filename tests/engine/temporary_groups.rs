@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use muster::internal::control::config::engine_settings;
+use muster::internal::config::engine_settings;
 
 use crate::support::*;
 

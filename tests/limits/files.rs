@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 
 use muster::Config;
-use muster::internal::control::config::engine_settings;
+use muster::internal::config::engine_settings;
 
 use crate::memory::usage_of;
 use crate::support::*;

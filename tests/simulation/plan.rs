@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use muster::internal::base::{Addr, Slot, Time};
-use muster::internal::control::config::engine_settings;
+use muster::internal::config::engine_settings;
 use muster::internal::engine::Settings;
 
 use crate::dice::Dice;

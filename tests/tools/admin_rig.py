@@ -23,7 +23,7 @@ from rigs.mcptt_site import uri
 PATIENCE = 30
 TOKEN, READ_TOKEN = "a-token-for-writing", "a-token-for-reading"
 TOKENS = f'token = "{TOKEN}"\nread_token = "{READ_TOKEN}"'
-OPENAPI = json.loads((harness.ROOT / "src/control/admin/http/openapi.json").read_text())
+OPENAPI = json.loads((harness.ROOT / "src/admin/http/openapi.json").read_text())
 CREW = ["engine", "dispatch", "ladder"]
 
 

@@ -26,7 +26,7 @@ FIRE = path("groups", uri("fire"))
 
 def test_the_description_is_sound_and_has_every_route(site):
     openapi_spec_validator.validate(site.start().api.get("openapi.json"))
-    routes = re.findall(r'\.route\(\s*"(.*?)"', (harness.ROOT / "src/control/admin/http/mod.rs").read_text())
+    routes = re.findall(r'\.route\(\s*"(.*?)"', (harness.ROOT / "src/admin/http/mod.rs").read_text())
     assert {*routes, "/api/v1/openapi.json"} == set(OPENAPI["paths"])
 
 

@@ -182,7 +182,7 @@ def test_promtool_accepts_the_metrics_and_the_rules(site, tool):
         assert result.returncode == 0, result.stdout + result.stderr
 
     # Only a node of a cluster has the rest.
-    source = (harness.ROOT / "src/control/admin/metrics.rs").read_text()
+    source = (harness.ROOT / "src/admin/metrics.rs").read_text()
     known = {name.partition("{")[0] for name in figures} | {
         f"muster_{n}" for n in re.findall(r'"(cluster_\w+)', source)
     }

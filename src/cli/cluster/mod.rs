@@ -14,7 +14,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use self::child::Child;
 use super::table::Table;
 use super::{Outcome, init, load};
-use crate::control::Config;
+use crate::config::Config;
 
 const NODES: [&str; 3] = ["a", "b", "c"];
 const ETCD_FILE: &str = "etcd.yml";

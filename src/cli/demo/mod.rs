@@ -11,7 +11,7 @@ use std::path::Path;
 
 use self::stage::Stage;
 use super::Outcome;
-use crate::control::pcap::Capture;
+use crate::admin::pcap::Capture;
 
 pub fn run(pcap: Option<&Path>) -> Outcome {
     let create = |path: &Path| {

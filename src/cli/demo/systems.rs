@@ -4,8 +4,9 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 
 use super::stage::{OFFICER, Who, socket};
 use crate::cli::Outcome;
-use crate::control::config::SAMPLE;
-use crate::control::{Config, Server};
+use crate::config::Config;
+use crate::config::SAMPLE;
+use crate::server::Server;
 
 /// An agency's server, with its lifeline.
 #[derive(Clone, Copy, PartialEq)]

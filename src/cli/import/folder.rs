@@ -8,7 +8,7 @@ use hashbrown::{HashMap, HashSet};
 
 use super::{Imported, refuse_to_replace};
 use crate::cli::Outcome;
-use crate::control::config::Files;
+use crate::config::Files;
 use crate::directory::{Group, Id};
 
 /// Returns how many are new, replaced and unchanged, in words.

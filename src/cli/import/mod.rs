@@ -14,7 +14,7 @@ use serde_json::json;
 use super::api::Target;
 use super::table::printable;
 use super::{Outcome, counted, values};
-use crate::control::config::{Outline, Problem};
+use crate::config::{Outline, Problem};
 use crate::directory::{Group, Id};
 
 const MAX_FILE: u64 = 256 << 20;

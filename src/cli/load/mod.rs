@@ -26,8 +26,9 @@ use self::site::Site;
 pub use self::site::{group_files, route_to};
 use self::wire::{MAX_LEGS, Wire};
 use super::{Outcome, counted, values};
-use crate::control::config::SAMPLE;
-use crate::control::{Config, Server};
+use crate::config::Config;
+use crate::config::SAMPLE;
+use crate::server::Server;
 
 const DEFAULT_RATE: f64 = 20.0;
 /// Seconds for which set-up and release hold a group: at the least, and with room for a slow server.

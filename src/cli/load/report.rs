@@ -91,8 +91,8 @@ impl Report<'_> {
         };
         let remarks: String = self.remarks().iter().map(|remark| format!("<li>{}</li>", escaped(remark))).collect();
         Ok(format!(
-            include_str!("report.html"),
-            style = include_str!("report.css"),
+            include_str!("../../../web/load-report/report.html"),
+            style = include_str!("../../../web/load-report/report.css"),
             plan = escaped(self.plan),
             version = env!("CARGO_PKG_VERSION"),
             ended = humantime::format_rfc3339_seconds(std::time::SystemTime::now()),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::cli::draft::{Draft, Entry};
 use crate::cli::radio::Codec;
 use crate::cli::{Outcome, values};
-use crate::control::Config;
+use crate::config::Config;
 use crate::directory::{Group, Host, Id, Member, Right, Routes};
 use crate::mcptt::Affiliation;
 use crate::sip::Transport;

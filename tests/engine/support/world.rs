@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use muster::internal::base::{Addr, Counter, Gauges, Time};
-use muster::internal::control::config::engine_settings;
+use muster::internal::config::engine_settings;
 use muster::internal::engine::{Arrival, Engine, Placement, Settings};
 use muster::internal::journal::Fact;
 use muster::internal::routing::{Endpoint, Resolution};

@@ -1,0 +1,233 @@
+//! The routes about group documents and user profiles.
+
+use std::sync::Arc;
+
+use axum::body::Bytes;
+use axum::extract::{Path, Query, State};
+use axum::http::{HeaderMap, HeaderName, StatusCode, header};
+use axum::response::IntoResponse;
+use axum::{Extension, Json};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Shared;
+use super::reply::{self, Audited, Listing, Page, Refusal, Reply};
+use crate::admin::{Admin, lock};
+use crate::base::xml;
+use crate::config::{Files, decode};
+use crate::directory::{Group, Id};
+use crate::store::{Content, Document, Edit, Expect, Kind, Version};
+
+const SOURCE: HeaderName = HeaderName::from_static("muster-source");
+/// An answer has no more warnings than this.
+const MAX_WARNINGS: usize = 100;
+
+/// Where the document in force comes from. Each wins over those below it.
+enum Source {
+    Api,
+    Gms(Arc<str>),
+    File(Box<std::path::Path>),
+}
+
+impl Source {
+    fn of(admin: &Admin, kind: Kind, id: &Id) -> Option<(Source, Version)> {
+        let (snapshots, origins) = (&admin.node.snapshots, &admin.config().origins);
+        let fetched = || {
+            let xml = snapshots.fetched(id).filter(|_| kind == Kind::Group)?;
+            Some((Source::Gms(xml.clone()), Version::of(&*xml)))
+        };
+        let files = if kind == Kind::Group { &origins.groups } else { &origins.profiles };
+        let filed = || files.get(id).map(|origin| (Source::File(origin.path.clone()), origin.version));
+        snapshots.stored_version(kind, id).map(|version| (Source::Api, version)).or_else(fetched).or_else(filed)
+    }
+
+    fn name(&self) -> &'static str {
+        match self {
+            Source::Api => "api",
+            Source::Gms(_) => "gms",
+            Source::File(_) => "file",
+        }
+    }
+
+    fn name_of(admin: &Admin, kind: Kind, id: &Id) -> &'static str {
+        Source::of(admin, kind, id).map_or("file", |(source, _)| source.name())
+    }
+}
+
+#[derive(Deserialize)]
+pub struct Selection {
+    temporary: Option<bool>,
+}
+
+pub async fn groups(
+    State(admin): Shared,
+    Query(listing): Query<Listing>,
+    Query(selection): Query<Selection>,
+) -> Reply<Page<Value>> {
+    let (directory, search) = (admin.directory(), listing.search()?);
+    let is_called =
+        |id: &Id, name: &Option<Box<str>>| search.finds(id.as_str()) || name.iter().any(|name| search.finds(name));
+    let is_sought = |group: &&Group| {
+        selection.temporary.is_none_or(|temporary| group.is_temporary() == temporary)
+            && (is_called(&group.id, &group.display_name)
+                || group.members().any(|(_, member)| is_called(&member.id, &member.display_name)))
+    };
+    let page = listing.page_of(directory.groups().map(Arc::as_ref).filter(is_sought), |group| group.id.as_str())?;
+    Ok(page.map(|group| {
+        json!({
+            "id": group.id,
+            "name": group.display_name,
+            "members": group.len() - group.constituents.len(),
+            "constituents": group.constituents,
+            "disabled": group.disabled,
+            "source": Source::name_of(&admin, Kind::Group, &group.id),
+        })
+    }))
+}
+
+pub async fn profiles(State(admin): Shared, Query(listing): Query<Listing>) -> Reply<Page<Value>> {
+    let (directory, search) = (admin.directory(), listing.search()?);
+    let sought = directory.profiles().filter(|profile| search.finds(profile.user.as_str()));
+    Ok(listing.page_of(sought, |profile| profile.user.as_str())?.map(|profile| {
+        let source = Source::name_of(&admin, Kind::Profile, &profile.user);
+        json!({ "id": profile.user, "disabled": !profile.enabled, "source": source })
+    }))
+}
+
+fn absent(id: &Id) -> Refusal {
+    Refusal::not_found(format_args!("there is no document for {id}"))
+}
+
+fn etag(version: Version) -> [(HeaderName, String); 1] {
+    [(header::ETAG, format!("\"{version}\""))]
+}
+
+/// Whether a conditional header names the version in force. `None` if there is no such header (RFC 9110 13.1).
+fn names(headers: &HeaderMap, name: HeaderName, current: Option<Version>) -> Option<bool> {
+    // A proxy that compresses makes a tag weak, but it still stands for the one version.
+    let is_current = |tag: &str| tag == "*" || tag.trim_start_matches("W/").trim_matches('"').parse().ok() == current;
+    let mut tags = headers.get_all(&name).into_iter().flat_map(|value| value.to_str().unwrap_or_default().split(','));
+    headers.contains_key(&name).then(|| current.is_some() && tags.any(|tag| is_current(tag.trim())))
+}
+
+/// What the store must hold, at the moment of writing, for the request's conditions to be true still.
+fn expectation(headers: &HeaderMap, current: Option<&(Source, Version)>) -> Reply<Expect> {
+    let version = current.map(|(_, version)| *version);
+    let refuse = |cause| Err(Refusal::new(StatusCode::PRECONDITION_FAILED, cause));
+    match (names(headers, header::IF_MATCH, version), names(headers, header::IF_NONE_MATCH, version), current) {
+        (Some(false), ..) => refuse("the document has changed since it was read"),
+        (_, Some(true), _) => refuse("there is such a document already"),
+        (None, None, _) => Ok(Expect::Any),
+        (.., Some((Source::Api, version))) => Ok(Expect::Version(*version)),
+        _ => Ok(Expect::Absent),
+    }
+}
+
+pub async fn get(
+    State(admin): Shared,
+    Extension(kind): Extension<Kind>,
+    Path(id): Path<Id>,
+    headers: HeaderMap,
+) -> Reply {
+    let (source, version) = Source::of(&admin, kind, &id).ok_or_else(|| absent(&id))?;
+    if names(&headers, header::IF_NONE_MATCH, Some(version)) == Some(true) {
+        return Ok((StatusCode::NOT_MODIFIED, etag(version)).into_response());
+    }
+    let xml = match &source {
+        Source::Api => admin.node.store().get(kind, &id)?.ok_or_else(|| absent(&id))?.1,
+        Source::Gms(xml) => xml.to_string(),
+        Source::File(path) => {
+            let unchanged = Files::Disk.read(path).ok().filter(|xml| Version::of(xml) == version);
+            let cause = || format!("{} has changed since it was loaded; reload first", path.display());
+            unchanged.ok_or_else(|| Refusal::conflict(cause()))?
+        }
+    };
+    let about = [(header::CONTENT_TYPE, "application/xml; charset=utf-8"), (SOURCE, source.name())];
+    Ok((etag(Version::of(&xml)), about, xml).into_response())
+}
+
+/// `place` starts each fault and warning.
+fn parse(kind: Kind, xml: String, place: &str, warnings: &mut Vec<String>) -> Reply<Document> {
+    let located = |fault: xml::Error| format!("{place}line {}: {}", fault.line, fault.cause);
+    let parsed = Document::parse(kind, xml).map_err(|fault| Refusal::bad_request(located(fault)))?;
+    warnings.extend(parsed.warnings.into_iter().take(MAX_WARNINGS - warnings.len()).map(located));
+    Ok(parsed.value)
+}
+
+fn store(admin: &Admin, documents: Vec<Document>, expect: Expect) -> Reply<()> {
+    if admin.config().engine.mcptt.is_none() {
+        return Err(Refusal::conflict("the configuration has no [mcptt], so documents would have no effect"));
+    }
+    let mut directory = admin.directory();
+    for document in &documents {
+        if let Content::Group(group) = document.content()
+            && (group.is_temporary() || directory.group(group.id.as_bytes()).is_some_and(|old| old.is_temporary()))
+        {
+            directory.check_nesting(group).map_err(Refusal::conflict)?;
+            Arc::make_mut(&mut directory).insert_group(group.clone());
+        }
+    }
+    admin.node.store().edit(documents.into_iter().map(|document| Edit::Put(document, expect)).collect())?;
+    Ok(())
+}
+
+pub async fn put(
+    State(admin): Shared,
+    Extension(kind): Extension<Kind>,
+    Path(id): Path<Id>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Reply<impl IntoResponse> {
+    let xml = decode(&body).map_err(|(line, cause)| Refusal::bad_request(format_args!("line {line}: {cause}")))?;
+    let mut warnings = Vec::new();
+    let document = parse(kind, xml, "", &mut warnings)?;
+    if *document.id() != id {
+        return Err(Refusal::bad_request(format_args!("the document is for {}, and the path for {id}", document.id())));
+    }
+    let _alone = lock(&admin.editing);
+    let (current, version) = (Source::of(&admin, kind, &id), document.version());
+    store(&admin, vec![document], expectation(&headers, current.as_ref())?)?;
+    let (status, detail) = match current {
+        Some((source, old)) => (StatusCode::OK, format!("version {version} replaces {old} ({})", source.name())),
+        None => (StatusCode::CREATED, format!("version {version}")),
+    };
+    Ok((status, etag(version), Audited::detail(detail), Json(json!({ "id": id, "warnings": warnings }))))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Batch {
+    documents: Vec<String>,
+}
+
+pub async fn put_many(State(admin): Shared, Extension(kind): Extension<Kind>, body: Bytes) -> Reply<impl IntoResponse> {
+    let (batch, mut warnings) = (reply::json::<Batch>(&body)?, Vec::new());
+    let parse = |(number, xml)| parse(kind, xml, &format!("document {number}, "), &mut warnings);
+    let documents = (1..).zip(batch.documents).map(parse).collect::<Reply<Vec<_>>>()?;
+    let _alone = lock(&admin.editing);
+    let replaced = documents.iter().filter(|document| Source::of(&admin, kind, document.id()).is_some()).count();
+    let created = documents.len() - replaced;
+    let first: Vec<_> = documents.iter().take(10).map(Document::id).collect();
+    let detail = Audited::detail(format_args!("{created} created and {replaced} replaced, from {first:?}"));
+    store(&admin, documents, Expect::Any)?;
+    Ok((detail, Json(json!({ "created": created, "replaced": replaced, "warnings": warnings }))))
+}
+
+pub async fn delete(
+    State(admin): Shared,
+    Extension(kind): Extension<Kind>,
+    Path(id): Path<Id>,
+    headers: HeaderMap,
+) -> Reply<impl IntoResponse> {
+    let _alone = lock(&admin.editing);
+    let current = Source::of(&admin, kind, &id).ok_or_else(|| absent(&id))?;
+    let owner = match &current.0 {
+        Source::Api => {
+            admin.node.store().edit(vec![Edit::Delete(kind, id, expectation(&headers, Some(&current))?)])?;
+            return Ok((StatusCode::NO_CONTENT, Audited::detail(format_args!("version {}", current.1)), ()));
+        }
+        Source::Gms(_) => "the group management server".into(),
+        Source::File(path) => path.display().to_string(),
+    };
+    Err(Refusal::conflict(format_args!("{id} comes from {owner}, and can be removed only there")))
+}

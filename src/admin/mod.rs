@@ -1,0 +1,145 @@
+//! All that an operator sees of a node: the API and console, metrics, records, traces and the log.
+
+mod books;
+mod hep;
+mod http;
+mod ledger;
+mod live;
+pub mod log;
+mod metrics;
+pub mod pcap;
+mod periodic;
+mod pulse;
+mod question;
+mod recorder;
+mod reload;
+mod search;
+mod settings;
+mod trace;
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use self::books::{Call, Change, Entry};
+use self::http::Listener;
+use self::ledger::Ledger;
+pub use self::periodic::Periodic;
+use self::pulse::Pulse;
+pub use self::settings::{Collector, Log, Records, Settings, Token};
+use self::trace::Tracer;
+use crate::config::Config;
+use crate::directory::Directory;
+use crate::report::Stamp;
+use crate::runtime::StartError;
+use crate::server::node::Node;
+
+/// A node, and what the control threads share of it. No shard takes its locks.
+pub struct Admin {
+    pub node: Node,
+    pub is_draining: AtomicBool,
+    /// In its cluster.
+    name: Option<String>,
+    config: Mutex<Arc<Config>>,
+    /// Held through a reload, so that the last one to read the files is the last to take effect.
+    reloading: Mutex<()>,
+    reload_failed: AtomicBool,
+    /// Held from the checks of an edit until it is in force.
+    editing: Mutex<()>,
+    started: Instant,
+    pulse: Pulse,
+    calls: Ledger,
+    audit: Ledger,
+    tracer: Mutex<Tracer>,
+}
+
+/// The threads that work on an [`Admin`]. Dropping it stops them, the listener first.
+pub struct Threads {
+    listener: Option<Listener>,
+    _pulse: Option<Periodic>,
+    _recorder: Option<Periodic>,
+}
+
+impl Admin {
+    pub fn start(node: Node, config: Config) -> Result<(Arc<Admin>, Threads), StartError> {
+        let listen = config.admin.as_ref().map(|settings| settings.listen);
+        // Another node's API may show this one's figures.
+        let is_watched = listen.is_some() || config.cluster.is_some();
+        let wants_reports = is_watched || config.records.calls && config.records.folder.is_some();
+        let wants_proxied = wants_reports && config.records.proxied;
+        let admin = Arc::new(Admin {
+            name: node.cluster().map(|cluster| cluster.view().node),
+            editing: Mutex::new(()),
+            tracer: Mutex::default(),
+            calls: Ledger::open(Call::BOOK, &config.records),
+            is_draining: AtomicBool::new(false),
+            reloading: Mutex::new(()),
+            reload_failed: AtomicBool::new(false),
+            started: Instant::now(),
+            pulse: Pulse::new(node.shards()),
+            audit: Ledger::open(Change::BOOK, &config.records),
+            config: Mutex::new(Arc::new(config)),
+            node,
+        });
+        if wants_reports {
+            admin.node.shards().ask(|shard| shard.engine.want_reports());
+        }
+        if wants_proxied {
+            admin.node.shards().ask(|shard| shard.engine.want_proxied_reports());
+        }
+        if let Some(cluster) = admin.node.cluster() {
+            let admin = Arc::downgrade(&admin);
+            cluster.answer_with(move |question| {
+                admin.upgrade().and_then(|admin| admin.answer(question)).unwrap_or_default()
+            });
+        }
+        let every = |name, interval, work: fn(&Admin)| {
+            let admin = admin.clone();
+            Periodic::start(name, interval, move || work(&admin))
+        };
+        let take_pulse = |admin: &Admin| admin.pulse.take(admin.node.shards());
+        let threads = Threads {
+            _pulse: is_watched.then(|| every("pulse", pulse::INTERVAL, take_pulse)).transpose()?,
+            _recorder: wants_reports.then(|| every("recorder", recorder::INTERVAL, Admin::collect)).transpose()?,
+            listener: listen.map(|listen| Listener::start(listen, admin.clone())).transpose()?,
+        };
+        Ok((admin, threads))
+    }
+
+    /// The one in force.
+    pub fn config(&self) -> Arc<Config> {
+        lock(&self.config).clone()
+    }
+
+    /// The documents in force, from every source.
+    fn directory(&self) -> Arc<Directory> {
+        self.node.snapshots.settings().directory.clone()
+    }
+
+    fn now(&self) -> Stamp {
+        Stamp(self.node.shards().clock.now())
+    }
+
+    fn is_ready(&self) -> bool {
+        let is_acting = self.node.cluster().is_none_or(|cluster| cluster.view().acting);
+        is_acting && !self.is_draining.load(Relaxed) && self.pulse.is_ready()
+    }
+
+    /// As in `udp:127.0.0.1:5060`.
+    pub fn listeners(&self) -> Vec<String> {
+        self.node.listening().iter().map(|(transport, addr)| format!("{}:{addr}", transport.name())).collect()
+    }
+}
+
+impl Threads {
+    /// The console's, with the port as it was bound.
+    pub fn url(&self, config: &Config) -> Option<String> {
+        Some(config.admin.as_ref()?.url_at(self.listener.as_ref()?.address))
+    }
+}
+
+/// What these locks guard is sound after any panic.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,90 @@
+//! What the configuration says of the API, the records, tracing and the log.
+
+use std::fmt;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+/// A bearer token. It is never printed.
+#[derive(Clone)]
+pub struct Token(pub(crate) String);
+
+impl Token {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Digests are compared, so that the time taken tells nothing of the length either.
+    pub fn is(&self, offered: &[u8]) -> bool {
+        Sha256::digest(&self.0)[..].ct_eq(&Sha256::digest(offered)[..]).into()
+    }
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Token(..)")
+    }
+}
+
+/// `[admin]`.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub listen: SocketAddr,
+    /// For reading and writing.
+    pub token: Option<Token>,
+    pub read_token: Option<Token>,
+    /// The file that the chain in `tls` came from.
+    pub certificate: Option<PathBuf>,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+    /// Where traces may be sent.
+    pub hep: Option<Collector>,
+}
+
+impl Settings {
+    /// How a program on this machine reaches the listener.
+    pub fn url(&self) -> String {
+        self.url_at(self.listen)
+    }
+
+    pub(super) fn url_at(&self, mut addr: SocketAddr) -> String {
+        if addr.ip().is_unspecified() {
+            addr.set_ip(if addr.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+        }
+        format!("{}://{addr}", if self.tls.is_some() { "https" } else { "http" })
+    }
+
+    pub fn has_token(&self) -> bool {
+        self.token.is_some() || self.read_token.is_some()
+    }
+}
+
+/// A receiver of HEP, such as Homer or sngrep.
+#[derive(Clone, Copy, Debug)]
+pub struct Collector {
+    pub address: SocketAddr,
+    /// Tells this server's packets from others' there.
+    pub agent: u32,
+}
+
+/// `[records]`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Records {
+    /// Whether calls are recorded. Changes are audited in any case.
+    pub calls: bool,
+    /// Whether the proxy's are among them.
+    pub proxied: bool,
+    /// `None` where there is no folder to keep them beside.
+    pub folder: Option<PathBuf>,
+    pub file_size: u64,
+    pub files: usize,
+}
+
+/// `[log]`.
+#[derive(Clone, Copy, Debug)]
+pub struct Log {
+    pub json: bool,
+    pub level: tracing::Level,
+}

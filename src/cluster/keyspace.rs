@@ -1,0 +1,160 @@
+//! Where things lie in etcd, and how values too large for one request are kept.
+
+use std::io;
+use std::sync::{Arc, Mutex};
+
+use hashbrown::HashSet;
+
+use super::etcd::{Entry, Etcd, If, Op, Reply, end_of};
+use super::{Settings, lock};
+use crate::base::Slot;
+use crate::store::Version;
+use crate::store::format::VERSION;
+
+/// A longer value is kept in parts of this size, since etcd takes 1.5 MiB a request.
+pub const PART: usize = 256 << 10;
+/// No XML or fact begins so. The hash that names the parts follows.
+const IN_PARTS: &[u8] = b"\xffin parts ";
+
+/// Each node follows all changes to these.
+pub const LIVE: &str = "live/";
+pub const NODES: &str = "live/nodes/";
+pub const LEASES: &str = "live/leases/";
+pub const DOCUMENTS: &str = "live/documents/";
+pub const FACTS: &str = "live/facts/";
+/// Only a slot's next owner reads these.
+pub const CALLS: &str = "calls/";
+
+pub struct Keyspace {
+    pub etcd: Etcd,
+    settings: Arc<Settings>,
+    /// The keys whose values may have parts, which the next write must remove.
+    parted: Mutex<HashSet<String>>,
+    /// How many fenced transactions this process has begun.
+    fenced: Mutex<u64>,
+}
+
+fn fence_value(incarnation: u64, count: u64) -> String {
+    format!("{incarnation:016x} {count:016x}")
+}
+
+impl Keyspace {
+    pub fn new(settings: Arc<Settings>) -> io::Result<Keyspace> {
+        Ok(Keyspace { etcd: Etcd::new(settings.clone())?, settings, parted: Mutex::default(), fenced: Mutex::new(1) })
+    }
+
+    pub fn key(&self, area: &str, name: &str) -> String {
+        format!("{}/{area}{name}", self.settings.prefix)
+    }
+
+    pub fn slot_key(&self, area: &str, slot: Slot, name: &str) -> String {
+        format!("{}/{area}{:03x}/{name}", self.settings.prefix, slot.index())
+    }
+
+    /// What follows the area, if the key is in it.
+    pub fn name_in<'a>(&self, area: &str, key: &'a str) -> Option<&'a str> {
+        key.strip_prefix(&self.settings.prefix)?.strip_prefix('/')?.strip_prefix(area)
+    }
+
+    pub fn slot_in<'a>(&self, area: &str, key: &'a str) -> Option<(Slot, &'a str)> {
+        let (slot, name) = self.name_in(area, key)?.split_once('/')?;
+        Some((Slot::from_index(usize::from_str_radix(slot, 16).ok()?), name))
+    }
+
+    /// The cluster's seed, which the first node sets. It also checks the format of all that is stored.
+    pub fn seed(&self, fresh: [u8; 32]) -> io::Result<Result<[u8; 32], String>> {
+        let (key, ours) = (self.key("format", ""), format!("muster-store {VERSION} "));
+        self.etcd.transact(vec![If::absent(&key)], vec![Op::put(&key, ours.clone() + &hex::encode(fresh))])?;
+        let stored = self.etcd.transact(Vec::new(), vec![Op::get(&key)])?.entries().pop().unwrap_or_default().value;
+        let mut seed = [0; 32];
+        let read = stored.strip_prefix(ours.as_bytes()).and_then(|hex| hex::decode_to_slice(hex, &mut seed).ok());
+        Ok(read.map(|()| seed).ok_or_else(|| format!("{key} does not name format {VERSION}, which this Muster reads")))
+    }
+
+    fn fence_key(&self, node: &str) -> String {
+        self.key("fences/", node)
+    }
+
+    pub fn raise_fence(&self, incarnation: u64) -> Op {
+        Op::put(&self.fence_key(&self.settings.node), fence_value(incarnation, 1))
+    }
+
+    /// After it, no write of that node's succeeds.
+    pub fn remove_fence(&self, node: &str) -> Op {
+        Op::delete(&self.fence_key(node))
+    }
+
+    /// This node is still a member, and has made no fenced transaction after the one with this count.
+    pub fn is_member(&self, incarnation: u64, count: u64) -> Vec<If> {
+        let (low, high) = (fence_value(incarnation, 0), fence_value(incarnation, count.saturating_add(1)));
+        If::between(&self.fence_key(&self.settings.node), low.as_bytes(), high.as_bytes()).into()
+    }
+
+    /// A transaction that fails once this node has been evicted. One that is given up for lost cannot land
+    /// after a later one, and so cannot undo it or write to a slot that has been released.
+    pub fn fenced(&self, incarnation: u64, mut conditions: Vec<If>, mut ops: Vec<Op>) -> io::Result<Reply> {
+        let mut count = lock(&self.fenced);
+        *count += 1;
+        conditions.extend(self.is_member(incarnation, *count));
+        ops.push(Op::put(&self.fence_key(&self.settings.node), fence_value(incarnation, *count)));
+        self.etcd.transact(conditions, ops)
+    }
+
+    fn parts_of(&self, key: &str) -> String {
+        self.key("parts/", &format!("{}/", Version::of(key)))
+    }
+
+    /// The operations that put or remove a value. The parts of a long one are written first, and count once these name them.
+    pub fn write(&self, key: &str, value: Option<&[u8]>) -> io::Result<Vec<Op>> {
+        let Some(long) = value.filter(|value| value.len() > PART) else {
+            let stale = lock(&self.parted).contains(key).then(|| self.parts_of(key));
+            let cleanup = stale.map(|all| Op::delete_between(all.as_bytes(), &end_of(&all)));
+            return Ok([value.map_or_else(|| Op::delete(key), |value| Op::put(key, value))]
+                .into_iter()
+                .chain(cleanup)
+                .collect());
+        };
+        lock(&self.parted).insert(key.to_owned());
+        let (all, hash) = (self.parts_of(key), Version::of(long).to_string());
+        let own = format!("{all}{hash}/");
+        for (number, part) in long.chunks(PART).enumerate() {
+            self.etcd.transact(Vec::new(), vec![Op::put(&format!("{own}{number:04x}"), part)])?;
+        }
+        Ok(vec![
+            Op::put(key, [IN_PARTS, hash.as_bytes()].concat()),
+            Op::delete_between(all.as_bytes(), own.as_bytes()),
+            Op::delete_between(&end_of(&own), &end_of(&all)),
+        ])
+    }
+
+    /// Makes an entry's value whole. `read_at` is a revision at which it was current.
+    pub fn complete(&self, entry: &mut Entry, read_at: i64) -> io::Result<()> {
+        let Some(hash) = entry.value.strip_prefix(IN_PARTS) else { return Ok(()) };
+        let parts = format!("{}{}/", self.parts_of(&entry.key), String::from_utf8_lossy(hash));
+        lock(&self.parted).insert(entry.key.clone());
+        entry.value.clear();
+        let join = |mut part: Entry| {
+            entry.value.append(&mut part.value);
+            Ok(())
+        };
+        self.etcd.scan(&parts, read_at, join).map(drop)
+    }
+
+    /// Reads at one revision, which it returns too.
+    pub fn read(&self, ops: Vec<Op>) -> io::Result<(i64, Vec<Entry>)> {
+        let reply = self.etcd.transact(Vec::new(), ops)?;
+        let (revision, mut entries) = (reply.revision(), reply.entries());
+        entries.iter_mut().try_for_each(|entry| self.complete(entry, revision))?;
+        Ok((revision, entries))
+    }
+
+    /// Visits an area as it was at a revision.
+    pub fn scan(&self, area: &str, revision: i64, mut visit: impl FnMut(Entry) -> io::Result<()>) -> io::Result<()> {
+        let visit = |mut entry| self.complete(&mut entry, revision).and_then(|()| visit(entry));
+        self.etcd.scan(&self.key(area, ""), revision, visit).map(drop)
+    }
+
+    pub fn revision(&self) -> io::Result<i64> {
+        Ok(self.read(vec![Op::get(&self.key("format", ""))])?.0)
+    }
+}

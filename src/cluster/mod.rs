@@ -1,0 +1,142 @@
+//! Several nodes as one server, with etcd as their store and their only source of agreement.
+//!
+//! One thread renews the lease. The steward follows etcd and moves slots. The links' thread talks to the other
+//! nodes, and the store's thread writes. Shards wait for none of them: they get a map of the slots, and a fence.
+
+mod backend;
+mod etcd;
+mod guard;
+mod keyspace;
+mod lease;
+mod link;
+mod mirror;
+mod roster;
+mod settings;
+mod start;
+mod steward;
+mod stored;
+mod view;
+mod watch;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::Sender;
+use tracing::{info, warn};
+
+use self::guard::Warden;
+use self::keyspace::Keyspace;
+use self::link::{Hub, Links, Question};
+use self::mirror::Progress;
+use self::roster::Roster;
+pub use self::settings::{Hidden, Settings};
+pub use self::start::Applicant;
+use self::steward::Order;
+pub use self::view::{Member, State, View};
+use crate::runtime::Shards;
+use crate::server::node::wait_while;
+
+const LINGER: Duration = Duration::from_secs(2);
+const SURRENDER_TIMEOUT: Duration = Duration::from_secs(10);
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// What the cluster's threads share.
+struct Shared {
+    settings: Arc<Settings>,
+    keys: Arc<Keyspace>,
+    seed: [u8; 32],
+    shards: Shards,
+    warden: Arc<Warden>,
+    progress: Arc<Progress>,
+    hub: Arc<Hub>,
+    /// A copy of the steward's.
+    roster: Mutex<Roster>,
+}
+
+/// The way to the cluster from control threads.
+#[derive(Clone)]
+pub struct Cluster(Arc<Shared>);
+
+impl Cluster {
+    pub fn view(&self) -> View {
+        View::of(&self.0)
+    }
+
+    /// Sets what answers other nodes' [`Cluster::ask_others`]. It may block.
+    pub fn answer_with(&self, handler: impl Fn(&[u8]) -> Vec<u8> + Send + Sync + 'static) {
+        *lock(&self.0.hub.handler) = Some(Arc::new(handler));
+    }
+
+    /// Blocks for the answer of each other member, or the reason why there is none, by name.
+    pub fn ask_others(&self, question: &[u8], patience: Duration) -> Vec<(String, Result<Vec<u8>, String>)> {
+        self.0.hub.ask(|_| true, &Question::Other(question.to_vec()), patience)
+    }
+}
+
+/// This node's part in the cluster. Dropping it stops the shards acting, and lets others take what slots it has.
+pub struct Membership {
+    pub cluster: Cluster,
+    orders: Sender<Order>,
+    threads: Vec<JoinHandle<()>>,
+    /// Last, since others take a closed port to mean that this node has stopped.
+    _links: Links,
+}
+
+impl Membership {
+    fn has_slots(&self) -> bool {
+        let shared = &self.cluster.0;
+        lock(&shared.roster).tenure(&shared.settings.node).is_some_and(|tenure| !tenure.slots.is_empty())
+    }
+
+    /// Whether etcd is there, and another node that takes slots.
+    pub fn has_heir(&self) -> bool {
+        let shared = &self.cluster.0;
+        shared.warden.has_lease() && lock(&shared.roster).takers().iter().any(|taker| **taker != shared.settings.node)
+    }
+
+    /// Gives the slots to other nodes, each at a quiet moment, for as long as `goes_on`. Returns whether all have gone.
+    pub fn hand_over(&self, mut goes_on: impl FnMut() -> bool) -> bool {
+        let shared = &self.cluster.0;
+        shared.shards.ask(|shard| shard.engine.begin_leaving());
+        let _ = self.orders.send(Order::Leave);
+        // A lease that is late by a moment is no reason to end calls.
+        let mut heir_seen = Instant::now();
+        wait_while(|| {
+            heir_seen = if self.has_heir() { Instant::now() } else { heir_seen };
+            let may_come = !shared.warden.has_lease() && heir_seen.elapsed() < 2 * shared.settings.lease;
+            self.has_slots() && (self.has_heir() || may_come) && goes_on()
+        });
+        if !shared.warden.has_lease() {
+            warn!(
+                "cluster: no call can be handed over without etcd; other nodes that lack it stand still once this one stops"
+            );
+        }
+        !self.has_slots()
+    }
+
+    /// Saves and releases at once what slots it still has. Returns false if etcd does not take them.
+    pub fn surrender(&self) -> bool {
+        let _ = self.orders.send(Order::Surrender);
+        let start = Instant::now();
+        wait_while(|| self.has_slots() && self.cluster.0.warden.has_lease() && start.elapsed() < SURRENDER_TIMEOUT);
+        !self.has_slots()
+    }
+
+    /// Goes on passing messages on, while peers learn the calls' new addresses.
+    pub fn linger(&self, mut goes_on: impl FnMut() -> bool) {
+        info!("cluster: all slots are handed over");
+        let start = Instant::now();
+        wait_while(|| start.elapsed() < LINGER && self.has_heir() && goes_on());
+    }
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        let _ = self.orders.send(Order::Stop);
+        self.threads.drain(..).for_each(|thread| _ = thread.join());
+    }
+}

@@ -1,0 +1,138 @@
+//! A node's way into its cluster.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::{self, Receiver};
+use tracing::warn;
+
+use super::backend::SharedStore;
+use super::guard::Warden;
+use super::keyspace::Keyspace;
+use super::link::Links;
+use super::mirror::{Mirror, Progress};
+use super::roster::{Record, Tenure};
+use super::steward::{Order, Report, Steward};
+use super::{Cluster, Membership, Settings, Shared, lease};
+use crate::base::Random;
+use crate::runtime::{Runtime, StartError};
+use crate::store::snapshots::Snapshots;
+use crate::store::{Queue, Running};
+
+/// How long a start waits for etcd, or beyond the lease of an earlier run, with no progress.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// A node that has reached etcd, and has not yet joined.
+pub struct Applicant {
+    settings: Arc<Settings>,
+    keys: Arc<Keyspace>,
+    listener: TcpListener,
+    /// That of the cluster's tokens and secret.
+    pub seed: [u8; 32],
+}
+
+fn cannot_join() -> impl FnOnce(io::Error) -> StartError {
+    StartError::of("cannot join the cluster")
+}
+
+impl Applicant {
+    /// The first node of a cluster makes `fresh` its seed.
+    pub fn new(settings: &Settings, fresh: [u8; 32]) -> Result<Applicant, StartError> {
+        let (settings, start) = (Arc::new(settings.clone()), Instant::now());
+        let cannot_listen = StartError::of(format!("cannot listen on {} (cluster.link)", settings.link));
+        let listener = TcpListener::bind(settings.link).map_err(cannot_listen)?;
+        let keys = Arc::new(Keyspace::new(settings.clone()).map_err(cannot_join())?);
+        let mut seed = keys.seed(fresh).inspect_err(|cause| warn!("cluster: {cause}; trying again"));
+        while seed.is_err() && start.elapsed() < PATIENCE {
+            std::thread::sleep(settings.beat());
+            seed = keys.seed(fresh);
+        }
+        let seed = seed.and_then(|seed| seed.map_err(io::Error::other)).map_err(cannot_join())?;
+        Ok(Applicant { settings, keys, listener, seed })
+    }
+
+    /// Returns once this node is a member, with all documents and with its share of the slots that were vacant.
+    pub fn join(
+        self,
+        runtime: &Runtime,
+        snapshots: Arc<Snapshots>,
+        queue: Queue,
+    ) -> Result<(Running, Membership), StartError> {
+        let incarnation = Random::new(crate::server::random_seed()?, 0).u64();
+        let (link, shards) = (self.advertised().map_err(cannot_join())?, runtime.shards.clone());
+        let Applicant { settings, keys, listener, seed } = self;
+        let (warden, progress) = (Arc::new(Warden::new(settings.lease, shards.clock)), Arc::<Progress>::default());
+        let links = Links::start(listener, &settings, shards.clone(), warden.clone(), progress.clone());
+        let links = links.map_err(cannot_join())?;
+        let tenure = Tenure {
+            incarnation,
+            link,
+            fingerprint: links.hub.fingerprint(),
+            lease_seconds: settings.lease.as_secs(),
+            guarantors: BTreeSet::new(),
+            is_leaving: false,
+            slots: Default::default(),
+        };
+        let patience = PATIENCE + settings.lease;
+        let (hub, roster) = (links.hub.clone(), Mutex::default());
+        let shared = Arc::new(Shared { settings, keys, seed, shards: shards.clone(), warden, progress, hub, roster });
+        let running = queue.start(SharedStore(shared.clone()), shards, snapshots.clone())?;
+
+        let ((orders, obeyed), (prompts, prompted)) = (channel::unbounded(), channel::bounded(1));
+        let (reports, reported) = channel::unbounded();
+        let mirror = Mirror::new(shared.clone(), snapshots);
+        let steward = Steward::new(shared.clone(), running.store.clone(), mirror, (record(runtime), tenure), prompts);
+        let (cluster, losses) = (Cluster(shared.clone()), orders.clone());
+        let mut membership = Membership { cluster, orders, threads: Vec::new(), _links: links };
+        let keep = move || lease::keep(&shared, &prompted, |lost| _ = losses.send(Order::Lost(lost)));
+        membership.spawn("cluster-steward", move || steward.run(&obeyed, &reports)).map_err(cannot_join())?;
+        membership.spawn("cluster-lease", keep).map_err(cannot_join())?;
+        await_ready(&reported, patience).map_err(cannot_join())?;
+        Ok((running, membership))
+    }
+
+    /// For a listener on every address, the first that other hosts can reach.
+    fn advertised(&self) -> io::Result<SocketAddr> {
+        let bound = self.listener.local_addr()?;
+        let named = self.settings.link_advertise.unwrap_or(crate::runtime::advertised(bound.into(), &[]).into());
+        Ok(SocketAddr::new(named.ip(), if named.port() == 0 { bound.port() } else { named.port() }))
+    }
+}
+
+impl Membership {
+    fn spawn(&mut self, name: &str, run: impl FnOnce() + Send + 'static) -> io::Result<()> {
+        // A node that renewed its lease with no steward would keep slots that it no longer follows.
+        let run =
+            || std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)).unwrap_or_else(|_| std::process::abort());
+        self.threads.push(std::thread::Builder::new().name(name.into()).spawn(run)?);
+        Ok(())
+    }
+}
+
+fn record(runtime: &Runtime) -> Record {
+    let named = runtime.shards.ask(|shard| shard.addresses()).into_iter().flatten();
+    let bound = runtime.listening.iter().map(|(_, addr)| *addr).filter(|addr| addr.is_unicast());
+    Record {
+        number: 0,
+        version: env!("CARGO_PKG_VERSION").into(),
+        sip: runtime.listening.iter().map(|(transport, addr)| format!("{}:{addr}", transport.name())).collect(),
+        addresses: named.chain(bound).collect::<BTreeSet<_>>().into_iter().map(SocketAddr::from).collect(),
+        tenure: None,
+    }
+}
+
+fn await_ready(reports: &Receiver<Report>, patience: Duration) -> io::Result<()> {
+    let mut progressed = Instant::now();
+    for report in reports {
+        match report {
+            Report::Ready => break,
+            Report::Progress => progressed = Instant::now(),
+            Report::Stuck(cause) if progressed.elapsed() > patience => return Err(io::Error::other(cause)),
+            Report::Stuck(_) => {}
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,145 @@
+//! Taking slots and giving them up.
+//!
+//! A slot is taken by naming it in our record and then loading it. It is given up the other way round: its
+//! shard saves and forgets it, the store is flushed, and only then does our record let go of it.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::{self, Receiver};
+use tracing::info;
+
+use super::{Steward, TICK};
+use crate::base::Slot;
+use crate::cluster::roster::{Record, Tenure};
+use crate::engine::SlotSet;
+
+/// Slots given up at a time, so that few calls are on the move at once.
+const BATCH: usize = 512;
+/// How long a slot is left alone because it has a call in set-up or a transaction under way.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct Parting {
+    /// Those that the shards have forgotten, and that our record still has.
+    slots: SlotSet,
+    flush: Option<Receiver<bool>>,
+    is_stored: bool,
+    /// Since when there have been slots to give up.
+    since: Option<Instant>,
+    /// When the shards or the store last had nothing for us.
+    put_off_at: Option<Instant>,
+    pub surrenders: bool,
+}
+
+impl Parting {
+    pub fn flushed(&self) -> Receiver<bool> {
+        self.flush.clone().unwrap_or_else(channel::never)
+    }
+
+    pub fn take_flush(&mut self, is_stored: bool) {
+        (self.flush, self.is_stored, self.put_off_at) = (None, is_stored, (!is_stored).then(Instant::now));
+    }
+
+    pub fn keep_only(&mut self, owned: &SlotSet) {
+        self.slots = self.slots.common(owned);
+    }
+}
+
+impl Steward {
+    fn vacant_share(&self) -> SlotSet {
+        self.shares.get(self.name()).map(|share| share.common(&self.mirror.roster.vacant())).unwrap_or_default()
+    }
+
+    fn unloaded(&self) -> SlotSet {
+        self.tenure()
+            .map(|tenure| tenure.slots.without(&self.mirror.held).without(&self.parting.slots))
+            .unwrap_or_default()
+    }
+
+    /// It serves all that it can have for now.
+    pub(super) fn is_settled(&self) -> bool {
+        self.shares.contains_key(self.name()) && self.vacant_share().is_empty() && self.unloaded().is_empty()
+    }
+
+    pub(super) fn update_record(&mut self) -> io::Result<()> {
+        let Some(current) = self.tenure() else { return Ok(()) };
+        let releases = self.parting.is_stored && !self.parting.slots.is_empty();
+        let mut slots = if releases { current.slots.without(&self.parting.slots) } else { current.slots.clone() };
+        if !self.own.1.is_leaving {
+            slots.add(&self.vacant_share());
+        }
+        let wanted = Tenure { slots, guarantors: self.others(), ..self.own.1.clone() };
+        if wanted == *current {
+            return Ok(());
+        }
+        self.shared.warden.with(|guard, _| guard.add_guarantors(&wanted.guarantors));
+        let record = Record { tenure: Some(wanted), ..self.mirror.roster.records[self.name()].0.clone() };
+        let ops = vec![self.put_record(self.name(), &record)?];
+        self.shared.keys.fenced(current.incarnation, vec![self.roster_stands()], ops).map(drop)
+    }
+
+    /// Returns whether there were any.
+    pub(super) fn load_slots(&mut self) -> io::Result<bool> {
+        let wanted = self.unloaded();
+        if wanted.is_empty() {
+            return Ok(false);
+        }
+        let (shares, map) = (self.mirror.load(&wanted)?, self.map()?);
+        let adopt = |(shard, facts): (usize, Vec<_>)| {
+            let map = Arc::clone(&map);
+            self.shared.shards.send_to(shard, move |shard| shard.adopt(&map, &facts))
+        };
+        let done: Vec<_> = shares.into_iter().enumerate().map(adopt).collect();
+        done.into_iter().for_each(|done| _ = done.recv());
+        Ok(true)
+    }
+
+    pub(super) fn log_holding(&mut self) {
+        let held = self.mirror.held.len();
+        if self.parting.since.is_none() && std::mem::replace(&mut self.announced, held) != held {
+            info!("cluster: serving {held} of {} slots", Slot::COUNT);
+        }
+    }
+
+    /// What it holds and should not. A slot stays until its taker can be reached.
+    fn surplus(&self) -> SlotSet {
+        if self.parting.surrenders {
+            return self.mirror.held.clone();
+        }
+        let mut surplus = SlotSet::default();
+        // The watch may not yet show a lease that has just been replaced.
+        let is_sure = self.own.1.is_leaving || self.shares.contains_key(self.name());
+        let linked = self.shares.iter().filter(|(name, _)| is_sure && self.shared.hub.is_linked(name));
+        linked.for_each(|(_, share)| surplus.add(&share.common(&self.mirror.held)));
+        surplus
+    }
+
+    pub(super) fn give_up_slots(&mut self) {
+        if self.parting.flush.is_some() || self.parting.put_off_at.is_some_and(|at| at.elapsed() < TICK) {
+            return;
+        }
+        if self.parting.slots.is_empty() {
+            let surplus = self.surplus();
+            if surplus.is_empty() {
+                self.parting.since = None;
+                return;
+            }
+            let surrenders = self.parting.surrenders;
+            let insists = surrenders || self.parting.since.get_or_insert_with(Instant::now).elapsed() > PATIENCE;
+            let most = if surrenders { Slot::COUNT } else { BATCH.div_ceil(self.shared.shards.count()) };
+            let given_up = self.shared.shards.ask(move |shard| {
+                let spared = if insists { SlotSet::default() } else { shard.busy_slots() };
+                shard.give_up(&surplus.without(&spared), most)
+            });
+            given_up.iter().for_each(|slots| self.parting.slots.add(slots));
+            self.mirror.held = self.mirror.held.without(&self.parting.slots);
+            self.parting.is_stored = false;
+            self.parting.put_off_at = self.parting.slots.is_empty().then(Instant::now);
+        }
+        if !self.parting.slots.is_empty() && !self.parting.is_stored {
+            self.parting.flush = Some(self.store.flush());
+        }
+    }
+}

@@ -1,0 +1,33 @@
+//! A group document that has passed its checks, whether it came from the server or the cache.
+
+use std::sync::Arc;
+
+use crate::base::xml;
+use crate::directory::{Group, Id, Parsed};
+use crate::store::snapshots::Fetched;
+
+/// In bytes.
+pub const MAX_SIZE: u64 = 8 << 20;
+
+pub struct Document {
+    pub group: Arc<Group>,
+    /// As in the ETag header.
+    pub etag: Option<String>,
+    pub text: String,
+    pub warnings: Vec<xml::Error>,
+}
+
+impl Document {
+    pub fn check(id: &Id, text: String, etag: Option<String>) -> Result<Document, String> {
+        let Parsed { value: group, warnings } =
+            Group::parse(&text).map_err(|error| format!("line {}: {}", error.line, error.cause))?;
+        if group.id != *id {
+            return Err(format!("it defines another group, {}", group.id));
+        }
+        Ok(Document { group: Arc::new(group), etag, text, warnings })
+    }
+
+    pub fn for_snapshot(&self) -> Fetched {
+        (self.group.clone(), self.text.as_str().into())
+    }
+}

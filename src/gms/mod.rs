@@ -1,0 +1,64 @@
+//! The client of a group management server (TS 24.481).
+//!
+//! One thread keeps the subscriptions, and passes on what each NOTIFY claims. A
+//! claim only prompts a fetch. Another thread keeps the documents, the cache and
+//! the shards in step, and leaves the waiting on HTTP to a few fetchers.
+
+mod backoff;
+mod bodies;
+mod cache;
+mod catalogue;
+mod dialog;
+mod document;
+mod fetch;
+mod keeper;
+mod link;
+mod settings;
+mod signalling;
+mod subscriber;
+
+use std::io;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use self::keeper::Keeper;
+use self::link::{Link, Stopper};
+pub use self::settings::{Bearer, Settings};
+use crate::runtime::{Clock, StartError};
+use crate::store::snapshots::Snapshots;
+
+/// Dropping it stops it. A fetch under way is not awaited, and its result is discarded.
+pub struct Gms {
+    stopper: Stopper,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Gms {
+    /// Returns once the shards have the cached groups. It waits for no other server.
+    pub fn start(settings: &Settings, snapshots: Arc<Snapshots>, clock: Clock) -> Result<Gms, StartError> {
+        let settings = Arc::new(settings.clone());
+        let seed = crate::server::random_seed()?;
+        let (link, stopper) = Link::open(&settings)
+            .map_err(StartError::of(format_args!("cannot listen on {} (gms.listen)", settings.listen)))?;
+        let no_thread = || StartError::of("cannot start a thread");
+        let keeper = Keeper::start(settings.clone(), snapshots, clock).map_err(no_thread())?;
+        // The keeper stops when the sender is dropped.
+        let (claims, claimed) = crossbeam::channel::bounded(1024);
+        let mut gms = Gms { stopper, threads: Vec::new() };
+        let signalling = move || signalling::run(settings, link, seed, clock, &claims);
+        gms.threads.push(spawn("gms-sip", signalling).map_err(no_thread())?);
+        gms.threads.push(spawn("gms-documents", move || keeper.run(&claimed)).map_err(no_thread())?);
+        Ok(gms)
+    }
+}
+
+impl Drop for Gms {
+    fn drop(&mut self) {
+        self.stopper.stop();
+        self.threads.drain(..).for_each(|thread| _ = thread.join());
+    }
+}
+
+fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
+    thread::Builder::new().name(name.into()).spawn(run)
+}

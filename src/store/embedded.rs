@@ -1,0 +1,108 @@
+//! A single node's store.
+
+use std::io::{self, BufRead, Write};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::backup::{self, Backup};
+use super::{Backend, Change, Database, Edit, Kind, Records, StoreError, Version};
+use crate::directory::Id;
+use crate::journal::Fact;
+use crate::runtime::{Clock, Shard, Shards};
+use crate::store::snapshots::Snapshots;
+
+/// Facts given to a shard at a time, at start.
+const RESTORE_BATCH: usize = 8192;
+const PURGE_INTERVAL: Duration = Duration::from_secs(3600);
+
+pub struct Embedded {
+    database: Database,
+    shards: Shards,
+    snapshots: Arc<Snapshots>,
+    purged: Option<Instant>,
+}
+
+impl Embedded {
+    /// Gives the shards all that is stored.
+    pub fn load(mut database: Database, shards: Shards, snapshots: Arc<Snapshots>) -> io::Result<Embedded> {
+        let mut documents = Vec::new();
+        database.read_documents(|key, xml| documents.extend(Change::from_record(key, Some(xml))))?;
+        snapshots.change_stored(documents);
+        let mut batches: Vec<Vec<Fact>> = vec![Vec::new(); shards.count()];
+        let hand_over = |shard, facts: Vec<Fact>| _ = shards.send_to(shard, move |shard| shard.restore(&facts)).recv();
+        database.read(|fact| {
+            for shard in fact.shards(shards.count()) {
+                batches[shard].push(fact.clone());
+                if batches[shard].len() == RESTORE_BATCH {
+                    hand_over(shard, std::mem::take(&mut batches[shard]));
+                }
+            }
+        })?;
+        batches.into_iter().enumerate().for_each(|(shard, facts)| hand_over(shard, facts));
+        Ok(Embedded { database, shards, snapshots, purged: None })
+    }
+
+    /// Every shard has the facts before any request is answered, so a call that follows a 200 finds them.
+    fn apply<'a>(&self, facts: impl Iterator<Item = &'a Fact>) {
+        let count = self.shards.count();
+        self.shards.deal(facts.flat_map(|fact| fact.shards(count).map(|shard| (shard, fact.clone()))), Shard::apply);
+    }
+}
+
+impl Backend for Embedded {
+    fn write(&mut self, commits: &[&[Fact]]) -> io::Result<()> {
+        let facts = commits.iter().copied().flatten();
+        self.database.write(facts.clone(), &[], self.shards.clock.now())?;
+        self.apply(facts.filter(|fact| fact.comes_back()));
+        Ok(())
+    }
+
+    fn import(&mut self, facts: &[Fact]) -> io::Result<()> {
+        self.database.write(facts.iter(), &[], self.shards.clock.now())?;
+        facts.chunks(RESTORE_BATCH).for_each(|batch| self.apply(batch.iter()));
+        Ok(())
+    }
+
+    fn document(&mut self, kind: Kind, id: &Id) -> io::Result<Option<String>> {
+        self.database.document(&kind.key(id))
+    }
+
+    fn edit(&mut self, edits: Vec<Edit>) -> Result<Vec<Option<Version>>, StoreError> {
+        let found = edits.iter().map(|edit| edit.check(self.database.document(&edit.key())?));
+        let found = found.collect::<Result<_, _>>()?;
+        self.database.write(std::iter::empty(), &edits, self.shards.clock.now())?;
+        self.snapshots.change_stored(edits.into_iter().map(Change::from).collect());
+        Ok(found)
+    }
+
+    fn records(&mut self) -> io::Result<Records> {
+        self.database.records()
+    }
+
+    fn tidy(&mut self) {
+        if self.purged.is_none_or(|purged| purged.elapsed() > PURGE_INTERVAL) {
+            self.purged = Some(Instant::now());
+            // Expired facts are harmless where they lie, so a failure can wait for the next time.
+            let _ = self.database.purge(self.shards.clock.now());
+        }
+    }
+}
+
+/// As [`super::Store::dump`], from the folder of a server that is not running.
+pub fn back_up(folder: &Path, out: impl Write) -> Result<u64, StoreError> {
+    if !folder.join("format").exists() {
+        return Err(StoreError::Invalid(format!("there is no store in {}", folder.display())));
+    }
+    let mut database = Database::open(folder)?;
+    Ok(backup::write(database.records()?, out)?)
+}
+
+/// As [`super::Store::load`], into the folder of a server that is not running. It is all or nothing.
+pub fn restore(folder: &Path, from: impl BufRead) -> Result<u64, StoreError> {
+    let (backup, now) = (Backup::read(from)?, Clock::start().now());
+    let mut database = Database::open(folder)?;
+    backup::ensure_empty(database.records()?, now)?;
+    database.write(backup.facts.iter(), &backup.edits, now)?;
+    Ok(backup.len())
+}

@@ -1,0 +1,135 @@
+//! Making each new snapshot of settings and documents, and giving it to the shards.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use hashbrown::HashMap;
+
+use super::{Change, Content, Kind, Version};
+use crate::directory::{Directory, Group, Id, Profile};
+use crate::engine::Settings;
+use crate::runtime::{Clock, Shards, Tls};
+
+/// A group from the group management server, with its XML.
+pub type Fetched = (Arc<Group>, Arc<str>);
+
+/// Where two define the same ID, a stored document wins over a fetched one, and that over a file.
+struct Sources {
+    configured: Settings,
+    tls: Tls,
+    fetched: HashMap<Id, Fetched>,
+    /// For each [`Kind`].
+    stored: [BTreeMap<Id, (Version, Content)>; 2],
+    in_force: Arc<Settings>,
+}
+
+impl Sources {
+    fn merge(&self) -> Settings {
+        let mut settings = self.configured.clone();
+        for (group, _) in self.fetched.values() {
+            Arc::make_mut(&mut settings.directory).insert_group(group.clone());
+        }
+        for (_, content) in self.stored.iter().flat_map(BTreeMap::values) {
+            insert(&mut settings.directory, content);
+        }
+        settings
+    }
+}
+
+fn insert(directory: &mut Arc<Directory>, content: &Content) {
+    match content {
+        Content::Group(group) => _ = Arc::make_mut(directory).insert_group(group.clone()),
+        Content::Profile(profile) => _ = Arc::make_mut(directory).insert_profile(Profile::clone(profile)),
+    }
+}
+
+/// Only control threads take its lock.
+pub struct Snapshots {
+    shards: Shards,
+    sources: Mutex<Sources>,
+}
+
+impl Snapshots {
+    pub fn new(shards: Shards, configured: Settings, tls: Tls) -> Snapshots {
+        let in_force = Arc::new(configured.clone());
+        let sources = Sources { configured, tls, fetched: HashMap::new(), stored: Default::default(), in_force };
+        Snapshots { shards, sources: Mutex::new(sources) }
+    }
+
+    fn sources(&self) -> MutexGuard<'_, Sources> {
+        self.sources.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn clock(&self) -> Clock {
+        self.shards.clock
+    }
+
+    /// What the shards have now.
+    pub fn settings(&self) -> Arc<Settings> {
+        self.sources().in_force.clone()
+    }
+
+    /// The XML that the group management server gave for a group.
+    pub fn fetched(&self, group: &Id) -> Option<Arc<str>> {
+        self.sources().fetched.get(group).map(|(_, xml)| xml.clone())
+    }
+
+    pub fn stored_version(&self, kind: Kind, id: &Id) -> Option<Version> {
+        self.sources().stored[kind as usize].get(id).map(|(version, _)| *version)
+    }
+
+    /// In order of ID.
+    pub fn stored(&self, kind: Kind) -> Vec<(Id, Version)> {
+        self.sources().stored[kind as usize].iter().map(|(id, (version, _))| (id.clone(), *version)).collect()
+    }
+
+    pub fn set_configured(&self, configured: Settings, tls: Tls) {
+        self.change(|sources| {
+            (sources.configured, sources.tls) = (configured, tls);
+            sources.merge()
+        });
+    }
+
+    /// Replaces all fetched groups.
+    pub fn set_fetched(&self, groups: Vec<Fetched>) {
+        self.change(|sources| {
+            sources.fetched = groups.into_iter().map(|fetched| (fetched.0.id.clone(), fetched)).collect();
+            sources.merge()
+        });
+    }
+
+    /// All share one snapshot.
+    pub fn change_stored(&self, changes: Vec<Change>) {
+        if changes.is_empty() {
+            return;
+        }
+        self.change(|sources| {
+            // Only a removal can uncover another source, and so needs a merge.
+            let only_adds = changes.iter().all(|change| change.stored.is_some());
+            let mut extended = only_adds.then(|| Settings::clone(&sources.in_force));
+            for Change { kind, id, stored } in changes {
+                let all = &mut sources.stored[kind as usize];
+                let Some(stored) = stored else {
+                    all.remove(&id);
+                    continue;
+                };
+                extended.iter_mut().for_each(|settings| insert(&mut settings.directory, &stored.1));
+                all.insert(id, stored);
+            }
+            extended.unwrap_or_else(|| sources.merge())
+        });
+    }
+
+    /// Returns once every shard has the new snapshot.
+    fn change(&self, change: impl FnOnce(&mut Sources) -> Settings) {
+        let mut sources = self.sources();
+        let (settings, tls) = (Arc::new(change(&mut sources)), sources.tls.clone());
+        sources.in_force = settings.clone();
+        // The old snapshot is freed here, and not on a shard's thread.
+        drop(self.shards.ask(move |shard| {
+            let old = shard.engine.settings().clone();
+            shard.reconfigure(settings.clone(), tls.clone());
+            old
+        }));
+    }
+}

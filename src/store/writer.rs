@@ -1,0 +1,184 @@
+//! The store's thread.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use crossbeam::channel::{self, Receiver, Select};
+use hashbrown::HashMap;
+use tracing::{error, info};
+
+use super::{Backend, Store, format};
+use crate::base::Time;
+use crate::journal::{Fact, Receipt};
+use crate::runtime::{Journal, Shards, StartError, Submitted};
+use crate::store::snapshots::Snapshots;
+
+/// Commits that may wait to be written. More are refused.
+const QUEUE: usize = 65_536;
+/// Commits that share one write.
+const GROUP: usize = 4096;
+/// How soon what is owed is tried again.
+const RETRY: Duration = Duration::from_millis(250);
+/// Beyond this many owed facts, removals are forgotten. What they would remove expires by itself.
+const MAX_OWED: usize = 1 << 20;
+
+pub enum Job {
+    Run(Box<dyn FnOnce(&mut Writer) + Send>),
+    Stop,
+}
+
+/// Where commits wait. It comes first, since the shards need it and the backend needs the shards.
+pub struct Queue {
+    pub journal: Journal,
+    commits: Receiver<Submitted>,
+}
+
+impl Default for Queue {
+    fn default() -> Queue {
+        let (sender, commits) = channel::unbounded();
+        Queue { journal: Journal::new(sender, QUEUE), commits }
+    }
+}
+
+impl Queue {
+    pub fn start(
+        self,
+        backend: impl Backend + 'static,
+        shards: Shards,
+        snapshots: Arc<Snapshots>,
+    ) -> Result<Running, StartError> {
+        let (jobs, waiting) = channel::unbounded();
+        let (backend, owed, lag) = (Box::new(backend), HashMap::new(), Arc::<Lag>::default());
+        let writer = Writer { backend, queue: self, shards, owed, is_failing: false, lag: lag.clone() };
+        let thread = std::thread::Builder::new().name("store".into()).spawn(move || writer.run(&waiting));
+        let thread = Some(thread.map_err(StartError::of("cannot start the store's thread"))?);
+        Ok(Running { store: Store { jobs, snapshots, lag }, thread })
+    }
+}
+
+/// Dropping it writes what is waiting, and stops the thread.
+pub struct Running {
+    pub store: Store,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.store.jobs.send(Job::Stop);
+        self.thread.take().map(JoinHandle::join);
+    }
+}
+
+/// How far the store is behind the shards, in microseconds.
+#[derive(Default)]
+pub struct Lag {
+    /// When the oldest commit that is being written, or is owed, was submitted; 0 if there is none.
+    waiting_since: AtomicU64,
+    /// The longest wait among the commits last stored.
+    last: AtomicU64,
+}
+
+impl Lag {
+    pub fn at(&self, now: Time) -> Duration {
+        let since = Some(self.waiting_since.load(Relaxed)).filter(|&since| since > 0);
+        let waiting = since.map_or(Duration::ZERO, |since| now - Time::from_micros(since));
+        waiting.max(Duration::from_micros(self.last.load(Relaxed)))
+    }
+}
+
+pub struct Writer {
+    backend: Box<dyn Backend>,
+    queue: Queue,
+    shards: Shards,
+    /// Facts that are in force though their write failed, by key. They go with the next.
+    owed: HashMap<String, Fact>,
+    is_failing: bool,
+    lag: Arc<Lag>,
+}
+
+impl Writer {
+    pub fn backend(&mut self) -> &mut dyn Backend {
+        &mut *self.backend
+    }
+
+    pub fn owes_nothing(&self) -> bool {
+        self.owed.is_empty()
+    }
+
+    pub fn forget_owed(&mut self) {
+        self.owed = HashMap::new();
+        self.lag.waiting_since.store(0, Relaxed);
+    }
+
+    fn run(mut self, jobs: &Receiver<Job>) {
+        let commits = self.queue.commits.clone();
+        let mut either = Select::new();
+        either.recv(&commits);
+        either.recv(jobs);
+        loop {
+            if self.owes_nothing() {
+                either.ready();
+            } else {
+                let _ = either.ready_timeout(RETRY);
+            }
+            let job = jobs.try_recv();
+            for _ in 0..commits.len().div_ceil(GROUP).max(1) {
+                self.write(commits.try_iter().take(GROUP).collect());
+            }
+            match job {
+                Ok(Job::Run(job)) => job(&mut self),
+                Ok(Job::Stop) => return,
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn write(&mut self, group: Vec<Submitted>) {
+        if let Some(first) = group.first().filter(|_| self.owes_nothing()) {
+            self.lag.waiting_since.store(first.at.as_micros(), Relaxed);
+        }
+        let fresh = group.iter().map(|submitted| &submitted.commit.facts[..]);
+        let commits: Vec<_> = self.owed.values().map(std::slice::from_ref).chain(fresh).collect();
+        if commits.is_empty() {
+            return;
+        }
+        let written = self.backend.write(&commits);
+        match (&written, std::mem::replace(&mut self.is_failing, written.is_err())) {
+            (Err(cause), false) => {
+                error!("the store cannot be written, so changes are refused while calls go on: {cause}")
+            }
+            (Ok(()), true) => info!("the store can be written again"),
+            _ => {}
+        }
+        let stored = written.is_ok();
+        let mut receipts: Vec<Vec<Receipt>> = (0..self.shards.count()).map(|_| Vec::new()).collect();
+        for Submitted { shard: origin, commit, .. } in group {
+            commit.facts.into_iter().filter(|fact| !stored && !fact.comes_back()).for_each(|fact| self.owe(fact));
+            receipts[origin].extend(commit.receipt);
+        }
+        for (shard, receipts) in receipts.into_iter().enumerate().filter(|(_, receipts)| !receipts.is_empty()) {
+            self.shards.post(shard, move |shard| shard.committed(&receipts, stored));
+        }
+        if stored {
+            let waited = self.shards.clock.now().as_micros().saturating_sub(self.lag.waiting_since.load(Relaxed));
+            self.lag.last.store(waited, Relaxed);
+        }
+        if stored || self.owes_nothing() {
+            self.forget_owed();
+        }
+        if stored {
+            self.backend.tidy();
+        }
+    }
+
+    fn owe(&mut self, fact: Fact) {
+        let key = format::key(&fact);
+        if self.owed.len() < MAX_OWED || matches!(fact, Fact::Emergency(_)) || fact.holds_at(self.shards.clock.now()) {
+            self.owed.insert(key, fact);
+        } else {
+            self.owed.remove(&key);
+        }
+    }
+}
