@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use muster::internal::base::{Slot, Time};
 use muster::internal::mcptt::info::Info;
-use muster::internal::media::{Socket, floor::Kind};
+use muster::internal::media::{Socket, floor::FloorMessageKind};
 use muster::internal::sdp::{self, Description};
 use muster::internal::sip::{Envelope, Message, Method, Parts, Status};
 use muster::internal::timer::Wheel;
@@ -107,10 +107,10 @@ fn forwarding_speech_in_a_warm_call_allocates_nothing() {
         rig.now,
         socket(floor),
         talker.floor.unwrap().into(),
-        &radio::floor_message(Kind::Request),
+        &radio::floor_message(FloorMessageKind::Request),
     );
     let packets = rig.engine.packets().unwrap();
-    assert!(packets.iter().any(|(_, _, bytes)| radio::floor_kind(bytes) == Some(Kind::Granted)));
+    assert!(packets.iter().any(|(_, _, bytes)| radio::floor_kind(bytes) == Some(FloorMessageKind::Granted)));
     packets.clear();
     let mut talk = |sequence| {
         let packet = radio::speech_packet(sequence);

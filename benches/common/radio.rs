@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use muster::internal::base::text;
 use muster::internal::mcptt::info::Info;
-use muster::internal::media::floor::{self, Builder, Kind};
+use muster::internal::media::floor::{self, FloorMessageKind, FloorWriter};
 use muster::internal::sdp::{self, Description};
 use muster::internal::sip::{Address, Envelope, Message, Method, Name, Parts, StartLine, Status};
 
@@ -137,14 +137,14 @@ pub fn media_in(message: &Message<'_>) -> (SocketAddr, SocketAddr) {
     (remote.speech.addr.unwrap().into(), remote.floor.unwrap().0.addr.unwrap().into())
 }
 
-pub fn floor_message(kind: Kind) -> Vec<u8> {
+pub fn floor_message(kind: FloorMessageKind) -> Vec<u8> {
     let mut out = Vec::new();
-    Builder::new(&mut out, kind, 1);
+    FloorWriter::new(&mut out, kind, 1);
     out
 }
 
-pub fn floor_kind(packet: &[u8]) -> Option<Kind> {
-    Some(floor::Message::all_in(packet).next()??.kind)
+pub fn floor_kind(packet: &[u8]) -> Option<FloorMessageKind> {
+    Some(floor::FloorMessage::all_in(packet).next()??.kind)
 }
 
 /// An RTP packet the size of 20 ms of AMR-WB at 23.85 kbit/s.

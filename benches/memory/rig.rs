@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use muster::internal::base::Time;
 use muster::internal::config::engine_settings;
-use muster::internal::engine::{Arrival, Engine, Placement, Settings};
+use muster::internal::engine::{Arrival, Engine, EngineSettings, Placement};
 use muster::internal::sip::{Flow, Listener, Listeners, Message, Method, Outbox, Status, Transport};
 
 use crate::common::documents;
@@ -20,13 +20,13 @@ const MEDIA_PAIRS: u16 = 64;
 const CALLERS: SocketAddr = loopback(5080);
 const CALLEES: SocketAddr = loopback(5070);
 
-type Kind = (Method, Option<Status>);
-const INVITE: Kind = (Method::Invite, None);
-const TRYING: Kind = (Method::Invite, Some(Status::TRYING));
-const ANSWER: Kind = (Method::Invite, Some(Status::OK));
-const ACK: Kind = (Method::Ack, None);
-const BYE: Kind = (Method::Bye, None);
-const BYE_OK: Kind = (Method::Bye, Some(Status::OK));
+type FloorMessageKind = (Method, Option<Status>);
+const INVITE: FloorMessageKind = (Method::Invite, None);
+const TRYING: FloorMessageKind = (Method::Invite, Some(Status::TRYING));
+const ANSWER: FloorMessageKind = (Method::Invite, Some(Status::OK));
+const ACK: FloorMessageKind = (Method::Ack, None);
+const BYE: FloorMessageKind = (Method::Bye, None);
+const BYE_OK: FloorMessageKind = (Method::Bye, Some(Status::OK));
 
 const fn loopback(port: u16) -> SocketAddr {
     SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), port)
@@ -49,7 +49,7 @@ pub fn proxied_invite(call: usize) -> String {
     member(0).invite(call, "sip:desk@far.example.org", &headers, &member(0).sdp())
 }
 
-pub fn engine(settings: &Arc<Settings>, shard: usize) -> Engine {
+pub fn engine(settings: &Arc<EngineSettings>, shard: usize) -> Engine {
     let placement = Placement {
         shard,
         seed: [7; 32],
@@ -136,7 +136,12 @@ impl Rig {
     /// One turn of each shard's loop. What the engines send must be of the kinds `expected`, in any order,
     /// and comes back in that order.
     #[track_caller]
-    fn turn<const N: usize>(&mut self, from: SocketAddr, messages: &[String], expected: [Kind; N]) -> [Vec<u8>; N] {
+    fn turn<const N: usize>(
+        &mut self,
+        from: SocketAddr,
+        messages: &[String],
+        expected: [FloorMessageKind; N],
+    ) -> [Vec<u8>; N] {
         self.now += Duration::from_micros(200);
         let (now, arrival, before) = (self.now, self.arrival(from), (self.meter)());
         for message in messages.iter().map(String::as_bytes) {

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use mio::{Events, Poll};
 use muster::internal::base::{Counter, Time};
-use muster::internal::engine::{Arrival, Engine, Settings};
-use muster::internal::runtime::{Inbox, Mail, Post};
+use muster::internal::engine::{Arrival, Engine, EngineSettings};
+use muster::internal::runtime::{Inbox, ShardMessage, ShardSender};
 use muster::internal::sip::Outbox;
 
 use crate::common::sample;
@@ -21,7 +21,7 @@ const RECEIVE_BATCH: usize = 32;
 const MAIL_BATCH: usize = 128;
 
 struct Recording {
-    settings: Arc<Settings>,
+    settings: Arc<EngineSettings>,
     tape: Vec<(String, Arrival)>,
     sent: u64,
 }
@@ -65,7 +65,7 @@ impl Recording {
             all_ready.wait();
             let start = Instant::now();
             if shard == 0 {
-                self.read(&mut engine, Post::new(inboxes.clone()));
+                self.read(&mut engine, ShardSender::new(inboxes.clone()));
                 is_read.store(true, Ordering::SeqCst);
                 // An empty task only wakes them.
                 inboxes.iter().for_each(|inbox| inbox.post(Box::new(|_| ())));
@@ -83,13 +83,13 @@ impl Recording {
         times.into_iter().max().unwrap()
     }
 
-    fn read(&self, engine: &mut Engine, mut post: Post) {
+    fn read(&self, engine: &mut Engine, mut post: ShardSender) {
         let mut outbox = Outbox::default();
         for batch in self.tape.chunks(RECEIVE_BATCH) {
             for (message, arrival) in batch {
                 let Some(to) = engine.receive(arrival.at, message.as_bytes(), *arrival) else { continue };
                 // A server would drop it, and the peer would send it again.
-                while !post.send(to.shard, Mail::Received(message.as_bytes().into(), to.arrival)) {
+                while !post.send(to.shard, ShardMessage::Received(message.as_bytes().into(), to.arrival)) {
                     post.flush();
                     std::thread::yield_now();
                 }
@@ -111,7 +111,7 @@ fn take_mail(engine: &mut Engine, poll: &mut Poll, inbox: &Inbox, is_read: &Atom
         }
         inbox.awake();
         for mail in std::iter::from_fn(|| inbox.pop()).take(MAIL_BATCH) {
-            let Mail::Received(bytes, arrival) = mail else { unreachable!("nothing else is posted") };
+            let ShardMessage::Received(bytes, arrival) = mail else { unreachable!("nothing else is posted") };
             now = arrival.at;
             assert!(engine.receive(now, &bytes, arrival).is_none());
         }

@@ -4,7 +4,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
-use muster::internal::media::floor::Kind;
+use muster::internal::media::floor::FloorMessageKind;
 
 use crate::common::radio;
 use crate::report::{self, percentile};
@@ -56,7 +56,7 @@ fn run_echo(socket: &UdpSocket) {
 /// The server's and the echo's times, taken in turn. The caller holds the floor before and after.
 fn sample(call: &Call, echo: SocketAddr, count: u64) -> (Vec<f64>, Vec<f64>) {
     sys::pin_as_client();
-    let (socket, request) = (&call.caller.floor, radio::floor_message(Kind::Request));
+    let (socket, request) = (&call.caller.floor, radio::floor_message(FloorMessageKind::Request));
     let round_trip = |number: u64, to, answer| {
         // Uneven pauses keep the requests out of step with the speech.
         thread::sleep(Duration::from_micros(300 + number * 389 % 700));
@@ -70,10 +70,13 @@ fn sample(call: &Call, echo: SocketAddr, count: u64) -> (Vec<f64>, Vec<f64>) {
         }
     };
     let both = |number| {
-        socket.send_to(&radio::floor_message(Kind::Release), call.floor).unwrap();
-        call.caller.wait_for(Kind::Idle);
-        let times = (round_trip(number, call.floor, Kind::Granted), round_trip(number, echo, Kind::Request));
-        call.listeners.iter().for_each(|listener| listener.wait_for(Kind::Taken));
+        socket.send_to(&radio::floor_message(FloorMessageKind::Release), call.floor).unwrap();
+        call.caller.wait_for(FloorMessageKind::Idle);
+        let times = (
+            round_trip(number, call.floor, FloorMessageKind::Granted),
+            round_trip(number, echo, FloorMessageKind::Request),
+        );
+        call.listeners.iter().for_each(|listener| listener.wait_for(FloorMessageKind::Taken));
         times
     };
     (0..count).map(both).unzip()

@@ -3,7 +3,7 @@
 use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
-use muster::internal::media::floor::Kind;
+use muster::internal::media::floor::FloorMessageKind;
 use muster::internal::sip::{Message, Method, Name, Status};
 use muster::{Config, Server};
 use socket2::SockRef;
@@ -101,7 +101,7 @@ impl Stage {
 
 impl Member {
     /// Skips other floor messages.
-    pub fn wait_for(&self, kind: Kind) {
+    pub fn wait_for(&self, kind: FloorMessageKind) {
         let mut buffer = [0; 256];
         loop {
             let length = self.floor.recv(&mut buffer).expect("no floor message");
@@ -121,7 +121,7 @@ impl Member {
 
 impl Call {
     pub fn take_floor(&self) {
-        self.caller.floor.send_to(&radio::floor_message(Kind::Request), self.floor).unwrap();
-        self.caller.wait_for(Kind::Granted);
+        self.caller.floor.send_to(&radio::floor_message(FloorMessageKind::Request), self.floor).unwrap();
+        self.caller.wait_for(FloorMessageKind::Granted);
     }
 }

@@ -1,7 +1,7 @@
 //! An XML body or document, given to each of their readers.
 
 use muster::internal::base::Emit;
-use muster::internal::base::xml::{Element, Escaped, Event, MAX_DEPTH, Reader};
+use muster::internal::base::xml::{Element, Escaped, MAX_DEPTH, Reader, XmlEvent};
 use muster::internal::directory::{Group, Profile};
 use muster::internal::mcptt::floor_request;
 use muster::internal::mcptt::info::{self, Info};
@@ -66,7 +66,7 @@ fn check_floor_request(body: &[u8]) {
 fn check_documents(source: &str) {
     if let Ok(group) = Group::parse(source) {
         let group = group.value;
-        assert!(group.members().all(|(seat, member)| group.seat_of(member.id.as_bytes()) == Some(seat)));
+        assert!(group.members().all(|(seat, member)| group.index_of(member.id.as_bytes()) == Some(seat)));
     }
     _ = Profile::parse(source);
 }
@@ -82,8 +82,8 @@ fn count_elements(element: &Element<'_>) -> usize {
 fn count_starts(source: &str) -> usize {
     let (mut reader, mut starts, mut ends) = (Reader::new(source), 0, 0);
     while let Some(event) = reader.next_event().unwrap() {
-        starts += usize::from(matches!(event, Event::Start(_)));
-        ends += usize::from(event == Event::End);
+        starts += usize::from(matches!(event, XmlEvent::Start(_)));
+        ends += usize::from(event == XmlEvent::End);
         assert!(reader.depth() == starts - ends && reader.depth() <= MAX_DEPTH);
     }
     assert_eq!(starts, ends);

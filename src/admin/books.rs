@@ -15,7 +15,7 @@ use super::Admin;
 use super::ledger::Ledger;
 use super::question::Question;
 use super::search::Search;
-use crate::report::{CallRecord, Outcome, Stamp};
+use crate::report::{CallRecord, Outcome, Timestamp};
 
 /// It goes up when a field changes its meaning or goes, and not for a new one.
 const FORMAT: u32 = 1;
@@ -31,7 +31,7 @@ pub trait Entry: Serialize + DeserializeOwned {
     const TIME_KEY: &str;
 
     fn ledger(admin: &Admin) -> &Ledger;
-    fn time(&self) -> Stamp;
+    fn time(&self) -> Timestamp;
     fn matches(&self, filter: &Filter) -> bool;
 }
 
@@ -54,7 +54,7 @@ impl Entry for Call {
         &admin.calls
     }
 
-    fn time(&self) -> Stamp {
+    fn time(&self) -> Timestamp {
         self.ended
     }
 
@@ -71,7 +71,7 @@ impl Entry for Call {
 /// One attempt to change something, whether or not it worked.
 #[derive(Serialize, Deserialize)]
 pub struct Change {
-    pub time: Stamp,
+    pub time: Timestamp,
     /// The key of the token that was used, or a signal.
     pub by: String,
     pub from: Option<IpAddr>,
@@ -88,7 +88,7 @@ impl Entry for Change {
         &admin.audit
     }
 
-    fn time(&self) -> Stamp {
+    fn time(&self) -> Timestamp {
         self.time
     }
 
@@ -141,8 +141,8 @@ pub struct Filter {
     pub search: Search,
     pub id: Option<String>,
     pub failed: bool,
-    pub since: Option<Stamp>,
-    pub until: Option<Stamp>,
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
 }
 
 /// For each node, the position in its ledger that has been read back to.
@@ -187,7 +187,7 @@ impl<E: Entry> Question for Read<E> {
             (last, budget) = (position, budget.saturating_sub(text.len()));
             if filter.since.is_some() || filter.until.is_some() {
                 let Some(time) = time_in::<E>(text) else { return ControlFlow::Continue(()) };
-                if filter.since > Some(Stamp(time.0 + DISORDER)) {
+                if filter.since > Some(Timestamp(time.0 + DISORDER)) {
                     return ControlFlow::Break(());
                 } else if filter.since > Some(time) || filter.until.is_some_and(|until| time >= until) {
                     return ControlFlow::Continue(());
@@ -203,9 +203,9 @@ impl<E: Entry> Question for Read<E> {
     }
 }
 
-fn time_in<E: Entry>(line: &[u8]) -> Option<Stamp> {
+fn time_in<E: Entry>(line: &[u8]) -> Option<Timestamp> {
     let value = &line[memmem::find(line, E::TIME_KEY.as_bytes())? + E::TIME_KEY.len()..];
-    Stamp::deserialize(&mut serde_json::Deserializer::from_slice(value)).ok()
+    Timestamp::deserialize(&mut serde_json::Deserializer::from_slice(value)).ok()
 }
 
 /// Passes over most lines that cannot match, at a fraction of the cost of parsing them.

@@ -10,7 +10,7 @@ use super::question::Question;
 use super::search::Search;
 use crate::directory::Id;
 use crate::mcptt::controlling::Controlling;
-use crate::report::{AffiliationView, Detail, EmergencyView, Page, Rank, SessionQuery, SessionView};
+use crate::report::{AffiliationView, EmergencyView, Page, Rank, SessionDetail, SessionQuery, SessionView};
 use crate::role::Env;
 
 impl Admin {
@@ -79,9 +79,9 @@ pub struct Session {
 
 impl Question for Session {
     const NAME: &str = "session";
-    type Answer = Option<Detail>;
+    type Answer = Option<SessionDetail>;
 
-    fn answer(&self, admin: &Admin) -> Option<Detail> {
+    fn answer(&self, admin: &Admin) -> Option<SessionDetail> {
         let (id, from) = (self.id.clone(), self.from);
         admin.find(move |controlling, cx| controlling.session(cx, &id, from))
     }

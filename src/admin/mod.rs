@@ -31,7 +31,7 @@ pub use self::settings::{Collector, Log, Records, Settings, Token};
 use self::trace::Tracer;
 use crate::config::Config;
 use crate::directory::Directory;
-use crate::report::Stamp;
+use crate::report::Timestamp;
 use crate::runtime::StartError;
 use crate::server::node::Node;
 
@@ -117,8 +117,8 @@ impl Admin {
         self.node.snapshots.settings().directory.clone()
     }
 
-    fn now(&self) -> Stamp {
-        Stamp(self.node.shards().clock.now())
+    fn now(&self) -> Timestamp {
+        Timestamp(self.node.shards().clock.now())
     }
 
     fn is_ready(&self) -> bool {

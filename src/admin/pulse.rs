@@ -11,7 +11,7 @@ use super::live::Emergencies;
 use super::question::Question;
 use super::{Admin, lock};
 use crate::base::{Counter, Counters, Gauges};
-use crate::report::Stamp;
+use crate::report::Timestamp;
 use crate::runtime::{self, Shards};
 
 pub const INTERVAL: Duration = Duration::from_secs(1);
@@ -53,7 +53,7 @@ pub fn total(readings: &[Reading]) -> (Counters, Gauges) {
 /// What happened in about one second.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Sample {
-    time: Stamp,
+    time: Timestamp,
     /// These three are rates, a second.
     calls: f32,
     failed: f32,
@@ -132,7 +132,7 @@ impl Pulse {
             state.samples.pop_front();
         }
         state.samples.push_back(Sample {
-            time: Stamp(shards.clock.now()),
+            time: Timestamp(shards.clock.now()),
             calls: rate(&[Counter::CallsStarted, Counter::CallsRefused]),
             failed: rate(&[Counter::CallsAbandoned, Counter::CallsRefused]),
             proxied: rate(&[Counter::Proxied]),

@@ -18,9 +18,9 @@ impl Admin {
             match report {
                 Report::SetUp(time) => set_ups.push(time),
                 Report::Packet(packet) => packets.push(*packet),
-                Report::Finished(call) => calls.extend(keeps_calls.then(|| call.record())),
+                Report::Ended(call) => calls.extend(keeps_calls.then(|| call.record())),
                 Report::Proxied(call) => calls.push(call.proxied_record()),
-                Report::Passed(call) => calls.extend(keeps_calls.then(|| call.record())),
+                Report::Sessionless(call) => calls.extend(keeps_calls.then(|| call.record())),
             }
         }
         self.pulse.note_set_ups(&set_ups);

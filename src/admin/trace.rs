@@ -15,7 +15,7 @@ use super::{Admin, hep, lock};
 use crate::admin::pcap::Capture;
 use crate::base::Addr;
 use crate::directory::Id;
-use crate::report::{Packet, Stamp};
+use crate::report::{Packet, Timestamp};
 use crate::runtime::Shards;
 
 /// On each node. Past this the oldest packets make room.
@@ -24,7 +24,7 @@ const MAX_BYTES: usize = 16 << 20;
 #[derive(Default)]
 pub struct Tracer {
     subjects: Vec<Id>,
-    until: Option<Stamp>,
+    until: Option<Timestamp>,
     hep: Option<hep::Sender>,
     packets: VecDeque<Packet>,
     bytes: usize,
@@ -77,7 +77,7 @@ pub enum Command {
 pub struct State {
     subjects: Vec<Id>,
     /// `None` once it has stopped.
-    until: Option<Stamp>,
+    until: Option<Timestamp>,
     hep: bool,
     pub packets: usize,
     pub dropped: usize,
@@ -96,7 +96,7 @@ impl Question for Command {
                 let hep =
                     opened.inspect_err(|error| warn!("cannot open a socket for HEP: {error}")).unwrap_or_default();
                 let (subjects, until) =
-                    (subjects.clone(), Some(Stamp(shards.clock.now() + Duration::from_secs(*seconds))));
+                    (subjects.clone(), Some(Timestamp(shards.clock.now() + Duration::from_secs(*seconds))));
                 *tracer = Tracer { subjects: subjects.clone(), until, hep, ..Tracer::default() };
                 shards.ask(move |shard| shard.engine.trace(subjects.clone()));
             }

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use crate::runtime::Settings;
+use crate::runtime::RuntimeSettings;
 
 /// What the server asks of `listen`.
 const ACCEPT_QUEUE: u64 = 4096;
@@ -10,7 +10,7 @@ const ACCEPT_QUEUE: u64 = 4096;
 const DEVICE_QUEUE: u64 = 1000;
 
 /// `read` gives a file's text. A setting that cannot be read, as in some containers, is passed over.
-pub fn warnings(settings: &Settings, read: impl Fn(&str) -> Option<String>) -> Vec<String> {
+pub fn warnings(settings: &RuntimeSettings, read: impl Fn(&str) -> Option<String>) -> Vec<String> {
     let sysctl = |name: &str| read(&format!("/proc/sys/{}", name.replace('.', "/")));
     let number = |name: &str| sysctl(name)?.trim().parse::<u64>().ok();
     let listens = |reliable| settings.listen.iter().any(|(transport, _)| transport.is_reliable() == reliable);

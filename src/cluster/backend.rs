@@ -13,7 +13,7 @@ use super::stored::{self, Write};
 use super::{Shared, lock};
 use crate::directory::Id;
 use crate::engine::SlotSet;
-use crate::journal::Fact;
+use crate::journal::StoreRecord;
 use crate::store::{Backend, Edit, Kind, Records, StoreError, Version};
 
 /// Writes in one transaction. Each may take three operations.
@@ -64,14 +64,14 @@ fn operations(keys: &Keyspace, writes: &[Write]) -> io::Result<Vec<Op>> {
 }
 
 impl SharedStore {
-    fn store<'a>(&self, commits: impl Iterator<Item = &'a [Fact]>, is_imported: bool) -> io::Result<()> {
+    fn store<'a>(&self, commits: impl Iterator<Item = &'a [StoreRecord]>, is_imported: bool) -> io::Result<()> {
         let Shared { keys, warden, .. } = &*self.0;
         let incarnation = warden.incarnation().filter(|_| warden.has_lease());
         let incarnation = incarnation.ok_or_else(|| io::Error::other("this node has no lease in etcd"))?;
         let (now, mut units, mut concerned) = (warden.clock.now(), Vec::new(), SlotSet::default());
         for commit in commits {
-            let is_awaited = |fact: &&Fact| is_imported || fact.comes_back();
-            concerned.extend(commit.iter().filter(is_awaited).flat_map(Fact::slots));
+            let is_awaited = |fact: &&StoreRecord| is_imported || fact.is_applied_after_storing();
+            concerned.extend(commit.iter().filter(is_awaited).flat_map(StoreRecord::slots));
             let writes = commit.iter().map(|fact| stored::writes(keys, fact, is_imported, now));
             units.push(writes.collect::<io::Result<Vec<_>>>()?.into_iter().flatten().collect());
         }
@@ -116,11 +116,11 @@ impl SharedStore {
 }
 
 impl Backend for SharedStore {
-    fn write(&mut self, commits: &[&[Fact]]) -> io::Result<()> {
+    fn write(&mut self, commits: &[&[StoreRecord]]) -> io::Result<()> {
         self.store(commits.iter().copied(), false)
     }
 
-    fn import(&mut self, facts: &[Fact]) -> io::Result<()> {
+    fn import(&mut self, facts: &[StoreRecord]) -> io::Result<()> {
         facts.chunks(16 * MAX_WRITES).try_for_each(|batch| self.store(std::iter::once(batch), true))
     }
 
@@ -162,8 +162,8 @@ impl Backend for SharedStore {
             })?;
             let now = shared.warden.clock.now();
             keys.scan(FACTS, revision, |entry| {
-                let is_first_copy =
-                    stored::read(keys, &entry).is_some_and(|it| it.slot == it.fact.slots()[0] && it.fact.holds_at(now));
+                let is_first_copy = stored::read(keys, &entry)
+                    .is_some_and(|it| it.slot == it.fact.slots()[0] && it.fact.is_live_at(now));
                 stored::plain(keys, &entry).filter(|_| is_first_copy).map_or(Ok(()), |(key, value)| visit(key, value))
             })
         }))

@@ -14,7 +14,7 @@ use super::stored::{self, Stored};
 use super::{Shared, lock};
 use crate::base::Slot;
 use crate::engine::SlotSet;
-use crate::journal::Fact;
+use crate::journal::StoreRecord;
 use crate::runtime::Shard;
 use crate::store::snapshots::Snapshots;
 use crate::store::{Change, Kind, Version};
@@ -125,7 +125,7 @@ impl Mirror {
     fn is_news(&self, Stored { slot, fact, is_imported }: &Stored, revision: Revision) -> bool {
         let [first, _] = fact.slots();
         let is_repeat = first != *slot && self.follows(first, revision) && self.shard_of(first) == self.shard_of(*slot);
-        (fact.comes_back() || *is_imported) && !is_repeat
+        (fact.is_applied_after_storing() || *is_imported) && !is_repeat
     }
 
     /// Reads everything anew: at start, and when the watch has fallen behind etcd's history.
@@ -153,8 +153,8 @@ impl Mirror {
         while !stale.is_empty() {
             let (slots, mut found) = self.read_slots(&stale, &[FACTS])?;
             // The shards know their calls and emergencies best. Removals come first, since a sign-on may have moved.
-            found.retain(|stored| stored.fact.comes_back());
-            found.sort_by_key(|stored| stored.fact.holds_at(shared.warden.clock.now()));
+            found.retain(|stored| stored.fact.is_applied_after_storing());
+            found.sort_by_key(|stored| stored.fact.is_live_at(shared.warden.clock.now()));
             shared.shards.deal(found.into_iter().map(|it| (self.shard_of(it.slot), it.fact)), Shard::restore);
             stale = stale.without(&slots);
         }
@@ -174,11 +174,11 @@ impl Mirror {
     }
 
     /// Begins to hold some of `wanted`. Returns what each shard must restore, with calls after all else.
-    pub fn load(&mut self, wanted: &SlotSet) -> io::Result<Vec<Vec<Fact>>> {
+    pub fn load(&mut self, wanted: &SlotSet) -> io::Result<Vec<Vec<StoreRecord>>> {
         let (slots, found) = self.read_slots(wanted, &[FACTS, CALLS])?;
         self.held.extend(slots.iter());
         let (now, mut shares) = (self.shared.warden.clock.now(), vec![Vec::new(); self.shared.shards.count()]);
-        for Stored { slot, fact, .. } in found.into_iter().filter(|stored| stored.fact.holds_at(now)) {
+        for Stored { slot, fact, .. } in found.into_iter().filter(|stored| stored.fact.is_live_at(now)) {
             shares[self.shard_of(slot)].push(fact);
         }
         Ok(shares)
@@ -189,7 +189,7 @@ impl Mirror {
         let (keys, now, applied) = (&self.shared.keys, self.shared.warden.clock.now(), self.shared.progress.get());
         let (_, entries) = keys.read([FACTS, CALLS].map(|area| Op::get_all(&keys.slot_key(area, slot, ""))).into())?;
         let is_over = |entry: &&Entry| {
-            entry.revision <= applied && stored::read(keys, entry).is_some_and(|it| !it.fact.holds_at(now))
+            entry.revision <= applied && stored::read(keys, entry).is_some_and(|it| !it.fact.is_live_at(now))
         };
         let remove = |entry: &Entry| {
             Ok(Op::nested(vec![If::not_put_since(&entry.key, entry.revision)], keys.write(&entry.key, None)?))

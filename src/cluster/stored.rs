@@ -5,7 +5,7 @@ use std::io;
 use super::etcd::Entry;
 use super::keyspace::{CALLS, FACTS, Keyspace};
 use crate::base::{Slot, Time};
-use crate::journal::Fact;
+use crate::journal::StoreRecord;
 use crate::sip::{ConnectionId, Flow};
 use crate::store::format;
 
@@ -18,34 +18,37 @@ pub type Write = (String, Option<Vec<u8>>);
 pub struct Stored {
     /// The one that this copy lies under.
     pub slot: Slot,
-    pub fact: Fact,
+    pub fact: StoreRecord,
     /// It did not come from a shard.
     pub is_imported: bool,
 }
 
-fn flows(fact: &mut Fact) -> Vec<&mut Flow> {
+fn flows(fact: &mut StoreRecord) -> Vec<&mut Flow> {
     match fact {
-        Fact::Registration(registration) => {
+        StoreRecord::Registration(registration) => {
             registration.bindings.iter_mut().filter_map(|it| it.flow.as_mut()).collect()
         }
-        Fact::SignOn(sign_on) => sign_on.reach.iter_mut().map(|(_, flow)| flow).collect(),
+        StoreRecord::SignOn(sign_on) => sign_on.reach.iter_mut().map(|(_, flow)| flow).collect(),
         _ => Vec::new(),
     }
 }
 
-pub fn writes(keys: &Keyspace, fact: &Fact, is_imported: bool, now: Time) -> io::Result<Vec<Write>> {
+pub fn writes(keys: &Keyspace, fact: &StoreRecord, is_imported: bool, now: Time) -> io::Result<Vec<Write>> {
     // A removal that others must learn of is stored as the empty fact, which a node that has lost its watch still finds.
-    let value = if fact.comes_back() || is_imported || fact.holds_at(now) {
+    let value = if fact.is_applied_after_storing() || is_imported || fact.is_live_at(now) {
         let holder = |flow: &mut Flow| (flow.node, flow.connection.map_or(0, ConnectionId::bits));
-        let holders =
-            if fact.comes_back() { flows(&mut fact.clone()).into_iter().map(holder).collect() } else { Vec::new() };
+        let holders = if fact.is_applied_after_storing() {
+            flows(&mut fact.clone()).into_iter().map(holder).collect()
+        } else {
+            Vec::new()
+        };
         let head = postcard::to_allocvec::<Head>(&(is_imported, holders));
         Some(head.and_then(|head| Ok([head, format::encode(fact)?].concat())).map_err(io::Error::other)?)
     } else {
         None
     };
     let ([first, second], name) = (fact.slots(), format::key(fact));
-    let area = if matches!(fact, Fact::Call(_)) { CALLS } else { FACTS };
+    let area = if matches!(fact, StoreRecord::Call(_)) { CALLS } else { FACTS };
     let copy = (second != first).then(|| (keys.slot_key(area, second, &name), value.clone()));
     Ok([(keys.slot_key(area, first, &name), value)].into_iter().chain(copy).collect())
 }

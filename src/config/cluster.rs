@@ -12,7 +12,11 @@ use super::values;
 use crate::cluster::{Hidden, Settings};
 use crate::{engine, runtime};
 
-pub fn cluster(root: &mut Section<'_>, _engine: &engine::Settings, runtime: &runtime::Settings) -> Option<Settings> {
+pub fn cluster(
+    root: &mut Section<'_>,
+    _engine: &engine::EngineSettings,
+    runtime: &runtime::RuntimeSettings,
+) -> Option<Settings> {
     let mut section = Some(root.section("cluster")).filter(Section::is_present)?;
     let etcd = section.list("etcd", endpoint).unwrap_or_default();
     if etcd.is_empty() && section.all_valid("etcd", 0) {

@@ -15,13 +15,13 @@ fn load<T>(
     files: &Files,
     section: &Section<'_>,
     paths: &[PathBuf],
-    parse: fn(&str) -> Result<Parsed<T>, xml::Error>,
+    parse: fn(&str) -> Result<Parsed<T>, xml::XmlError>,
     id_of: fn(&T) -> &Id,
     origins: fn(&mut Origins) -> &mut HashMap<Id, Origin>,
     mut add: impl FnMut(T),
 ) {
     for path in paths {
-        let locate = |error: xml::Error| Problem::new(path, Some(error.line), error.cause);
+        let locate = |error: xml::XmlError| Problem::new(path, Some(error.line), error.cause);
         match files.read(path).and_then(|text| Ok((parse(&text).map_err(locate)?, Origin::new(path, &text)))) {
             Err(problem) => section.report(problem),
             Ok((Parsed { value, warnings }, origin)) => {
@@ -65,7 +65,7 @@ pub fn load_groups(files: &Files, section: &mut Section<'_>, directory: &mut Dir
         |all| &mut all.groups,
         |group| _ = directory.insert_group(group.into()),
     );
-    let faults = directory.groups().filter_map(|group| directory.parts_of(group).err());
+    let faults = directory.groups().filter_map(|group| directory.constituents_of(group).err());
     let sorted: BTreeSet<String> = faults.map(|fault| fault.to_string()).collect();
     sorted.iter().for_each(|fault| section.error("groups", fault));
 }

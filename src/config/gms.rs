@@ -19,7 +19,11 @@ use crate::{engine, runtime};
 /// Where TS 24.481 puts the documents that are addressed by group ID.
 const GROUP_PATH: &str = "org.openmobilealliance.groups/global/byGroupID/";
 
-pub fn gms(mut section: Section<'_>, engine: &engine::Settings, runtime: &runtime::Settings) -> Option<Settings> {
+pub fn gms(
+    mut section: Section<'_>,
+    engine: &engine::EngineSettings,
+    runtime: &runtime::RuntimeSettings,
+) -> Option<Settings> {
     if !section.is_present() {
         return None;
     }
@@ -87,7 +91,7 @@ fn next_hop(value: &Value<'_>) -> Result<(Option<Transport>, Addr), String> {
 }
 
 /// That of a SIP listener from which the next hop can be reached, or else any that can.
-fn own_address(runtime: &runtime::Settings, next_hop: Addr) -> IpAddr {
+fn own_address(runtime: &runtime::RuntimeSettings, next_hop: Addr) -> IpAddr {
     let any = if next_hop.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     if next_hop.ip().is_loopback() {
         return if next_hop.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() };

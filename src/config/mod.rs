@@ -36,8 +36,8 @@ pub const SAMPLE: [(&str, &str); 2] = [
 /// A configuration that has been read and checked, with all its documents.
 #[derive(Clone, Debug)]
 pub struct Config {
-    pub(crate) engine: engine::Settings,
-    pub(crate) runtime: runtime::Settings,
+    pub(crate) engine: engine::EngineSettings,
+    pub(crate) runtime: runtime::RuntimeSettings,
     pub(crate) gms: Option<crate::gms::Settings>,
     pub(crate) cluster: Option<crate::cluster::Settings>,
     /// `None` where there is nothing to store, or no folder to store it beside.
@@ -90,7 +90,7 @@ impl Config {
         let folder = store.path("path").or_else(|| matches!(files, Files::Disk).then(|| root.resolve("state")));
         let is_durable = folder.is_some() || root.has("cluster");
         let checkpoint = store.get("checkpoint", values::period_or("off"));
-        let engine = engine::Settings {
+        let engine = engine::EngineSettings {
             shards: sip.get("shards", values::number(1..=255)).unwrap_or_else(|| runtime::cores().len().clamp(1, 255)),
             trusted: network::trusted(&mut sip),
             timing: network::timing(&mut sip),
@@ -158,7 +158,7 @@ impl Config {
         let gms_differs = self.gms != new.gms;
         let (moves_store, cluster_differs) = (self.store != new.store, self.cluster != new.cluster);
         let (old_engine, new_engine, old, new) = (&self.engine, &new.engine, &self.runtime, &new.runtime);
-        let session_timer = |engine: &engine::Settings| engine.mcptt.as_ref().map(|mcptt| mcptt.session_timer);
+        let session_timer = |engine: &engine::EngineSettings| engine.mcptt.as_ref().map(|mcptt| mcptt.session_timer);
         let differences = [
             ("sip.listen", old.listen != new.listen),
             ("sip.advertise", old.advertise != new.advertise),
@@ -188,6 +188,6 @@ impl Config {
 }
 
 /// The engine's settings from files held in memory, the configuration first.
-pub fn engine_settings(files: &[(&str, &str)]) -> Result<engine::Settings, ConfigError> {
+pub fn engine_settings(files: &[(&str, &str)]) -> Result<engine::EngineSettings, ConfigError> {
     Config::from_memory(files).map(|config| config.engine)
 }

@@ -18,7 +18,7 @@ const MAX_LISTENERS: usize = 32;
 const TRUST: [(&str, Trust); 3] =
     [("own", Trust::Own), ("partner", Trust::Partner), ("trusted-partner", Trust::TrustedPartner)];
 
-pub fn runtime(root: &mut Section<'_>, sip: &mut Section<'_>, routes: &Routes) -> runtime::Settings {
+pub fn runtime(root: &mut Section<'_>, sip: &mut Section<'_>, routes: &Routes) -> runtime::RuntimeSettings {
     let loopback = Addr::new(Ipv4Addr::LOCALHOST.into(), 5060);
     let mut listen = sip
         .list("listen", values::listener)
@@ -44,7 +44,7 @@ pub fn runtime(root: &mut Section<'_>, sip: &mut Section<'_>, routes: &Routes) -
         );
     }
     let serves_tls = listen.iter().any(|(transport, _)| *transport == Transport::Tls);
-    runtime::Settings {
+    runtime::RuntimeSettings {
         advertise: sip.list("advertise", values::ip).unwrap_or_default(),
         first_shard_port: sip.get("first_shard_port", number(1..=65_000)),
         pin: sip.get("pin", boolean),

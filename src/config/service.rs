@@ -7,13 +7,13 @@ use super::values::{self, boolean, choice, number, period, period_or, seconds};
 use super::{Files, Problem, documents};
 use crate::base::Addr;
 use crate::directory::{Account, Algorithm, Directory, Id};
-use crate::mcptt::{self, Affiliation, Interworking, Priorities, TokenKeys};
+use crate::mcptt::{self, AffiliationPolicy, Interworking, Priorities, TokenKeys};
 use crate::media::{self, SrtpPolicy};
 use crate::proxy::{self, RegistrarSettings};
 use crate::runtime::MediaPorts;
 use crate::sip::Transport;
 
-pub fn mcptt(files: &Files, mut section: Section<'_>, directory: &mut Directory) -> Option<mcptt::Settings> {
+pub fn mcptt(files: &Files, mut section: Section<'_>, directory: &mut Directory) -> Option<mcptt::McpttSettings> {
     if !section.is_present() {
         return None;
     }
@@ -34,7 +34,7 @@ pub fn mcptt(files: &Files, mut section: Section<'_>, directory: &mut Directory)
     if participating == psi {
         section.error("participating_psi", "must differ from controlling_psi");
     }
-    let mut settings = mcptt::Settings::new(domain, psi, participating);
+    let mut settings = mcptt::McpttSettings::new(domain, psi, participating);
     settings.token_keys = token_keys(files, section.section("tokens"));
     section.set(
         "commencement",
@@ -44,7 +44,7 @@ pub fn mcptt(files: &Files, mut section: Section<'_>, directory: &mut Directory)
     section.set("private_call_timeout", period_or("infinite"), &mut settings.private_call_timeout);
     section.set(
         "affiliation",
-        choice(&[("explicit", Affiliation::Explicit), ("all-members", Affiliation::AllMembers)]),
+        choice(&[("explicit", AffiliationPolicy::Explicit), ("all-members", AffiliationPolicy::AllMembers)]),
         &mut settings.affiliation,
     );
     section.set("tng1", period, &mut settings.tng1);
@@ -116,8 +116,8 @@ pub fn media(
     mut section: Section<'_>,
     mut floor: Section<'_>,
     listen: &[(Transport, Addr)],
-) -> (media::Settings, MediaPorts) {
-    let mut settings = media::Settings::default();
+) -> (media::MediaSettings, MediaPorts) {
+    let mut settings = media::MediaSettings::default();
     section.set("legs_per_port", number(1..=1_000_000), &mut settings.legs_per_port);
     section.set("buffer", number(0..=64 << 20), &mut settings.buffer);
     section.set(
@@ -154,20 +154,20 @@ pub fn media(
     (settings, ports)
 }
 
-pub fn proxy(mut section: Section<'_>, registrar: Option<RegistrarSettings>) -> proxy::Settings {
-    let mut settings = proxy::Settings::default();
+pub fn proxy(mut section: Section<'_>, registrar: Option<RegistrarSettings>) -> proxy::ProxySettings {
+    let mut settings = proxy::ProxySettings::default();
     section.set("record_route", boolean, &mut settings.record_route);
     section.set("timer_c", period, &mut settings.timer_c);
     section.set("max_requests", number(1..=100_000_000), &mut settings.max_requests);
     settings.aliases = section.list("aliases", values::host).unwrap_or_default();
     settings.aliases.extend(registrar.as_ref().map(|registrar| registrar.domain.clone()));
-    proxy::Settings { registrar, ..settings }
+    proxy::ProxySettings { registrar, ..settings }
 }
 
 pub fn registrar(
     files: &Files,
     root: &mut Section<'_>,
-    mcptt: Option<&mcptt::Settings>,
+    mcptt: Option<&mcptt::McpttSettings>,
     directory: &mut Directory,
 ) -> Option<RegistrarSettings> {
     let (mut section, users) = (root.section("registrar"), root.sections("user"));

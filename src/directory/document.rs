@@ -3,43 +3,43 @@
 use std::time::Duration;
 
 use super::Id;
-use crate::base::xml::{self, Element, Error};
+use crate::base::xml::{self, Element, XmlError};
 
 /// What a document says, and what in it was probably not meant.
 #[derive(Debug)]
 pub struct Parsed<T> {
     pub value: T,
-    pub warnings: Vec<Error>,
+    pub warnings: Vec<XmlError>,
 }
 
-pub fn invalid(element: &Element<'_>, expected: &str) -> Error {
+pub fn invalid(element: &Element<'_>, expected: &str) -> XmlError {
     element.error(format!("<{}> must be {expected}, not \"{}\"", element.name.local, element.text().escape_debug()))
 }
 
-pub fn boolean(element: &Element<'_>) -> Result<bool, Error> {
+pub fn boolean(element: &Element<'_>) -> Result<bool, XmlError> {
     xml::boolean(element.text()).ok_or_else(|| invalid(element, "true or false"))
 }
 
 /// An element whose presence says "true", unless it holds "false".
-pub fn flag(element: Option<&Element<'_>>) -> Result<bool, Error> {
+pub fn flag(element: Option<&Element<'_>>) -> Result<bool, XmlError> {
     element.map_or(Ok(false), |element| if element.text().is_empty() { Ok(true) } else { boolean(element) })
 }
 
-pub fn number(element: &Element<'_>, least: u32, most: u32) -> Result<u32, Error> {
+pub fn number(element: &Element<'_>, least: u32, most: u32) -> Result<u32, XmlError> {
     let number = element.text().parse().ok().filter(|number| (least..=most).contains(number));
     number.ok_or_else(|| invalid(element, &format!("a whole number from {least} to {most}")))
 }
 
-pub fn id(element: &Element<'_>, text: &str) -> Result<Id, Error> {
+pub fn id(element: &Element<'_>, text: &str) -> Result<Id, XmlError> {
     Id::parse(text).map_err(|cause| element.error(cause))
 }
 
-pub fn id_attribute(element: &Element<'_>, name: &str) -> Result<Id, Error> {
+pub fn id_attribute(element: &Element<'_>, name: &str) -> Result<Id, XmlError> {
     let missing = || element.error(format!("<{}> needs a \"{name}\" attribute", element.name.local));
     id(element, element.attribute(name).ok_or_else(missing)?)
 }
 
-pub fn duration(element: &Element<'_>) -> Result<Duration, Error> {
+pub fn duration(element: &Element<'_>) -> Result<Duration, XmlError> {
     xs_duration(element.text()).ok_or_else(|| invalid(element, "a duration such as PT2S, PT0.5S or PT1H"))
 }
 
@@ -67,7 +67,7 @@ fn sum(mut rest: &str, units: [(char, f64); 3]) -> Option<f64> {
 
 /// Documents may be extended, so an unknown child is ignored. One that looks
 /// like a known name, misspelled or in another namespace, deserves a word.
-pub fn warn_of_near_misses(parent: &Element<'_>, known: &[(&str, &str)], warnings: &mut Vec<Error>) {
+pub fn warn_of_near_misses(parent: &Element<'_>, known: &[(&str, &str)], warnings: &mut Vec<XmlError>) {
     for child in
         parent.children().iter().filter(|child| !known.iter().any(|(namespace, local)| child.is(namespace, local)))
     {

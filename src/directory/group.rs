@@ -13,9 +13,9 @@ pub enum OnExpiry {
 
 /// A member's place in its group. Lower seats are invited first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Seat(u32);
+pub struct MemberIndex(u32);
 
-impl Seat {
+impl MemberIndex {
     pub fn index(self) -> usize {
         self.0 as usize
     }
@@ -97,7 +97,7 @@ pub struct Group {
     /// Required members first, then by priority, then as listed.
     pub(super) members: Vec<Member>,
     /// Seats in the order of their IDs.
-    pub(super) by_id: Vec<Seat>,
+    pub(super) by_id: Vec<MemberIndex>,
 }
 
 impl Group {
@@ -108,10 +108,10 @@ impl Group {
     pub const DEFAULT_ENCODING: &str = "AMR-WB";
 
     /// The caller is the first of the parties, and its seat is returned too.
-    pub fn private_call(id: Id, parties: [Member; 2], maximum_duration: Option<Duration>) -> (Group, Seat) {
+    pub fn private_call(id: Id, parties: [Member; 2], maximum_duration: Option<Duration>) -> (Group, MemberIndex) {
         let mut group = Group { is_private_call: true, maximum_duration, ..Group::empty(id) };
         group.set_members(parties.into());
-        (group, Seat(0))
+        (group, MemberIndex(0))
     }
 
     /// With every default of a group document.
@@ -139,19 +139,19 @@ impl Group {
 
     pub(super) fn set_members(&mut self, mut members: Vec<Member>) {
         members.sort_by_key(|member| (!member.required, std::cmp::Reverse(member.priority)));
-        self.by_id = (0..members.len() as u32).map(Seat).collect();
-        self.by_id.sort_unstable_by_key(|seat| &members[seat.index()].id);
+        self.by_id = (0..members.len() as u32).map(MemberIndex).collect();
+        self.by_id.sort_unstable_by_key(|index| &members[index.index()].id);
         members.shrink_to_fit();
         self.members = members;
     }
 
     /// Seats one more member, last. A running call uses this for someone its copy of the group lacks.
-    pub fn add_member(&mut self, member: Member) -> Seat {
-        let seat = Seat(self.members.len() as u32);
+    pub fn add_member(&mut self, member: Member) -> MemberIndex {
+        let index = MemberIndex(self.members.len() as u32);
         let place = self.by_id.partition_point(|&other| self.member(other).id < member.id);
-        self.by_id.insert(place, seat);
+        self.by_id.insert(place, index);
         self.members.push(member);
-        seat
+        index
     }
 
     pub fn is_temporary(&self) -> bool {
@@ -166,26 +166,26 @@ impl Group {
         self.members.is_empty()
     }
 
-    pub fn members(&self) -> impl Iterator<Item = (Seat, &Member)> {
+    pub fn members(&self) -> impl Iterator<Item = (MemberIndex, &Member)> {
         self.members_from(0)
     }
 
-    pub fn members_from(&self, index: usize) -> impl Iterator<Item = (Seat, &Member)> {
-        (index as u32..).map(Seat).zip(self.members.get(index..).unwrap_or_default())
+    pub fn members_from(&self, index: usize) -> impl Iterator<Item = (MemberIndex, &Member)> {
+        (index as u32..).map(MemberIndex).zip(self.members.get(index..).unwrap_or_default())
     }
 
     /// `seat` must be one of this group's.
-    pub fn member(&self, seat: Seat) -> &Member {
-        &self.members[seat.index()]
+    pub fn member(&self, index: MemberIndex) -> &Member {
+        &self.members[index.index()]
     }
 
-    pub fn seat_of(&self, user: &[u8]) -> Option<Seat> {
-        let found = self.by_id.binary_search_by(|&seat| self.member(seat).id.as_bytes().cmp(user));
+    pub fn index_of(&self, user: &[u8]) -> Option<MemberIndex> {
+        let found = self.by_id.binary_search_by(|&index| self.member(index).id.as_bytes().cmp(user));
         found.ok().map(|index| self.by_id[index])
     }
 
     pub fn find(&self, user: &[u8]) -> Option<&Member> {
-        self.seat_of(user).map(|seat| self.member(seat))
+        self.index_of(user).map(|index| self.member(index))
     }
 
     /// The most members that can be in a call at once.

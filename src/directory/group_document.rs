@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::document::{self, Parsed};
 use super::rights::COMMON_POLICY;
-use super::{Group, Id, Member, OnExpiry, Party, Right, Rights, Seat};
-use crate::base::xml::{Element, Error};
+use super::{Group, Id, Member, MemberIndex, OnExpiry, Party, Right, Rights};
+use crate::base::xml::{Element, XmlError};
 
 const LIST_SERVICE: &str = "urn:oma:xml:poc:list-service";
 const RESOURCE_LISTS: &str = "urn:ietf:params:xml:ns:resource-lists";
@@ -55,7 +55,7 @@ const ACTIONS: [(&str, &str, Right); 7] = [
 ];
 
 impl Group {
-    pub fn parse(source: &str) -> Result<Parsed<Group>, Error> {
+    pub fn parse(source: &str) -> Result<Parsed<Group>, XmlError> {
         let root = Element::parse(source)?;
         if !root.is(LIST_SERVICE, "group") {
             return Err(root.error(format!("a group document's root is <group> in the namespace {LIST_SERVICE}")));
@@ -96,7 +96,7 @@ impl Group {
 }
 
 /// Warns of what is valid, but can hardly be meant.
-fn review(group: &Group, service: &Element<'_>, warnings: &mut Vec<Error>) {
+fn review(group: &Group, service: &Element<'_>, warnings: &mut Vec<XmlError>) {
     let others = [(LIST_SERVICE, "list"), (COMMON_POLICY, "ruleset"), (MUSTER, PLAIN_PHONES)];
     let known: Vec<_> = GROUP_ELEMENTS.iter().map(|&local| (GROUP_INFO, local)).chain(others).collect();
     document::warn_of_near_misses(service, &known, warnings);
@@ -141,7 +141,7 @@ fn only<'e, 'a>(
     parent: &'e Element<'a>,
     namespace: &'static str,
     local: &'static str,
-) -> Result<Option<&'e Element<'a>>, Error> {
+) -> Result<Option<&'e Element<'a>>, XmlError> {
     let mut found = parent.all(namespace, local);
     let first = found.next();
     found.next().map_or(Ok(first), |second| Err(second.error(format!("<{local}> appears more than once"))))
@@ -157,7 +157,7 @@ fn display_name(parent: &Element<'_>) -> Option<Box<str>> {
     element.map(|element| element.text().into())
 }
 
-fn on_expiry(element: &Element<'_>, warnings: &mut Vec<Error>) -> OnExpiry {
+fn on_expiry(element: &Element<'_>, warnings: &mut Vec<XmlError>) -> OnExpiry {
     if element.text().eq_ignore_ascii_case("proceed") {
         return OnExpiry::Proceed;
     }
@@ -172,14 +172,14 @@ fn on_expiry(element: &Element<'_>, warnings: &mut Vec<Error>) -> OnExpiry {
     OnExpiry::Abandon
 }
 
-fn encodings(parent: &Element<'_>) -> Result<Box<[Box<str>]>, Error> {
+fn encodings(parent: &Element<'_>) -> Result<Box<[Box<str>]>, XmlError> {
     let name = |element: &Element<'_>| {
         element.attribute("name").map(Box::from).ok_or_else(|| element.error("<encoding> needs a \"name\" attribute"))
     };
     parent.all(GROUP_INFO, "encoding").map(name).collect()
 }
 
-fn constituents(group: &Group, temporary: &Element<'_>) -> Result<Box<[Id]>, Error> {
+fn constituents(group: &Group, temporary: &Element<'_>) -> Result<Box<[Id]>, XmlError> {
     let lists = temporary.all(GROUP_INFO, "constituent-MCPTT-group-IDs");
     let mut ids = Vec::new();
     for element in lists.flat_map(|list| list.all(GROUP_INFO, "constituent-MCPTT-group-ID")) {
@@ -214,7 +214,7 @@ fn seat_constituent(members: &mut Vec<Member>, id: &Id) {
     }
 }
 
-fn members(service: &Element<'_>, warnings: &mut Vec<Error>) -> Result<Vec<Member>, Error> {
+fn members(service: &Element<'_>, warnings: &mut Vec<XmlError>) -> Result<Vec<Member>, XmlError> {
     let entries = service.all(LIST_SERVICE, "list").flat_map(Element::children);
     let (mut members, mut lines) = (Vec::new(), hashbrown::HashMap::new());
     for entry in entries.filter(|entry| entry.is(LIST_SERVICE, "entry") || entry.is(RESOURCE_LISTS, "entry")) {
@@ -239,7 +239,7 @@ fn members(service: &Element<'_>, warnings: &mut Vec<Error>) -> Result<Vec<Membe
     Ok(members)
 }
 
-fn grant_rights(group: &mut Group, service: &Element<'_>) -> Result<(), Error> {
+fn grant_rights(group: &mut Group, service: &Element<'_>) -> Result<(), XmlError> {
     let Some(ruleset) = only(service, COMMON_POLICY, "ruleset")? else {
         // Taken for no ruleset, it would grant what it may be meant to deny.
         if let Some(misplaced) = service.children().iter().find(|child| child.name.local == "ruleset") {
@@ -254,16 +254,16 @@ fn grant_rights(group: &mut Group, service: &Element<'_>) -> Result<(), Error> {
     for rule in ruleset.all(COMMON_POLICY, "rule") {
         let rights = Rights::of_rule(rule, &ACTIONS)?;
         // `None` stands for every member.
-        let mut seats: Option<hashbrown::HashSet<Seat>> = None;
+        let mut indices: Option<hashbrown::HashSet<MemberIndex>> = None;
         for condition in rule.all(COMMON_POLICY, "conditions").flat_map(Element::children) {
             if !condition.is(LIST_SERVICE, "is-list-member") {
                 let mut matching = seats_matching(group, condition)?;
-                matching.retain(|seat| seats.as_ref().is_none_or(|seats| seats.contains(seat)));
-                seats = Some(matching);
+                matching.retain(|index| indices.as_ref().is_none_or(|indices| indices.contains(index)));
+                indices = Some(matching);
             }
         }
-        match seats {
-            Some(seats) => seats.iter().for_each(|seat| group.members[seat.index()].rights.add(rights)),
+        match indices {
+            Some(indices) => indices.iter().for_each(|index| group.members[index.index()].rights.add(rights)),
             None => group.members.iter_mut().for_each(|member| member.rights.add(rights)),
         }
     }
@@ -271,13 +271,13 @@ fn grant_rights(group: &mut Group, service: &Element<'_>) -> Result<(), Error> {
 }
 
 /// The members that an `<identity>` condition names. Any other condition is false (RFC 4745 section 7).
-fn seats_matching(group: &Group, condition: &Element<'_>) -> Result<hashbrown::HashSet<Seat>, Error> {
-    let mut seats = hashbrown::HashSet::new();
+fn seats_matching(group: &Group, condition: &Element<'_>) -> Result<hashbrown::HashSet<MemberIndex>, XmlError> {
+    let mut indices = hashbrown::HashSet::new();
     if !condition.is(COMMON_POLICY, "identity") {
-        return Ok(seats);
+        return Ok(indices);
     }
     for one in condition.all(COMMON_POLICY, "one") {
-        seats.extend(group.seat_of(document::id_attribute(one, "id")?.as_bytes()));
+        indices.extend(group.index_of(document::id_attribute(one, "id")?.as_bytes()));
     }
     let in_domain = |member: &Member, element: &Element<'_>| {
         let domain = element.attribute("domain")?;
@@ -290,12 +290,12 @@ fn seats_matching(group: &Group, condition: &Element<'_>) -> Result<hashbrown::H
         let excepted = |member: &Member| {
             by_id.contains(&member.id) || exceptions().any(|except| in_domain(member, except) == Some(true))
         };
-        seats.extend(
+        indices.extend(
             group
                 .members()
                 .filter(|(_, member)| in_domain(member, many) != Some(false) && !excepted(member))
-                .map(|(seat, _)| seat),
+                .map(|(index, _)| index),
         );
     }
-    Ok(seats)
+    Ok(indices)
 }

@@ -19,7 +19,7 @@ use std::sync::Arc;
 pub use account::{Account, Algorithm};
 pub use checkpoint::SavedMember;
 pub use document::Parsed;
-pub use group::{Group, Member, OnExpiry, Party, Seat};
+pub use group::{Group, Member, MemberIndex, OnExpiry, Party};
 pub use id::Id;
 pub use partners::Trust;
 pub use profile::Profile;

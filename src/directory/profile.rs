@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::document::{self, Parsed};
 use super::rights::COMMON_POLICY;
 use super::{Id, Right, Rights};
-use crate::base::xml::{Element, Error};
+use crate::base::xml::{Element, XmlError};
 
 const PROFILE: &str = "urn:3gpp:mcptt:user-profile:1.0";
 
@@ -37,7 +37,7 @@ pub struct Profile {
 }
 
 impl Profile {
-    pub fn parse(source: &str) -> Result<Parsed<Profile>, Error> {
+    pub fn parse(source: &str) -> Result<Parsed<Profile>, XmlError> {
         let root = Element::parse(source)?;
         if !root.is(PROFILE, "mcptt-user-profile") {
             return Err(root.error(format!("a user profile's root is <mcptt-user-profile> in the namespace {PROFILE}")));

@@ -1,7 +1,7 @@
 //! What a ruleset (RFC 4745) lets a user do.
 
 use super::document;
-use crate::base::xml::{Element, Error};
+use crate::base::xml::{Element, XmlError};
 
 pub const COMMON_POLICY: &str = "urn:ietf:params:xml:ns:common-policy";
 
@@ -42,7 +42,7 @@ impl Rights {
     }
 
     /// What one `<rule>` grants. `actions` gives each right's namespace and element.
-    pub(super) fn of_rule(rule: &Element<'_>, actions: &[(&str, &str, Right)]) -> Result<Rights, Error> {
+    pub(super) fn of_rule(rule: &Element<'_>, actions: &[(&str, &str, Right)]) -> Result<Rights, XmlError> {
         let mut rights = Rights::default();
         for action in rule.all(COMMON_POLICY, "actions").flat_map(Element::children) {
             let Some(&(.., right)) = actions.iter().find(|(namespace, local, _)| action.is(namespace, local)) else {

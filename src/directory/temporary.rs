@@ -34,13 +34,13 @@ struct Walk<'a> {
 impl<'a> Walk<'a> {
     fn descend(&mut self, group: &'a Group) -> Result<(), Nesting> {
         self.path.push(&group.id);
-        for part in group.constituents.iter().filter_map(|id| group.find(id.as_bytes())) {
-            let path = || self.path.iter().copied().chain([&part.id]).cloned().collect();
-            if self.path.contains(&&part.id) {
+        for constituent in group.constituents.iter().filter_map(|id| group.find(id.as_bytes())) {
+            let path = || self.path.iter().copied().chain([&constituent.id]).cloned().collect();
+            if self.path.contains(&&constituent.id) {
                 return Err(Nesting::Cycle(path()));
             }
-            let known = self.directory.group(part.id.as_bytes()).map(Arc::as_ref);
-            let known = if part.id == self.candidate.id { Some(self.candidate) } else { known };
+            let known = self.directory.group(constituent.id.as_bytes()).map(Arc::as_ref);
+            let known = if constituent.id == self.candidate.id { Some(self.candidate) } else { known };
             if known.is_some_and(|known| known.disabled) {
                 continue;
             }
@@ -48,10 +48,10 @@ impl<'a> Walk<'a> {
             if inner.is_some() && depth == MAX_DEPTH {
                 return Err(Nesting::TooDeep(path()));
             }
-            match self.found.iter_mut().find(|(seen, _)| seen.id == part.id) {
+            match self.found.iter_mut().find(|(seen, _)| seen.id == constituent.id) {
                 Some((_, deepest)) if *deepest >= depth => continue,
                 Some((_, deepest)) => *deepest = depth,
-                None => self.found.push((part, depth)),
+                None => self.found.push((constituent, depth)),
             }
             if self.found.len() > Group::MAX_CONSTITUENTS {
                 return Err(Nesting::TooMany(self.path[0].clone()));
@@ -67,41 +67,49 @@ impl Directory {
     fn walk<'a>(&'a self, top: &'a Group, candidate: &'a Group) -> Result<Vec<&'a Member>, Nesting> {
         let mut walk = Walk { directory: self, candidate, path: Vec::new(), found: Vec::new() };
         walk.descend(top)?;
-        Ok(walk.found.into_iter().map(|(part, _)| part).collect())
+        Ok(walk.found.into_iter().map(|(constituent, _)| constituent).collect())
     }
 
     /// A group's constituents and theirs, each once. Those that are disabled here are left out.
-    pub fn parts_of<'a>(&'a self, group: &'a Group) -> Result<Vec<&'a Member>, Nesting> {
+    pub fn constituents_of<'a>(&'a self, group: &'a Group) -> Result<Vec<&'a Member>, Nesting> {
         self.walk(group, group)
     }
 
     /// Whether a group, added or put in the place of the one with its ID, would be sound and leave the others so.
     pub fn check_nesting(&self, group: &Group) -> Result<(), Nesting> {
-        self.parts_of(group)?;
+        self.constituents_of(group)?;
         let others = self.groups().filter(|other| other.is_temporary() && other.id != group.id);
-        let mut sound = others.filter(|other| self.parts_of(other).is_ok());
+        let mut sound = others.filter(|other| self.constituents_of(other).is_ok());
         sound.try_for_each(|other| self.walk(other, group).map(drop))
     }
 
     /// Those of a temporary group's parts that have their documents here.
-    pub fn own_parts_of<'a>(&'a self, group: &'a Group) -> impl Iterator<Item = &'a Arc<Group>> {
-        self.parts_of(group).unwrap_or_default().into_iter().filter_map(|part| self.group(part.id.as_bytes()))
+    pub fn own_constituents_of<'a>(&'a self, group: &'a Group) -> impl Iterator<Item = &'a Arc<Group>> {
+        self.constituents_of(group)
+            .unwrap_or_default()
+            .into_iter()
+            .filter_map(|constituent| self.group(constituent.id.as_bytes()))
     }
 
     /// A user's entry in a group, or else in the first of its own parts that has one.
     pub fn member_of<'a>(&'a self, group: &'a Group, user: &[u8]) -> Option<&'a Member> {
-        let found = group.find(user).or_else(|| self.own_parts_of(group).find_map(|part| part.find(user)));
+        let found =
+            group.find(user).or_else(|| self.own_constituents_of(group).find_map(|constituent| constituent.find(user)));
         found.filter(|member| !member.is_group())
     }
 
     /// A temporary group as it is called: with a seat for every part. If it names no codec, its first part here does.
     pub fn expand(&self, group: &Group) -> Result<Group, Nesting> {
         let mut whole = group.clone();
-        for part in self.parts_of(group)?.into_iter().filter(|part| group.seat_of(part.id.as_bytes()).is_none()) {
-            whole.add_member(part.clone());
+        for constituent in self
+            .constituents_of(group)?
+            .into_iter()
+            .filter(|constituent| group.index_of(constituent.id.as_bytes()).is_none())
+        {
+            whole.add_member(constituent.clone());
         }
-        if let Some(part) = self.own_parts_of(group).next().filter(|_| group.encodings.is_empty()) {
-            whole.encodings = part.encodings.clone();
+        if let Some(constituent) = self.own_constituents_of(group).next().filter(|_| group.encodings.is_empty()) {
+            whole.encodings = constituent.encodings.clone();
         }
         Ok(whole)
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Engine, Mcptt, SlotSet};
 use crate::base::{Counter, Slot, Time};
-use crate::journal::{Checkpoint, Fact, Subject};
+use crate::journal::{Checkpoint, CheckpointKey, StoreRecord};
 use crate::role;
 
 /// Checkpoints made before the shard looks at its sockets again.
@@ -22,16 +22,16 @@ impl Engine {
         self.cx.checkpoints.all_changed().chunks(SLICE).for_each(|subjects| self.save(subjects));
     }
 
-    fn save(&mut self, subjects: &[Subject]) {
+    fn save(&mut self, subjects: &[CheckpointKey]) {
         let Some(Mcptt { controlling, participating }) = &self.mcptt else { return };
         let checkpoints = subjects.iter().filter_map(|&subject| {
             let is_session = subject.token.role == role::CONTROLLING;
             let state = if is_session { controlling.save(subject) } else { participating.save(subject) };
             self.cx.checkpoints.save(&self.cx.sip, subject, state)
         });
-        let facts: Vec<_> = checkpoints.map(Fact::Call).collect();
-        self.cx.counters.add(Counter::Checkpoints, facts.len() as u64);
-        self.cx.record(facts);
+        let records: Vec<_> = checkpoints.map(StoreRecord::Call).collect();
+        self.cx.counters.add(Counter::Checkpoints, records.len() as u64);
+        self.cx.record(records);
     }
 
     /// One of another server, or of a later release, is left to expire.

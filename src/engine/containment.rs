@@ -12,7 +12,7 @@ impl Engine {
     pub fn contain<T>(&mut self, work: impl FnOnce(&mut Engine) -> T) -> Option<T> {
         if let Some(mcptt) = &mut self.mcptt {
             mcptt.controlling.clear_suspect();
-            mcptt.participating.suspect = None;
+            mcptt.participating.current_call = None;
         }
         catch_unwind(AssertUnwindSafe(|| work(self))).map_err(|_| self.recover()).ok()
     }
@@ -22,7 +22,7 @@ impl Engine {
         self.cx.counters.count(Counter::Panics);
         if let Some(mcptt) = &mut self.mcptt {
             mcptt.controlling.end_suspect(&mut self.cx);
-            mcptt.participating.end_suspect(&mut self.cx);
+            mcptt.participating.end_current_call(&mut self.cx);
         }
     }
 }

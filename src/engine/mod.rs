@@ -5,10 +5,10 @@
 
 mod checkpoint;
 mod containment;
-mod facts;
 mod inspect;
 mod overload;
 mod rate_limit;
+mod records;
 mod refused;
 mod slots;
 mod steer;
@@ -22,14 +22,14 @@ use self::overload::Overload;
 pub use self::overload::OverloadSettings;
 pub use self::rate_limit::RateLimit;
 use self::rate_limit::{Allowance, RateLimiter};
-use self::refused::Refused;
-pub use self::slots::{SlotSet, Way};
+use self::refused::RecentRefusals;
+pub use self::slots::{HandOverTo, SlotSet};
 use self::steer::Steered;
 use crate::base::{Addr, Counter, Counters, Gauges, Random, Slot, Time};
 use crate::directory::{Directory, Locator, Routes};
 use crate::journal::Checkpoints;
 use crate::mcptt::{self, controlling::Controlling, participating::Participating};
-use crate::media::{self, Packets, Plane};
+use crate::media::{self, MediaPlane, Packets};
 use crate::proxy::{self, Proxy};
 use crate::role::{self, Env};
 use crate::routing::{Resolution, Router};
@@ -40,7 +40,7 @@ use crate::sip::{
 
 /// All that the configuration tells an engine. Shards share one immutable copy.
 #[derive(Clone, Debug)]
-pub struct Settings {
+pub struct EngineSettings {
     pub shards: usize,
     pub trusted: Vec<IpNet>,
     pub timing: Timing,
@@ -49,9 +49,9 @@ pub struct Settings {
     pub rate_limit: RateLimit,
     /// How often calls that have changed are saved. `None` is never.
     pub checkpoint: Option<Duration>,
-    pub proxy: Arc<proxy::Settings>,
-    pub mcptt: Option<Arc<mcptt::Settings>>,
-    pub media: media::Settings,
+    pub proxy: Arc<proxy::ProxySettings>,
+    pub mcptt: Option<Arc<mcptt::McpttSettings>>,
+    pub media: media::MediaSettings,
     pub routes: Arc<Routes>,
     pub directory: Arc<Directory>,
 }
@@ -96,7 +96,7 @@ pub struct HandOver {
     pub shard: usize,
     pub arrival: Arrival,
     /// In a cluster it may lead off this node, and `shard` then means nothing.
-    pub way: Way,
+    pub target: HandOverTo,
 }
 
 struct Mcptt {
@@ -106,11 +106,11 @@ struct Mcptt {
 
 pub struct Engine {
     shard: usize,
-    settings: Arc<Settings>,
+    settings: Arc<EngineSettings>,
     cx: Env,
     proxy: Proxy,
     mcptt: Option<Mcptt>,
-    refused: Refused,
+    refused: RecentRefusals,
     overload: Overload,
     rate_limiter: RateLimiter,
     draining: bool,
@@ -124,14 +124,14 @@ fn asks_if_ready(request: &Request<'_>, role: Role) -> bool {
 }
 
 impl Engine {
-    pub fn new(settings: Arc<Settings>, placement: Placement) -> Engine {
+    pub fn new(settings: Arc<EngineSettings>, placement: Placement) -> Engine {
         let Placement { shard, seed, listeners, media_pairs } = placement;
         let sip = Context::new(seed, shard, listeners, settings.timing, settings.trusted.clone());
         let mcptt = settings.mcptt.as_ref().map(|mcptt| Mcptt {
             controlling: Controlling::new(
                 mcptt.clone(),
                 settings.directory.clone(),
-                Plane::new(settings.media.clone(), media_pairs),
+                MediaPlane::new(settings.media.clone(), media_pairs),
             ),
             participating: Participating::new(mcptt.clone(), settings.directory.clone()),
         });
@@ -146,7 +146,7 @@ impl Engine {
             },
             proxy: Proxy::new(settings.proxy.clone(), settings.directory.clone()),
             mcptt,
-            refused: Refused::default(),
+            refused: RecentRefusals::default(),
             overload: Overload::default(),
             rate_limiter: RateLimiter::default(),
             draining: false,
@@ -163,7 +163,7 @@ impl Engine {
     }
 
     /// Takes a new snapshot of policy, routes and documents. Calls under way are untouched.
-    pub fn reconfigure(&mut self, now: Time, settings: Arc<Settings>) {
+    pub fn reconfigure(&mut self, now: Time, settings: Arc<EngineSettings>) {
         self.cx.now = now;
         self.cx.trusted.clone_from(&settings.trusted);
         self.cx.checkpoints.interval = settings.checkpoint;
@@ -178,7 +178,7 @@ impl Engine {
         self.settings = settings;
     }
 
-    pub fn settings(&self) -> &Arc<Settings> {
+    pub fn settings(&self) -> &Arc<EngineSettings> {
         &self.settings
     }
 
@@ -206,23 +206,23 @@ impl Engine {
         if owner.is_none() && self.cx.reports.trace.is_some() {
             self.trace_received(bytes, arrival);
         }
-        let way = owner?;
+        let target = owner?;
         self.cx.counters.count(Counter::HandedOver);
-        let (shard, searched) = match way {
-            Way::Shard(slot) | Way::Node(slot) => (slot.shard(self.settings.shards), 0),
-            Way::SearchShards | Way::SearchNodes => {
+        let (shard, searched) = match target {
+            HandOverTo::Shard(slot) | HandOverTo::Node(slot) => (slot.shard(self.settings.shards), 0),
+            HandOverTo::SearchShards | HandOverTo::SearchNodes => {
                 ((self.shard + 1) % self.settings.shards, arrival.searched.saturating_add(1))
             }
         };
         Some(HandOver {
             shard,
-            way,
+            target,
             arrival: Arrival { visits: arrival.visits.saturating_add(1), searched, ..arrival },
         })
     }
 
     /// Returns the way on, if it is not this shard's.
-    fn receive_request(&mut self, message: &Message<'_>, source: Source, arrival: &Arrival) -> Option<Way> {
+    fn receive_request(&mut self, message: &Message<'_>, source: Source, arrival: &Arrival) -> Option<HandOverTo> {
         let allowance = if source.trusted || arrival.visits > 0 {
             Allowance::Within
         } else {
@@ -246,15 +246,15 @@ impl Engine {
         }
         let role = match self.steer(&request, arrival) {
             Steered::Nowhere => return None,
-            Steered::Search(way) => return Some(way),
+            Steered::Search(target) => return Some(target),
             Steered::Here(role) => role,
             Steered::To(role, slot) => {
                 request.slot = slot;
-                match self.way_to(slot) {
+                match self.hand_over_to(slot) {
                     None => role,
                     // Whoever asks whether this node is ready must not get another's answer.
-                    Some(Way::Node(_)) if asks_if_ready(&request, role) => role,
-                    way => return way,
+                    Some(HandOverTo::Node(_)) if asks_if_ready(&request, role) => role,
+                    target => return target,
                 }
             }
         };
@@ -274,7 +274,7 @@ impl Engine {
                 if Controlling::is_for_conference(&request) =>
             {
                 controlling.receive_client_subscribe(&mut self.cx, &request, overloaded, |cx| {
-                    participating.vouch_for(cx, &mut self.proxy, &request)
+                    participating.requester_of(cx, &mut self.proxy, &request)
                 });
             }
             (role::PARTICIPATING, Some(mcptt)) => {
@@ -303,17 +303,19 @@ impl Engine {
         self.cx.issuer.read(Via::parse(message.header(Name::Via)?)?.branch.strip_prefix(MAGIC_COOKIE)?)
     }
 
-    fn receive_response(&mut self, message: &Message<'_>, source: Source) -> Option<Way> {
+    fn receive_response(&mut self, message: &Message<'_>, source: Source) -> Option<HandOverTo> {
         // Another shard's response is read no further than its Via.
         let may_leave = self.settings.shards > 1 || self.held.is_some();
-        let way =
+        let target =
             may_leave.then(|| self.branch_of(message)).flatten().and_then(|Token { role, slot, .. }| match role {
                 // Every node checks the next hops for itself.
-                role::HEALTH_CHECK => (slot.shard(self.settings.shards) != self.shard).then_some(Way::Shard(slot)),
-                _ => self.way_to(slot),
+                role::HEALTH_CHECK => {
+                    (slot.shard(self.settings.shards) != self.shard).then_some(HandOverTo::Shard(slot))
+                }
+                _ => self.hand_over_to(slot),
             });
-        if way.is_some() {
-            return way;
+        if target.is_some() {
+            return target;
         }
         let response =
             Response::read(message, source).ok().filter(|_| message.as_bytes().len() <= self.settings.max_message_size);

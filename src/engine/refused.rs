@@ -12,12 +12,12 @@ const ENTRIES: usize = 1 << 16;
 const MEMORY: Duration = Duration::from_secs(4);
 
 #[derive(Default)]
-pub struct Refused {
+pub struct RecentRefusals {
     hashes: Vec<u64>,
     until: Time,
 }
 
-impl Refused {
+impl RecentRefusals {
     /// Whether to refuse a new request: because the shard `is_overloaded`, or was when it first came.
     #[inline]
     pub fn decide(&mut self, cx: &Context, request: &Request<'_>, is_overloaded: bool) -> bool {

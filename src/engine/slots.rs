@@ -85,7 +85,7 @@ impl TryFrom<String> for SlotSet {
 
 /// Why a message leaves a shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
+pub enum HandOverTo {
     /// Another shard of this node has its slot.
     Shard(Slot),
     /// This node does not hold its slot.
@@ -110,15 +110,15 @@ impl Engine {
     /// Whether this very shard serves the slot.
     #[inline]
     pub fn serves(&self, slot: Slot) -> bool {
-        self.way_to(slot).is_none()
+        self.hand_over_to(slot).is_none()
     }
 
     #[inline]
-    pub(super) fn way_to(&self, slot: Slot) -> Option<Way> {
+    pub(super) fn hand_over_to(&self, slot: Slot) -> Option<HandOverTo> {
         if !self.node_holds(slot) {
-            return Some(Way::Node(slot));
+            return Some(HandOverTo::Node(slot));
         }
-        (slot.shard(self.settings.shards) != self.shard).then_some(Way::Shard(slot))
+        (slot.shard(self.settings.shards) != self.shard).then_some(HandOverTo::Shard(slot))
     }
 
     /// One that this shard serves, if it has any.

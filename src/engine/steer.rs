@@ -1,6 +1,6 @@
 //! Which role and which slot a request belongs to.
 
-use super::{Arrival, Engine, Mcptt, Way};
+use super::{Arrival, Engine, HandOverTo, Mcptt};
 use crate::base::Slot;
 use crate::mcptt::controlling::{Addressee, Controlling};
 use crate::role;
@@ -13,7 +13,7 @@ pub enum Steered {
     To(Role, Slot),
     /// To this shard, whatever the slot.
     Here(Role),
-    Search(Way),
+    Search(HandOverTo),
     Nowhere,
 }
 
@@ -43,9 +43,9 @@ impl Engine {
             } else if participating.knows_cancelled(&self.cx, request) {
                 Steered::Here(role::PARTICIPATING)
             } else if usize::from(arrival.searched) + 1 < self.settings.shards {
-                Steered::Search(Way::SearchShards)
+                Steered::Search(HandOverTo::SearchShards)
             } else if self.held.is_some() && arrival.searched != Arrival::EVERYWHERE {
-                Steered::Search(Way::SearchNodes)
+                Steered::Search(HandOverTo::SearchNodes)
             } else {
                 Steered::Here(role::PARTICIPATING)
             });

@@ -25,7 +25,7 @@ pub fn write_resource_list(out: &mut Vec<u8>, selectors: impl Iterator<Item = St
 }
 
 /// Each selector with its claim, oldest first (RFC 5874). Patches and the `xcap-root` attribute go unread.
-pub fn read_diff(source: &str) -> Result<Vec<(String, Claim)>, xml::Error> {
+pub fn read_diff(source: &str) -> Result<Vec<(String, Claim)>, xml::XmlError> {
     let root = Element::parse(source)?;
     if !root.is(NAMESPACE, "xcap-diff") {
         return Err(root.error(format!("the root is not <xcap-diff> in the namespace {NAMESPACE}")));

@@ -14,7 +14,7 @@ pub struct Document {
     /// As in the ETag header.
     pub etag: Option<String>,
     pub text: String,
-    pub warnings: Vec<xml::Error>,
+    pub warnings: Vec<xml::XmlError>,
 }
 
 impl Document {

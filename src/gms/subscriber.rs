@@ -11,7 +11,9 @@ use super::bodies::{self, Claim, RESOURCE_LISTS, XCAP_DIFF};
 use super::dialog::{Dialog, Order};
 use crate::base::{Addr, Sink, Slot, Time, put, text};
 use crate::role;
-use crate::sip::transaction::{Arrival, Clients, Matched, Outgoing, Owner, Servers};
+use crate::sip::transaction::{
+    ClientTransactions, Outgoing, RequestMatch, ResponseMatch, ServerTransactions, TransactionUser,
+};
 use crate::sip::{
     Context, Envelope, Flow, Listener, Listeners, MAGIC_COOKIE, Message, Method, Name, Outbox, Params, Parts, Request,
     Response, Source, StartLine, Status, Target, Transport, no_more, refuse_malformed,
@@ -46,10 +48,10 @@ struct Ticket {
     serial: u64,
 }
 
-impl Owner for Ticket {
-    type Memo = ();
+impl TransactionUser for Ticket {
+    type Retained = ();
 
-    fn memo(&self, _: Flow) {}
+    fn retained(&self, _: Flow) {}
 }
 
 struct Subscription {
@@ -82,8 +84,8 @@ impl Subscription {
 pub struct Subscriber {
     settings: Arc<Settings>,
     cx: Context,
-    clients: Clients<Ticket>,
-    servers: Servers<()>,
+    clients: ClientTransactions<Ticket>,
+    servers: ServerTransactions<()>,
     subscriptions: Vec<Subscription>,
     /// What we ask for, in seconds.
     expires: u32,
@@ -108,8 +110,8 @@ impl Subscriber {
         });
         Subscriber {
             cx: Context::new(seed, 0, Listeners::new(vec![listener], &[]), settings.timing, Vec::new()),
-            clients: Clients::new(role::GROUP_MANAGEMENT, None),
-            servers: Servers::new(role::GROUP_MANAGEMENT),
+            clients: ClientTransactions::new(role::GROUP_MANAGEMENT, None),
+            servers: ServerTransactions::new(role::GROUP_MANAGEMENT),
             subscriptions: subscriptions.collect(),
             expires: settings.expires,
             serial: 0,
@@ -236,7 +238,7 @@ impl Subscriber {
 
     fn receive_response(&mut self, response: &Response<'_>) {
         let Some(branch) = response.branch(self.cx.issuer) else { return };
-        let Matched::Live(ticket) = self.clients.receive(&mut self.cx, branch, response) else { return };
+        let ResponseMatch::Live(ticket) = self.clients.receive(&mut self.cx, branch, response) else { return };
         if !response.status.is_final() || !self.settle(ticket) {
             return;
         }
@@ -255,7 +257,7 @@ impl Subscriber {
     /// A stranger is answered without state, so costs no memory.
     fn receive_request(&mut self, request: &Request<'_>) {
         let cx = &mut self.cx;
-        if let Arrival::Absorbed = self.servers.receive(cx, request) {
+        if let RequestMatch::Absorbed = self.servers.receive(cx, request) {
             return;
         }
         if request.method != Method::Notify {

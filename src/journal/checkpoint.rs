@@ -29,12 +29,12 @@ pub struct Checkpoint {
 
 /// What a checkpoint is of. The token says which role and which call; a large call has several pages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Subject {
+pub struct CheckpointKey {
     pub token: Token,
     pub page: u32,
 }
 
-impl Hash for Subject {
+impl Hash for CheckpointKey {
     fn hash<H: Hasher>(&self, state: &mut H) {
         (self.token.secret, self.page).hash(state);
     }
@@ -48,9 +48,9 @@ impl Checkpoint {
     }
 
     /// `None` if another server's seed made it.
-    pub fn subject(&self, issuer: Issuer) -> Option<Subject> {
+    pub fn subject(&self, issuer: Issuer) -> Option<CheckpointKey> {
         let (token, page) = self.key.split_once('.')?;
-        Some(Subject { token: issuer.read(token.as_bytes())?, page: page.parse().ok()? })
+        Some(CheckpointKey { token: issuer.read(token.as_bytes())?, page: page.parse().ok()? })
     }
 
     pub fn is_of_this_format(&self) -> bool {
@@ -63,14 +63,14 @@ impl Checkpoint {
 
     /// More than any CSeq or SDP version can have grown since it was saved. It grows with time, so a call
     /// that is resumed twice from one checkpoint is still ahead of what the first resumption sent.
-    pub fn leap(&self, now: Time) -> u32 {
+    pub fn cseq_skip(&self, now: Time) -> u32 {
         let age = LIFETIME.saturating_sub(self.expires - now);
         1000 + age.as_millis() as u32 / 10
     }
 }
 
 #[derive(Default)]
-struct Entry {
+struct CheckpointEntry {
     timer: Option<TimerId>,
     has_changed: bool,
     is_stored: bool,
@@ -81,8 +81,8 @@ struct Entry {
 pub struct Checkpoints {
     /// `None` when calls are not saved.
     pub interval: Option<Duration>,
-    entries: HashMap<Subject, Entry>,
-    timers: Wheel<Subject>,
+    entries: HashMap<CheckpointKey, CheckpointEntry>,
+    timers: Wheel<CheckpointKey>,
 }
 
 impl Checkpoints {
@@ -92,7 +92,7 @@ impl Checkpoints {
 
     /// All changes within one interval fall due together, so that they share a write.
     #[inline]
-    pub fn changed(&mut self, now: Time, subject: Subject) {
+    pub fn changed(&mut self, now: Time, subject: CheckpointKey) {
         if self.interval.is_none() && !self.entries.contains_key(&subject) {
             return;
         }
@@ -104,7 +104,7 @@ impl Checkpoints {
     }
 
     /// A call that ends before its first checkpoint costs no write.
-    pub fn ended(&mut self, now: Time, subject: Subject) {
+    pub fn ended(&mut self, now: Time, subject: CheckpointKey) {
         match self.entries.get(&subject) {
             Some(entry) if entry.is_stored => self.changed(now, subject),
             _ => _ = self.remove(subject),
@@ -112,12 +112,12 @@ impl Checkpoints {
     }
 
     /// It has been read from the store, and must be replaced or removed.
-    pub fn loaded(&mut self, now: Time, subject: Subject) {
+    pub fn loaded(&mut self, now: Time, subject: CheckpointKey) {
         self.entries.entry(subject).or_default().is_stored = true;
         self.changed(now, subject);
     }
 
-    fn remove(&mut self, subject: Subject) -> Option<Entry> {
+    fn remove(&mut self, subject: CheckpointKey) -> Option<CheckpointEntry> {
         let mut entry = self.entries.remove(&subject)?;
         self.timers.clear(&mut entry.timer);
         Some(entry)
@@ -134,21 +134,21 @@ impl Checkpoints {
     }
 
     /// Each of these two must be followed by [`Checkpoints::save`].
-    pub fn pop_due(&mut self, now: Time) -> Option<Subject> {
+    pub fn pop_due(&mut self, now: Time) -> Option<CheckpointKey> {
         self.timers.pop(now)
     }
 
-    pub fn all_changed(&self) -> Vec<Subject> {
+    pub fn all_changed(&self) -> Vec<CheckpointKey> {
         self.entries.iter().filter(|(_, entry)| entry.has_changed).map(|(&subject, _)| subject).collect()
     }
 
     /// What to write for a subject's present state, which is `None` once it has ended.
-    pub fn save(&mut self, cx: &Context, subject: Subject, state: Option<Vec<u8>>) -> Option<Checkpoint> {
+    pub fn save(&mut self, cx: &Context, subject: CheckpointKey, state: Option<Vec<u8>>) -> Option<Checkpoint> {
         let was_stored = self.remove(subject).is_some_and(|entry| entry.is_stored);
         let state = state.filter(|_| self.interval.is_some());
         if state.is_some() {
             let timer = Some(self.timers.start(cx.now + REFRESH, subject));
-            self.entries.insert(subject, Entry { timer, has_changed: false, is_stored: true });
+            self.entries.insert(subject, CheckpointEntry { timer, has_changed: false, is_stored: true });
         } else if !was_stored {
             return None;
         }

@@ -7,7 +7,7 @@
 mod checkpoint;
 mod pending;
 
-pub use self::checkpoint::{Checkpoint, Checkpoints, Subject};
+pub use self::checkpoint::{Checkpoint, CheckpointKey, Checkpoints};
 pub use self::pending::Pending;
 use crate::base::{Sink, Slot, Time, put};
 use crate::directory::Id;
@@ -81,7 +81,7 @@ pub struct RaisedState {
 
 /// Each replaces the last with the same subject. One that is empty or has expired removes it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Fact {
+pub enum StoreRecord {
     Registration(Registration),
     SignOn(SignOn),
     Affiliation(Affiliation),
@@ -90,19 +90,24 @@ pub enum Fact {
     Call(Checkpoint),
 }
 
-impl Fact {
-    pub fn affiliation(group: &Id, user: &Id, client: &str, expires: Time) -> Fact {
-        Fact::Affiliation(Affiliation { group: group.clone(), user: user.clone(), client: client.into(), expires })
+impl StoreRecord {
+    pub fn affiliation(group: &Id, user: &Id, client: &str, expires: Time) -> StoreRecord {
+        StoreRecord::Affiliation(Affiliation {
+            group: group.clone(),
+            user: user.clone(),
+            client: client.into(),
+            expires,
+        })
     }
 
     /// The slots whose shards must know it.
     pub fn slots(&self) -> [Slot; 2] {
         match self {
-            Fact::Registration(registration) => [registration.user.slot(); 2],
-            Fact::SignOn(sign_on) => [sign_on.identity.slot(), sign_on.user.slot()],
-            Fact::Affiliation(affiliation) => [affiliation.group.slot(), affiliation.user.slot()],
-            Fact::Emergency(emergency) => [emergency.group.slot(); 2],
-            Fact::Call(checkpoint) => [checkpoint.slot; 2],
+            StoreRecord::Registration(registration) => [registration.user.slot(); 2],
+            StoreRecord::SignOn(sign_on) => [sign_on.identity.slot(), sign_on.user.slot()],
+            StoreRecord::Affiliation(affiliation) => [affiliation.group.slot(), affiliation.user.slot()],
+            StoreRecord::Emergency(emergency) => [emergency.group.slot(); 2],
+            StoreRecord::Call(checkpoint) => [checkpoint.slot; 2],
         }
     }
 
@@ -112,23 +117,27 @@ impl Fact {
         std::iter::once(first).chain((second != first).then_some(second))
     }
 
-    pub fn comes_back(&self) -> bool {
-        !matches!(self, Fact::Emergency(_) | Fact::Call(_))
+    pub fn is_applied_after_storing(&self) -> bool {
+        !matches!(self, StoreRecord::Emergency(_) | StoreRecord::Call(_))
     }
 
-    pub fn holds_at(&self, now: Time) -> bool {
+    pub fn is_live_at(&self, now: Time) -> bool {
         match self {
-            Fact::Registration(registration) => registration.bindings.iter().any(|binding| binding.expires > now),
-            Fact::SignOn(SignOn { expires, .. }) | Fact::Affiliation(Affiliation { expires, .. }) => *expires > now,
-            Fact::Emergency(emergency) => emergency.raised.is_some() || !emergency.alerts.is_empty(),
-            Fact::Call(checkpoint) => !checkpoint.state.is_empty() && checkpoint.expires > now,
+            StoreRecord::Registration(registration) => {
+                registration.bindings.iter().any(|binding| binding.expires > now)
+            }
+            StoreRecord::SignOn(SignOn { expires, .. }) | StoreRecord::Affiliation(Affiliation { expires, .. }) => {
+                *expires > now
+            }
+            StoreRecord::Emergency(emergency) => emergency.raised.is_some() || !emergency.alerts.is_empty(),
+            StoreRecord::Call(checkpoint) => !checkpoint.state.is_empty() && checkpoint.expires > now,
         }
     }
 }
 
 /// The request that waits for a commit, and the headers for its 200.
 #[derive(Debug)]
-pub struct Receipt {
+pub struct PendingResponse {
     pub role: Role,
     pub transaction: ServerKey,
     pub headers: Vec<u8>,
@@ -137,11 +146,11 @@ pub struct Receipt {
 /// Facts that are stored all together or not at all.
 #[derive(Debug)]
 pub struct Commit {
-    pub facts: Vec<Fact>,
-    pub receipt: Option<Receipt>,
+    pub records: Vec<StoreRecord>,
+    pub response: Option<PendingResponse>,
 }
 
-impl Receipt {
+impl PendingResponse {
     pub fn status(&self, stored: bool) -> Status {
         if stored { Status::OK } else { Status::SERVER_INTERNAL_ERROR }
     }

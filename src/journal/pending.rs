@@ -4,7 +4,7 @@ use std::hash::Hash;
 
 use hashbrown::{HashMap, HashSet};
 
-use super::Receipt;
+use super::PendingResponse;
 use crate::sip::transaction::ServerKey;
 
 /// A change is worked out from what is stored, so a second to one subject must not start before the first is.
@@ -29,8 +29,8 @@ impl<K: Clone + Eq + Hash> Pending<K> {
         self.by_transaction.insert(transaction, subject);
     }
 
-    pub fn settle(&mut self, receipt: &Receipt) {
-        if let Some(subject) = self.by_transaction.remove(&receipt.transaction) {
+    pub fn settle(&mut self, response: &PendingResponse) {
+        if let Some(subject) = self.by_transaction.remove(&response.transaction) {
             self.subjects.remove(&subject);
         }
     }

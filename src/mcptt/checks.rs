@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Refusal, Warning};
-use crate::directory::{Directory, Group, Id, Right, Seat};
+use crate::directory::{Directory, Group, Id, MemberIndex, Right};
 use crate::role::Env;
 use crate::sip::{Context, Request, Status, Transport, Uri};
 
@@ -38,11 +38,11 @@ pub fn check_accept(subscribe: &Request<'_>, media_type: &str) -> Result<(), Ref
 }
 
 /// 6.3.5.2.
-pub fn initial_processing(group: Option<Arc<Group>>, user: &[u8]) -> Result<(Arc<Group>, Seat), Refusal> {
+pub fn initial_processing(group: Option<Arc<Group>>, user: &[u8]) -> Result<(Arc<Group>, MemberIndex), Refusal> {
     let group = usable(group)?;
-    let seat = group.seat_of(user).filter(|&seat| !group.member(seat).is_group());
-    let seat = seat.ok_or(Refusal::forbidden(Warning::NotAMember))?;
-    Ok((group, seat))
+    let index = group.index_of(user).filter(|&index| !group.member(index).is_group());
+    let index = index.ok_or(Refusal::forbidden(Warning::NotAMember))?;
+    Ok((group, index))
 }
 
 /// To make or to take one. A user with no profile may.

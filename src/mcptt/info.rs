@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::{Refusal, Warning};
-use crate::base::xml::{self, Escaped, Event, Reader};
+use crate::base::xml::{self, Escaped, Reader, XmlEvent};
 use crate::base::{Emit, Sink, put};
 use crate::directory::{Id, Urgency};
 use crate::sip::{Canonical, Parts, Status};
@@ -99,8 +99,8 @@ pub fn xml_text(body: &[u8]) -> Result<&str, Refusal> {
     std::str::from_utf8(body).map_err(|_| Refusal::because(Status::BAD_REQUEST, "an XML body is not UTF-8"))
 }
 
-impl From<xml::Error> for Refusal {
-    fn from(error: xml::Error) -> Refusal {
+impl From<xml::XmlError> for Refusal {
+    fn from(error: xml::XmlError) -> Refusal {
         Refusal::because(Status::BAD_REQUEST, format!("line {} of an XML body: {error}", error.line))
     }
 }
@@ -171,7 +171,7 @@ fn for_each_parameter<'a>(
     let Some(body) = body else { return Ok(()) };
     let mut reader = Reader::new(xml_text(body)?);
     while let Some(event) = reader.next_event()? {
-        let Event::Start(name) = event else { continue };
+        let XmlEvent::Start(name) = event else { continue };
         // The drafts had no namespace.
         let local = if name.namespace == NAMESPACE || name.namespace.is_empty() { name.local } else { "" };
         match (reader.depth(), local) {

@@ -9,13 +9,13 @@ pub mod info;
 pub mod member_list;
 pub mod participating;
 pub mod presence;
-mod reach;
 mod record;
 mod refusal;
+mod route;
 mod settings;
 
 pub use access_token::TokenKeys;
 use checks::{check_accept, check_assertion, initial_processing, is_psi, may_call_privately, usable};
 use refusal::passable;
 pub use refusal::{Refusal, Warning};
-pub use settings::{Affiliation, Interworking, Priorities, Settings};
+pub use settings::{AffiliationPolicy, Interworking, McpttSettings, Priorities};

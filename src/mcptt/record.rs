@@ -4,7 +4,7 @@ use super::Refusal;
 use super::info::{self, Info};
 use crate::base::{Emit, text};
 use crate::directory::Id;
-use crate::report::{Passed, Report};
+use crate::report::{Report, SessionlessCall};
 use crate::role::Env;
 use crate::sip::{Context, Method, Parts, Request, Role, Token, Uri};
 
@@ -25,7 +25,7 @@ pub fn report_refusal(cx: &mut Env, request: &Request<'_>, refusal: &Refusal, wa
         let of_uri = |uri: &Uri<'_>| Id::canonical(uri.text).map(|id| Id::from_canonical(&id));
         let group = Info::peek_request_uri(&parts).map(|group| Id::from_canonical(&group));
         let asserted = info::owned_id_in(&info.calling_user).filter(|_| request.source.trusted);
-        Report::Passed(Box::new(Passed {
+        Report::Sessionless(Box::new(SessionlessCall {
             id,
             group: group.or_else(|| of_uri(&request.uri)),
             caller: asserted.or_else(|| of_uri(&request.from.uri)),

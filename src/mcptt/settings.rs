@@ -7,7 +7,7 @@ use crate::directory::{Id, Urgency};
 use crate::sip::agent::SessionLimits;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Affiliation {
+pub enum AffiliationPolicy {
     /// Only users who have affiliated, or whose profile does it for them.
     #[default]
     Explicit,
@@ -42,7 +42,7 @@ pub struct Interworking {
 }
 
 #[derive(Clone, Debug)]
-pub struct Settings {
+pub struct McpttSettings {
     pub domain: String,
     pub controlling_psi: Id,
     pub participating_psi: Id,
@@ -51,7 +51,7 @@ pub struct Settings {
     pub automatic_commencement: bool,
     /// For a caller whose profile names none. `None` is infinite.
     pub private_call_timeout: Option<Duration>,
-    pub affiliation: Affiliation,
+    pub affiliation: AffiliationPolicy,
     /// For a group that has required members and names no timeout.
     pub tng1: Duration,
     /// `None` is infinite.
@@ -74,16 +74,16 @@ pub struct Settings {
     pub interworking: Interworking,
 }
 
-impl Settings {
-    pub fn new(domain: String, controlling_psi: Id, participating_psi: Id) -> Settings {
-        Settings {
+impl McpttSettings {
+    pub fn new(domain: String, controlling_psi: Id, participating_psi: Id) -> McpttSettings {
+        McpttSettings {
             domain,
             controlling_psi,
             participating_psi,
             token_keys: TokenKeys::default(),
             automatic_commencement: false,
             private_call_timeout: Some(Duration::from_secs(3600)),
-            affiliation: Affiliation::default(),
+            affiliation: AffiliationPolicy::default(),
             tng1: Duration::from_secs(5),
             tng2: Some(Duration::from_secs(600)),
             invitation_timeout: Duration::from_secs(30),

@@ -1,28 +1,28 @@
 //! Putting the outcome of an offer and answer into effect.
 
 use super::keypad::Keypad;
-use super::leg::Endpoint;
-use super::ports::Claim;
-use super::rtp::Restamper;
+use super::leg::MediaEndpoint;
+use super::ports::PortClaim;
+use super::rtp::RtpRewriter;
 use super::secure::Secure;
-use super::{Event, LegKey, Participant, Plane, Signalling, Socket};
+use super::{LegKey, MediaEvent, MediaPlane, Participant, Signalling, Socket};
 use crate::base::Addr;
 use crate::directory::Urgency;
 use crate::sdp::{Local, Remote};
 use crate::sip::Context;
 
-fn endpoints(remote: &Remote, signalling: Signalling) -> (Endpoint, Endpoint) {
+fn endpoints(remote: &Remote, signalling: Signalling) -> (MediaEndpoint, MediaEndpoint) {
     let floor = remote.floor.as_ref().and_then(|(stream, _)| stream.addr);
-    (Endpoint::new(remote.speech.addr, signalling), Endpoint::new(floor, signalling))
+    (MediaEndpoint::new(remote.speech.addr, signalling), MediaEndpoint::new(floor, signalling))
 }
 
 /// The sources that a leg with this peer would claim.
-pub(super) fn claims(remote: &Remote, signalling: Signalling) -> impl Iterator<Item = Claim> + Clone {
+pub(super) fn claims(remote: &Remote, signalling: Signalling) -> impl Iterator<Item = PortClaim> + Clone {
     let (speech, floor) = endpoints(remote, signalling);
     speech.claims(false).chain(floor.claims(true))
 }
 
-impl Plane {
+impl MediaPlane {
     /// Sets or changes a leg's addresses, formats and keys. `signalling` is where its SIP came from.
     pub fn negotiated(
         &mut self,
@@ -47,8 +47,8 @@ impl Plane {
             .zip(local.events)
             .filter(|_| remote.floor.is_none())
             .map(|payload_types| Box::new(Keypad { payload_types, last_press }));
-        if leg.restamper.is_none() && (leg.keypad.is_some() || leg.protection(false).is_some()) {
-            leg.restamper = Some(Box::new(Restamper::new(cx.random.u64(), local.codec().clock_rate())));
+        if leg.rewriter.is_none() && (leg.keypad.is_some() || leg.protection(false).is_some()) {
+            leg.rewriter = Some(Box::new(RtpRewriter::new(cx.random.u64(), local.codec().clock_rate())));
         }
         let (speech, floor) = endpoints(remote, signalling);
         for (control, new) in [(false, speech), (true, floor)] {
@@ -59,15 +59,16 @@ impl Plane {
         }
     }
 
-    pub(super) fn set_endpoint(&mut self, key: LegKey, control: bool, new: Endpoint) {
+    pub(super) fn set_endpoint(&mut self, key: LegKey, control: bool, new: MediaEndpoint) {
         let leg = &mut self.legs[key];
         let old = std::mem::replace(leg.endpoint(control), new);
-        let kept = |claim: &Claim| old.claims(control).any(|c| c == *claim) && new.claims(control).any(|c| c == *claim);
+        let kept =
+            |claim: &PortClaim| old.claims(control).any(|c| c == *claim) && new.claims(control).any(|c| c == *claim);
         old.claims(control).filter(|claim| !kept(claim)).for_each(|claim| self.ports.release(leg.pair, claim, key));
         new.claims(control).filter(|claim| !kept(claim)).for_each(|claim| self.ports.claim(leg.pair, claim, key));
     }
 
-    /// Makes a negotiated leg a participant. Follow with [`Plane::greet`] or [`Plane::open_floor`].
+    /// Makes a negotiated leg a participant. Follow with [`MediaPlane::send_floor_state`] or [`MediaPlane::open_floor`].
     pub fn connect(&mut self, cx: &mut Context, key: LegKey, participant: Participant) {
         let Some(leg) = self.legs.get_mut(key).filter(|leg| leg.connected.is_none()) else { return };
         let Some(session) = self.sessions.get_mut(leg.session) else { return };
@@ -87,11 +88,11 @@ impl Plane {
         if !self.legs.contains_key(key) {
             return;
         }
-        self.set_endpoint(key, false, Endpoint::default());
-        self.set_endpoint(key, true, Endpoint::default());
+        self.set_endpoint(key, false, MediaEndpoint::default());
+        self.set_endpoint(key, true, MediaEndpoint::default());
         let leg = &mut self.legs[key];
         let session_key = leg.session;
-        leg.radio.iter_mut().for_each(|radio| self.timers.clear(&mut radio.hang));
+        leg.gateway.iter_mut().for_each(|gateway| self.timers.clear(&mut gateway.hang));
         if let (Some((index, _)), Some(session)) = (leg.connected.take(), self.sessions.get_mut(session_key)) {
             session.connected.swap_remove(index as usize);
             if let Some((moved, _)) =
@@ -106,19 +107,19 @@ impl Plane {
 
     /// A floor message has come from an address that several legs named. A later
     /// claimant moves to another port, if there is one. Returns whether it did.
-    pub(super) fn separate_rivals(&mut self, socket: Socket, from: Addr) -> bool {
-        let Some(key) = self.ports.rivals(socket, from).next() else { return false };
+    pub(super) fn separate_claimants(&mut self, socket: Socket, from: Addr) -> bool {
+        let Some(key) = self.ports.other_claimants(socket, from).next() else { return false };
         let (speech, floor, pair) = (self.legs[key].speech, self.legs[key].floor, self.legs[key].pair);
         let other = self.ports.distinct_pair(pair, speech.claims(false).chain(floor.claims(true)));
         if other == pair {
             return false;
         }
-        self.set_endpoint(key, false, Endpoint::default());
-        self.set_endpoint(key, true, Endpoint::default());
+        self.set_endpoint(key, false, MediaEndpoint::default());
+        self.set_endpoint(key, true, MediaEndpoint::default());
         self.legs[key].pair = other;
         self.set_endpoint(key, false, speech);
         self.set_endpoint(key, true, floor);
-        self.events.push(Event::Moved(key, self.ports.addr(other)));
+        self.events.push(MediaEvent::Moved(key, self.ports.addr(other)));
         true
     }
 }

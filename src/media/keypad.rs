@@ -1,7 +1,7 @@
 //! Floor control for plain phones, by RFC 4733 events: `*` takes the floor and `#` frees it.
 
 use super::rtp::Rtp;
-use super::{LegKey, Plane};
+use super::{LegKey, MediaPlane};
 use crate::sip::Context;
 
 const STAR: u8 = 10;
@@ -14,7 +14,7 @@ pub struct Keypad {
     pub last_press: Option<(u32, u8)>,
 }
 
-impl Plane {
+impl MediaPlane {
     /// Returns whether the packet was an event.
     #[inline]
     pub(super) fn receive_key(&mut self, cx: &mut Context, key: LegKey, rtp: &Rtp<'_>) -> bool {
@@ -25,7 +25,7 @@ impl Plane {
         if keypad.last_press.replace((rtp.timestamp(), event)) == keypad.last_press {
             return true;
         }
-        if leg.radio.is_some() {
+        if leg.gateway.is_some() {
             self.receive_radio_event(cx, key, event, rtp.ssrc());
         } else if matches!(event, STAR | HASH) {
             let session = leg.session;

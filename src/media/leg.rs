@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::SessionKey;
+use super::gateway::GatewayLink;
 use super::keypad::Keypad;
-use super::ports::Claim;
-use super::radio::Radio;
-use super::rtp::Restamper;
+use super::ports::PortClaim;
+use super::rtp::RtpRewriter;
 use super::secure::{Protection, Secure};
-use super::spool::Playback;
+use super::speech_buffer::Playback;
 use crate::base::{Addr, Time};
 use crate::directory::{Id, Routes, Urgency};
 
@@ -37,7 +37,7 @@ pub struct Signalling {
 
 /// The peer's end of speech or of floor control.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Endpoint {
+pub struct MediaEndpoint {
     /// From the SDP.
     pub signalled: Option<Addr>,
     /// The signalled address may be used.
@@ -54,14 +54,14 @@ enum Latch {
     Set(Addr),
 }
 
-impl Endpoint {
+impl MediaEndpoint {
     /// A peer whose SDP names another host than the one it signals from may be behind a NAT (RFC 7362).
-    pub fn new(signalled: Option<Addr>, Signalling { source, may_be_nat }: Signalling) -> Endpoint {
+    pub fn new(signalled: Option<Addr>, Signalling { source, may_be_nat }: Signalling) -> MediaEndpoint {
         let may_latch = signalled.is_some_and(|addr| may_be_nat && addr.ip() != source.ip());
         let latch = if may_latch { Latch::Open(source.with_port(0)) } else { Latch::Closed };
         // A peer elsewhere must not aim our packets at this machine's own services.
         let is_allowed = signalled.is_some_and(|addr| !addr.ip().is_loopback() || source.ip().is_loopback());
-        Endpoint { signalled, is_allowed, latch }
+        MediaEndpoint { signalled, is_allowed, latch }
     }
 
     /// Where packets go and must come from: the signalled address, until another is latched.
@@ -77,22 +77,22 @@ impl Endpoint {
     }
 
     /// Latched to an address, or else kept at the signalled one for good.
-    pub fn settled(self, latch_to: Option<Addr>) -> Endpoint {
-        Endpoint { latch: latch_to.map_or(Latch::Closed, Latch::Set), ..self }
+    pub fn settled(self, latch_to: Option<Addr>) -> MediaEndpoint {
+        MediaEndpoint { latch: latch_to.map_or(Latch::Closed, Latch::Set), ..self }
     }
 
-    pub fn claims(self, control: bool) -> impl Iterator<Item = Claim> + Clone {
-        [self.addr(), self.latch_host()].into_iter().flatten().map(move |from| Claim { control, from })
+    pub fn claims(self, control: bool) -> impl Iterator<Item = PortClaim> + Clone {
+        [self.addr(), self.latch_host()].into_iter().flatten().map(move |from| PortClaim { control, from })
     }
 }
 
-pub struct Leg {
+pub struct MediaLeg {
     pub session: SessionKey,
     pub pair: u16,
     /// Its index among the session's connected legs, and who it is.
     pub connected: Option<(u32, Participant)>,
-    pub speech: Endpoint,
-    pub floor: Endpoint,
+    pub speech: MediaEndpoint,
+    pub floor: MediaEndpoint,
     /// The payload type in its SDP, and in ours.
     pub payload_types: (u8, u8),
     pub listens: bool,
@@ -106,22 +106,22 @@ pub struct Leg {
     pub quiet_until: Time,
     pub secure: Option<Box<Secure>>,
     pub keypad: Option<Box<Keypad>>,
-    pub radio: Option<Box<Radio>>,
+    pub gateway: Option<Box<GatewayLink>>,
     /// A phone expects one stream. So does SRTP: two talkers may use one SSRC
     /// and sequence number, which under one key would repeat keystream.
-    pub restamper: Option<Box<Restamper>>,
+    pub rewriter: Option<Box<RtpRewriter>>,
     /// While it hears the buffer in place of live speech.
     pub playback: Option<Box<Playback>>,
 }
 
-impl Leg {
-    pub fn new(session: SessionKey, pair: u16) -> Leg {
-        Leg {
+impl MediaLeg {
+    pub fn new(session: SessionKey, pair: u16) -> MediaLeg {
+        MediaLeg {
             session,
             pair,
             connected: None,
-            speech: Endpoint::default(),
-            floor: Endpoint::default(),
+            speech: MediaEndpoint::default(),
+            floor: MediaEndpoint::default(),
             payload_types: (0, 0),
             listens: false,
             talks: false,
@@ -131,8 +131,8 @@ impl Leg {
             quiet_until: Time::ZERO,
             secure: None,
             keypad: None,
-            radio: None,
-            restamper: None,
+            gateway: None,
+            rewriter: None,
             playback: None,
         }
     }
@@ -145,7 +145,7 @@ impl Leg {
         self.secure.as_mut()?.protection(control)
     }
 
-    pub fn endpoint(&mut self, control: bool) -> &mut Endpoint {
+    pub fn endpoint(&mut self, control: bool) -> &mut MediaEndpoint {
         if control { &mut self.floor } else { &mut self.speech }
     }
 }

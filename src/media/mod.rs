@@ -6,28 +6,28 @@
 
 mod connect;
 pub mod floor;
+mod gateway;
 mod keypad;
 mod leg;
 mod packets;
 mod ports;
-mod radio;
 mod receive;
 mod relay;
 mod rtp;
 mod secure;
-mod spool;
+mod speech_buffer;
 
 use std::time::Duration;
 
 use slotmap::{SlotMap, new_key_type};
 
 use self::floor::{Floor, FloorSettings, Indicator};
-use self::leg::Leg;
+use self::leg::MediaLeg;
 pub use self::leg::{Participant, Signalling};
 pub use self::packets::{Packets, Socket};
 use self::ports::Ports;
-pub use self::rtp::{Restamper, Rtp};
-use self::spool::Spool;
+pub use self::rtp::{Rtp, RtpRewriter};
+use self::speech_buffer::SpeechBuffer;
 use crate::base::{Addr, Time};
 use crate::sdp::{Remote, Unacceptable};
 use crate::sip::Context;
@@ -52,7 +52,7 @@ pub enum SrtpPolicy {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Settings {
+pub struct MediaSettings {
     /// New calls are refused when the shard has this many legs for each of its port pairs.
     pub legs_per_port: usize,
     /// Bytes of speech held for members who have not answered yet. Zero turns unconfirmed answers off.
@@ -63,9 +63,9 @@ pub struct Settings {
     pub floor: FloorSettings,
 }
 
-impl Default for Settings {
-    fn default() -> Settings {
-        Settings {
+impl Default for MediaSettings {
+    fn default() -> MediaSettings {
+        MediaSettings {
             legs_per_port: 512,
             buffer: 256 << 10,
             srtp: SrtpPolicy::default(),
@@ -77,7 +77,7 @@ impl Default for Settings {
 
 /// What the media plane tells the signalling plane.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Event {
+pub enum MediaEvent {
     /// Timer T4: nobody has wanted the floor for a long time.
     Inactive(SessionKey),
     /// All buffered speech has been played.
@@ -89,43 +89,43 @@ pub enum Event {
 }
 
 #[derive(Clone, Copy)]
-enum Timer {
-    Floor(SessionKey, floor::Timer),
+enum MediaTimer {
+    Floor(SessionKey, floor::FloorTimer),
     /// The next buffered packet is due to this leg.
     Playback(LegKey),
     /// Members who answer from now on no longer get the buffered speech from its start.
-    SpoolCloses(SessionKey),
+    BufferCloses(SessionKey),
     /// A gateway that keys by voice may have fallen silent.
     Hang(LegKey),
 }
 
 /// The media of one session.
-struct Session {
+struct MediaSession {
     /// The port pair that its legs use unless they must not.
     pair: u16,
     /// The legs whose remote addresses are known.
     connected: Vec<LegKey>,
     floor: Floor,
-    spool: Option<Box<Spool>>,
+    speech_buffer: Option<Box<SpeechBuffer>>,
     /// A private call without floor control: both may speak at once.
     is_duplex: bool,
 }
 
-pub struct Plane {
-    settings: Settings,
+pub struct MediaPlane {
+    settings: MediaSettings,
     ports: Ports,
-    sessions: SlotMap<SessionKey, Session>,
-    legs: SlotMap<LegKey, Leg>,
-    timers: Wheel<Timer>,
-    events: Vec<Event>,
+    sessions: SlotMap<SessionKey, MediaSession>,
+    legs: SlotMap<LegKey, MediaLeg>,
+    timers: Wheel<MediaTimer>,
+    events: Vec<MediaEvent>,
     pub out: Packets,
 }
 
-impl Plane {
+impl MediaPlane {
     /// `pairs` holds the even port of each pair that this shard has bound, as peers reach it.
-    pub fn new(mut settings: Settings, pairs: Vec<Addr>) -> Plane {
+    pub fn new(mut settings: MediaSettings, pairs: Vec<Addr>) -> MediaPlane {
         settings.own_ports.sort_unstable();
-        Plane {
+        MediaPlane {
             settings,
             ports: Ports::new(pairs),
             sessions: SlotMap::with_key(),
@@ -136,7 +136,7 @@ impl Plane {
         }
     }
 
-    pub fn settings(&self) -> &Settings {
+    pub fn settings(&self) -> &MediaSettings {
         &self.settings
     }
 
@@ -158,14 +158,14 @@ impl Plane {
         Ok(())
     }
 
-    /// The floor stays closed until [`Plane::open_floor`]. `t4` is its inactivity timer.
+    /// The floor stays closed until [`MediaPlane::open_floor`]. `t4` is its inactivity timer.
     pub fn add_session(&mut self, cx: &mut Context, indicator: Indicator, t4: Option<Duration>) -> SessionKey {
         let floor = Floor::new(cx.random.u32(), indicator, t4);
-        self.sessions.insert(Session {
+        self.sessions.insert(MediaSession {
             pair: self.ports.next_pair(),
             connected: Vec::new(),
             floor,
-            spool: None,
+            speech_buffer: None,
             is_duplex: false,
         })
     }
@@ -179,8 +179,8 @@ impl Plane {
     pub fn remove_session(&mut self, key: SessionKey) {
         if let Some(mut session) = self.sessions.remove(key) {
             session.floor.stop_timers(&mut self.timers);
-            if let Some(spool) = &mut session.spool {
-                self.timers.clear(&mut spool.closes);
+            if let Some(speech_buffer) = &mut session.speech_buffer {
+                self.timers.clear(&mut speech_buffer.closes);
             }
         }
     }
@@ -190,7 +190,7 @@ impl Plane {
         let home = self.sessions.get(session).map_or(0, |session| session.pair);
         let pair = offer
             .map_or(home, |(remote, signalling)| self.ports.distinct_pair(home, connect::claims(remote, signalling)));
-        (self.legs.insert(Leg::new(session, pair)), self.ports.addr(pair))
+        (self.legs.insert(MediaLeg::new(session, pair)), self.ports.addr(pair))
     }
 
     pub fn remove_leg(&mut self, cx: &mut Context, key: LegKey) {
@@ -213,7 +213,7 @@ impl Plane {
         !self.events.is_empty()
     }
 
-    pub fn poll_event(&mut self) -> Option<Event> {
+    pub fn poll_event(&mut self) -> Option<MediaEvent> {
         self.events.pop()
     }
 
@@ -228,10 +228,12 @@ impl Plane {
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         while let Some(timer) = self.timers.pop(cx.now) {
             match timer {
-                Timer::Floor(session, timer) => _ = self.with_floor(cx, session, |floor| floor.handle_timer(timer)),
-                Timer::Playback(leg) => self.play(cx, leg),
-                Timer::SpoolCloses(session) => self.expect_no_more(cx, session),
-                Timer::Hang(leg) => self.check_silence(cx, leg),
+                MediaTimer::Floor(session, timer) => {
+                    _ = self.with_floor(cx, session, |floor| floor.handle_timer(timer))
+                }
+                MediaTimer::Playback(leg) => self.play(cx, leg),
+                MediaTimer::BufferCloses(session) => self.expect_no_more(cx, session),
+                MediaTimer::Hang(leg) => self.check_silence(cx, leg),
             }
         }
     }

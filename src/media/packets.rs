@@ -24,29 +24,29 @@ impl Socket {
 
 /// Bytes in [`Packets`], which any number of datagrams may share.
 #[derive(Clone)]
-pub(super) struct Stored(Range<u32>);
+pub(super) struct PacketRange(Range<u32>);
 
 #[derive(Default)]
 pub struct Packets {
     bytes: Vec<u8>,
-    datagrams: Vec<(Socket, Addr, Stored)>,
+    datagrams: Vec<(Socket, Addr, PacketRange)>,
 }
 
 impl Packets {
     #[inline]
-    pub(super) fn store(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Stored {
+    pub(super) fn store(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> PacketRange {
         let start = self.bytes.len() as u32;
         write(&mut self.bytes);
-        Stored(start..self.bytes.len() as u32)
+        PacketRange(start..self.bytes.len() as u32)
     }
 
     #[inline]
-    pub(super) fn get(&self, stored: &Stored) -> &[u8] {
+    pub(super) fn get(&self, stored: &PacketRange) -> &[u8] {
         &self.bytes[stored.0.start as usize..stored.0.end as usize]
     }
 
     #[inline]
-    pub(super) fn send(&mut self, socket: Socket, to: Addr, stored: Stored) {
+    pub(super) fn send(&mut self, socket: Socket, to: Addr, stored: PacketRange) {
         self.datagrams.push((socket, to, stored));
     }
 

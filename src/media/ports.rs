@@ -11,7 +11,7 @@ const PROBES: usize = 32;
 /// A source that a leg expects packets from, on the speech or the control
 /// socket of its pair. Port 0 stands for any port of a host, for latching.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Claim {
+pub struct PortClaim {
     pub control: bool,
     pub from: Addr,
 }
@@ -22,10 +22,10 @@ pub struct Ports {
     /// The first claimant keeps a source, so no leg can take over another's.
     owners: HashMap<(Socket, Addr), LegKey>,
     /// The later claimants.
-    rivals: HashMap<(Socket, Addr), HashSet<LegKey>>,
+    other_claimants: HashMap<(Socket, Addr), HashSet<LegKey>>,
 }
 
-impl Claim {
+impl PortClaim {
     fn on(self, pair: u16) -> (Socket, Addr) {
         (if self.control { Socket::control(pair) } else { Socket::speech(pair) }, self.from)
     }
@@ -33,7 +33,7 @@ impl Claim {
 
 impl Ports {
     pub fn new(pairs: Vec<Addr>) -> Ports {
-        Ports { pairs, next: 0, owners: HashMap::new(), rivals: HashMap::new() }
+        Ports { pairs, next: 0, owners: HashMap::new(), other_claimants: HashMap::new() }
     }
 
     pub fn len(&self) -> usize {
@@ -54,7 +54,7 @@ impl Ports {
     }
 
     /// The first pair from `home` on where none of `claims` is taken; failing that, `home`.
-    pub fn distinct_pair(&self, home: u16, claims: impl Iterator<Item = Claim> + Clone) -> u16 {
+    pub fn distinct_pair(&self, home: u16, claims: impl Iterator<Item = PortClaim> + Clone) -> u16 {
         let mut pairs =
             (0..self.pairs.len().min(PROBES)).map(|step| ((usize::from(home) + step) % self.pairs.len()) as u16);
         pairs.find(|&pair| claims.clone().all(|claim| !self.owners.contains_key(&claim.on(pair)))).unwrap_or(home)
@@ -65,29 +65,29 @@ impl Ports {
         self.owners.get(&(socket, from)).copied()
     }
 
-    pub fn rivals(&self, socket: Socket, from: Addr) -> impl Iterator<Item = LegKey> {
-        self.rivals.get(&(socket, from)).into_iter().flatten().copied()
+    pub fn other_claimants(&self, socket: Socket, from: Addr) -> impl Iterator<Item = LegKey> {
+        self.other_claimants.get(&(socket, from)).into_iter().flatten().copied()
     }
 
-    pub fn claim(&mut self, pair: u16, claim: Claim, leg: LegKey) {
+    pub fn claim(&mut self, pair: u16, claim: PortClaim, leg: LegKey) {
         if *self.owners.entry(claim.on(pair)).or_insert(leg) != leg {
-            self.rivals.entry(claim.on(pair)).or_default().insert(leg);
+            self.other_claimants.entry(claim.on(pair)).or_default().insert(leg);
         }
     }
 
-    pub fn release(&mut self, pair: u16, claim: Claim, leg: LegKey) {
+    pub fn release(&mut self, pair: u16, claim: PortClaim, leg: LegKey) {
         let source = claim.on(pair);
         let is_owner = self.owners.get(&source) == Some(&leg);
-        let mut heir = None;
-        if let Some(rivals) = self.rivals.get_mut(&source) {
-            heir = rivals.iter().next().copied().filter(|_| is_owner);
-            rivals.remove(&heir.unwrap_or(leg));
-            if rivals.is_empty() {
-                self.rivals.remove(&source);
+        let mut successor = None;
+        if let Some(other_claimants) = self.other_claimants.get_mut(&source) {
+            successor = other_claimants.iter().next().copied().filter(|_| is_owner);
+            other_claimants.remove(&successor.unwrap_or(leg));
+            if other_claimants.is_empty() {
+                self.other_claimants.remove(&source);
             }
         }
-        match heir {
-            Some(heir) => _ = self.owners.insert(source, heir),
+        match successor {
+            Some(successor) => _ = self.owners.insert(source, successor),
             None if is_owner => _ = self.owners.remove(&source),
             None => {}
         }

@@ -2,16 +2,16 @@
 
 use smallvec::SmallVec;
 
-use super::floor::Message;
+use super::floor::FloorMessage;
 use super::rtp::Rtp;
-use super::{LegKey, MAX_PACKET, Plane, Socket, floor};
+use super::{LegKey, MAX_PACKET, MediaPlane, Socket, floor};
 use crate::base::{Addr, Counter};
 use crate::sip::Context;
 
 /// Limit on the legs behind one NAT that are tried for one packet.
 const MAX_CANDIDATES: usize = 64;
 
-impl Plane {
+impl MediaPlane {
     pub fn receive(&mut self, cx: &mut Context, socket: Socket, from: Addr, packet: &[u8]) {
         let control = socket.is_control();
         if !(8..=MAX_PACKET).contains(&packet.len()) {
@@ -22,9 +22,9 @@ impl Plane {
         }
         // Port 0 is our own mark for a host that may be latched.
         let Some(key) = self.ports.owner(socket, from).filter(|_| from.port() != 0) else {
-            return self.receive_from_stranger(cx, socket, from, packet);
+            return self.receive_from_unknown_source(cx, socket, from, packet);
         };
-        if control && self.separate_rivals(socket, from) {
+        if control && self.separate_claimants(socket, from) {
             // It may be either leg's. The sender will repeat it.
             return cx.counters.count(Counter::PacketsUnknownSource);
         }
@@ -34,9 +34,9 @@ impl Plane {
     }
 
     /// Restricted latching (RFC 7362 section 5): once, and only to the host that the leg signalled from.
-    fn receive_from_stranger(&mut self, cx: &mut Context, socket: Socket, from: Addr, packet: &[u8]) {
+    fn receive_from_unknown_source(&mut self, cx: &mut Context, socket: Socket, from: Addr, packet: &[u8]) {
         let (control, host) = (socket.is_control(), from.with_port(0));
-        let candidates = self.ports.owner(socket, host).into_iter().chain(self.ports.rivals(socket, host));
+        let candidates = self.ports.owner(socket, host).into_iter().chain(self.ports.other_claimants(socket, host));
         let candidates: SmallVec<[LegKey; 8]> = candidates.take(MAX_CANDIDATES).filter(|_| from.port() != 0).collect();
         let mut plain = SmallVec::<[LegKey; 8]>::new();
         for key in candidates {
@@ -61,7 +61,7 @@ impl Plane {
     fn may_have_sent(&self, key: LegKey, control: bool, packet: &[u8]) -> bool {
         let leg = &self.legs[key];
         if control {
-            Message::all_in(packet)
+            FloorMessage::all_in(packet)
                 .next()
                 .flatten()
                 .is_some_and(|message| leg.signalled_ssrc.is_none_or(|ssrc| ssrc == message.sender))
@@ -86,7 +86,7 @@ impl Plane {
             .ok()?;
         let packet = opened.as_ref().map_or(packet, AsRef::as_ref);
         if control {
-            for message in Message::all_in(packet) {
+            for message in FloorMessage::all_in(packet) {
                 let message = message?;
                 self.settle_address(cx, key, control, latch_to);
                 self.with_floor(cx, self.legs[key].session, |floor| floor.receive(key, &message));

@@ -2,26 +2,26 @@
 
 use smallvec::SmallVec;
 
-use super::leg::Leg;
-use super::packets::Stored;
+use super::leg::MediaLeg;
+use super::packets::PacketRange;
 use super::rtp::Rtp;
-use super::{LegKey, MAX_PACKET, Packets, Plane, Socket};
+use super::{LegKey, MAX_PACKET, MediaPlane, Packets, Socket};
 use crate::base::Counter;
 use crate::sip::Context;
 
 /// One packet on its way to many legs. Legs with one payload type share one copy.
-pub(super) struct Copies<'a> {
+pub(super) struct FanOut<'a> {
     rtp: &'a Rtp<'a>,
-    stored: SmallVec<[(u8, Stored); 4]>,
+    stored: SmallVec<[(u8, PacketRange); 4]>,
 }
 
-impl<'a> Copies<'a> {
-    pub fn of(rtp: &'a Rtp<'a>) -> Copies<'a> {
-        Copies { rtp, stored: SmallVec::new() }
+impl<'a> FanOut<'a> {
+    pub fn of(rtp: &'a Rtp<'a>) -> FanOut<'a> {
+        FanOut { rtp, stored: SmallVec::new() }
     }
 
     #[inline]
-    pub fn send_to(&mut self, cx: &mut Context, out: &mut Packets, leg: &mut Leg) {
+    pub fn send_to(&mut self, cx: &mut Context, out: &mut Packets, leg: &mut MediaLeg) {
         let Some(to) = leg.speech.addr().filter(|_| leg.listens) else { return };
         let payload_type = leg.payload_types.0;
         let plain = self.stored.iter().find(|(known, _)| *known == payload_type).map(|(_, stored)| stored.clone());
@@ -30,10 +30,10 @@ impl<'a> Copies<'a> {
             self.stored.push((payload_type, stored.clone()));
             stored
         });
-        if let Some(restamper) = &mut leg.restamper {
+        if let Some(rewriter) = &mut leg.rewriter {
             let mut packet = SmallVec::<[u8; MAX_PACKET]>::from_slice(out.get(&stored));
-            restamper.apply(&mut packet, self.rtp, cx.now.as_millis());
-            let Some(own) = leg.store_own(out, &packet) else { return };
+            rewriter.apply(&mut packet, self.rtp, cx.now.as_millis());
+            let Some(own) = leg.store_for_leg(out, &packet) else { return };
             stored = own;
         }
         out.send(Socket::speech(leg.pair), to, stored);
@@ -41,9 +41,9 @@ impl<'a> Copies<'a> {
     }
 }
 
-impl Leg {
+impl MediaLeg {
     /// Stores an RTP packet that is for this leg alone, under its key if it has one.
-    pub(super) fn store_own(&mut self, out: &mut Packets, packet: &[u8]) -> Option<Stored> {
+    pub(super) fn store_for_leg(&mut self, out: &mut Packets, packet: &[u8]) -> Option<PacketRange> {
         let sealed = match self.protection(false) {
             Some(protection) => Some(protection.seal(packet, false)?),
             None => None,
@@ -52,7 +52,7 @@ impl Leg {
     }
 }
 
-impl Plane {
+impl MediaPlane {
     #[inline]
     pub(super) fn receive_speech(&mut self, cx: &mut Context, key: LegKey, rtp: &Rtp<'_>) {
         if self.receive_key(cx, key, rtp) {
@@ -65,19 +65,19 @@ impl Plane {
             return cx.counters.count(Counter::PacketsMalformed);
         }
         let talks = leg.talks;
-        if leg.radio.is_some() && talks {
+        if leg.gateway.is_some() && talks {
             self.listen_to_radio(cx, key, rtp);
         }
         let is_duplex = self.sessions.get(session_key).is_some_and(|session| session.is_duplex);
         if !talks || (!is_duplex && self.with_floor(cx, session_key, |floor| floor.admits_speech(key)) != Some(true)) {
             return cx.counters.count(Counter::PacketsOutOfState);
         }
-        self.spool(cx, session_key, rtp);
-        let mut copies = Copies::of(rtp);
+        self.speech_buffer(cx, session_key, rtp);
+        let mut fan_out = FanOut::of(rtp);
         for &listener in self.sessions[session_key].connected.iter().filter(|&&listener| listener != key) {
             let leg = &mut self.legs[listener];
             if leg.playback.is_none() {
-                copies.send_to(cx, &mut self.out, leg);
+                fan_out.send_to(cx, &mut self.out, leg);
             }
         }
     }

@@ -54,7 +54,7 @@ impl<'a> Rtp<'a> {
 }
 
 /// Makes one continuous stream of our own out of the packets of many talkers.
-pub struct Restamper {
+pub struct RtpRewriter {
     pub ssrc: u32,
     sequence: u16,
     /// The talker's SSRC, and what is added to its timestamps.
@@ -64,9 +64,9 @@ pub struct Restamper {
     clock_rate: u32,
 }
 
-impl Restamper {
-    pub fn new(random: u64, clock_rate: u32) -> Restamper {
-        Restamper { ssrc: random as u32, sequence: (random >> 49) as u16, source: None, last: (0, 0), clock_rate }
+impl RtpRewriter {
+    pub fn new(random: u64, clock_rate: u32) -> RtpRewriter {
+        RtpRewriter { ssrc: random as u32, sequence: (random >> 49) as u16, source: None, last: (0, 0), clock_rate }
     }
 
     /// The timestamp for something of our own that starts now. Speech after it starts a talkspurt.

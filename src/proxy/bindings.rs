@@ -7,7 +7,7 @@ use crate::directory::Id;
 use crate::journal::Binding;
 use crate::timer::{TimerId, Wheel};
 
-struct Record {
+struct BindingSet {
     bindings: Box<[Binding]>,
     /// For the first of them to expire.
     timer: TimerId,
@@ -15,7 +15,7 @@ struct Record {
 
 #[derive(Default)]
 pub struct Bindings {
-    records: HashMap<Id, Record>,
+    records: HashMap<Id, BindingSet>,
     timers: Wheel<Id>,
     count: usize,
 }
@@ -34,7 +34,7 @@ impl Bindings {
             self.count += bindings.len();
             self.records.insert(
                 address.clone(),
-                Record { bindings: bindings.into(), timer: self.timers.start(first, address.clone()) },
+                BindingSet { bindings: bindings.into(), timer: self.timers.start(first, address.clone()) },
             );
         }
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use smallvec::{SmallVec, smallvec};
 
 use super::route_set::RouteSet;
-use super::{Binding, Challenge, Party, Proxy};
+use super::{Binding, Challenge, Challenger, Proxy};
 use crate::base::{Counter, text};
 use crate::directory::{Account, Locator, Route};
 use crate::role::Env;
@@ -47,12 +47,12 @@ pub struct Destination {
     pub pinned: bool,
     /// The Max-Breadth to pass on, where it must change.
     pub breadth: Option<usize>,
-    pub patience: Duration,
+    pub failover_timeout: Duration,
 }
 
 impl Destination {
     fn new(hops: Hops) -> Destination {
-        Destination { hops, binding: None, pinned: false, breadth: None, patience: Duration::from_secs(4) }
+        Destination { hops, binding: None, pinned: false, breadth: None, failover_timeout: Duration::from_secs(4) }
     }
 
     fn by_flow(flow: Flow) -> Destination {
@@ -90,7 +90,7 @@ impl Proxy {
         }
         let local_user = self.account(cx, &routes.uri).filter(|_| routes.next.is_none()).cloned();
         if !trusted {
-            self.check_stranger(cx, request, local_user.is_some())?;
+            self.check_untrusted(cx, request, local_user.is_some())?;
         }
         let mut destinations = match (local_user, routes.next) {
             (Some(account), _) => self.contacts_of(&account, request)?,
@@ -107,14 +107,19 @@ impl Proxy {
     }
 
     /// An untrusted source may call a local user, unless it claims to be one. For all else it must authenticate.
-    fn check_stranger(&mut self, cx: &mut Env, request: &Request<'_>, calls_local_user: bool) -> Result<(), Rejection> {
+    fn check_untrusted(
+        &mut self,
+        cx: &mut Env,
+        request: &Request<'_>,
+        calls_local_user: bool,
+    ) -> Result<(), Rejection> {
         let registrar = self.settings.registrar.as_ref().filter(|registrar| registrar.is_local(cx, &request.from.uri));
         let Some(registrar) = registrar.filter(|_| !(calls_local_user && request.method == Method::Ack)) else {
             cx.counters.add(Counter::Untrusted, (!calls_local_user).into());
             return if calls_local_user { Ok(()) } else { Err(Status::FORBIDDEN.into()) };
         };
         let account = registrar.account(cx, &self.directory, &request.from.uri);
-        self.authenticator.verify(cx, registrar, request, account, Party::Proxy).map_err(Rejection::Challenge)
+        self.authenticator.verify(cx, registrar, request, account, Challenger::Proxy).map_err(Rejection::Challenge)
     }
 
     fn contacts_of(&self, account: &Account, request: &Request<'_>) -> Result<Destinations, Rejection> {
@@ -193,9 +198,12 @@ fn by_route(cx: &Env, request: &Request<'_>, route: &Route) -> Destination {
     } else if hops.is_empty()
         && let Some(locator) = cx.router.unresolved_hop(route)
     {
-        return Destination { patience: route.failover_after, ..Destination::new(Hops::Named(locator.clone())) };
+        return Destination {
+            failover_timeout: route.failover_after,
+            ..Destination::new(Hops::Named(locator.clone()))
+        };
     }
-    Destination { patience: route.failover_after, ..Destination::new(Hops::Known(hops)) }
+    Destination { failover_timeout: route.failover_after, ..Destination::new(Hops::Known(hops)) }
 }
 
 impl Binding {

@@ -11,12 +11,12 @@ use subtle::ConstantTimeEq;
 use super::RegistrarSettings;
 use crate::base::{Counter, Emit, Hex, Sink, Time, put, text};
 use crate::directory::{Account, Algorithm};
-use crate::sip::transaction::Finished;
+use crate::sip::transaction::ExpiringMap;
 use crate::sip::{Context, Name, Quoted, Request, Status, Writer, split_list, unescape, unquote};
 
 /// Whether we ask as the request's recipient or as a proxy on its way.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Party {
+pub enum Challenger {
     Recipient,
     Proxy,
 }
@@ -35,7 +35,7 @@ impl Challenge {
 #[derive(Default)]
 pub struct Authenticator {
     /// The highest nonce count seen for each nonce that has been used.
-    counts: Finished<u64>,
+    counts: ExpiringMap<u64>,
     /// Goes into every signature. It is drawn at first use.
     salt: Option<u64>,
 }
@@ -98,9 +98,9 @@ impl Authenticator {
         settings: &RegistrarSettings,
         request: &Request<'_>,
         account: Option<&Account>,
-        party: Party,
+        party: Challenger,
     ) -> Result<(), Challenge> {
-        let name = if party == Party::Proxy { Name::ProxyAuthorization } else { Name::Authorization };
+        let name = if party == Challenger::Proxy { Name::ProxyAuthorization } else { Name::Authorization };
         let ours = request
             .message
             .headers(name)
@@ -154,15 +154,15 @@ fn challenge(
     salt: u64,
     settings: &RegistrarSettings,
     request: &Request<'_>,
-    party: Party,
+    party: Challenger,
     stale: bool,
 ) -> Challenge {
     let mut nonce = Hex::<12>(cx.now.as_millis()).to_bytes();
     put!(nonce, Hex::<16>(cx.random.u64()));
     let signed = signature(cx, salt, request, &nonce);
     let (status, name) = match party {
-        Party::Recipient => (Status::UNAUTHORIZED, Name::WwwAuthenticate),
-        Party::Proxy => (Status::PROXY_AUTHENTICATION_REQUIRED, Name::ProxyAuthenticate),
+        Challenger::Recipient => (Status::UNAUTHORIZED, Name::WwwAuthenticate),
+        Challenger::Proxy => (Status::PROXY_AUTHENTICATION_REQUIRED, Name::ProxyAuthenticate),
     };
     let mut headers = Vec::new();
     for algorithm in &settings.algorithms {

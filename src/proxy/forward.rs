@@ -1,19 +1,19 @@
 //! Forwarding a request (RFC 3261 16.6).
 
 use super::destination::{Destination, Hops, seed};
-use super::route_set::{RouteSet, Side, record_route};
-use super::{Branch, BranchId, Parked, Proxy, Settings, digest};
+use super::route_set::{DialogSide, RouteSet, record_route};
+use super::{Branch, BranchId, Proxy, ProxySettings, WaitingForDns, digest};
 use crate::base::{Counter, Sink, put, text};
 use crate::directory::Locator;
 use crate::role::{self, Env};
 use crate::routing::Located;
-use crate::sip::transaction::{Outgoing, Stored};
+use crate::sip::transaction::{Outgoing, StoredRequest};
 use crate::sip::{
     Address, Context, Issuer, MAGIC_COOKIE, Method, Name, Request, Status, Target, Token, Via, Writer, split_list,
 };
 
 /// Limit on the ACKs that wait for one name.
-const MAX_PARKED_ACKS: usize = 256;
+const MAX_WAITING_ACKS: usize = 256;
 
 /// Covers all that decides where a request goes (RFC 5393 4.2.1).
 fn loop_hash(cx: &Context, request: &Request<'_>) -> u32 {
@@ -36,19 +36,19 @@ pub fn has_looped(cx: &Context, request: &Request<'_>) -> bool {
             && request.message.list(Name::Via).skip(1).filter_map(Via::parse).any(is_ours_unchanged))
 }
 
-enum Next {
+enum NextStep {
     Send(Target),
     Wait(Locator),
     Fail(Status),
 }
 
 /// Takes the next address to try out of a destination.
-fn next_hop(cx: &mut Env, request: &Request<'_>, destination: &mut Destination) -> Next {
+fn next_hop(cx: &mut Env, request: &Request<'_>, destination: &mut Destination) -> NextStep {
     let mut nowhere = Status::SERVICE_UNAVAILABLE;
     if let Hops::Named(locator) = &destination.hops {
         let seed = seed(cx, request);
         match cx.router.locate(&cx.sip, locator, seed) {
-            Located::Pending => return Next::Wait(locator.clone()),
+            Located::Pending => return NextStep::Wait(locator.clone()),
             Located::At(targets) => destination.hops = Hops::Known(targets),
         }
         nowhere = Status::NOT_FOUND;
@@ -58,10 +58,10 @@ fn next_hop(cx: &mut Env, request: &Request<'_>, destination: &mut Destination) 
         Hops::Known(targets)
             if !request.source.trusted && targets.iter().any(|target| cx.listeners.is_own(target.flow.remote)) =>
         {
-            Next::Fail(Status::FORBIDDEN)
+            NextStep::Fail(Status::FORBIDDEN)
         }
-        Hops::Known(targets) if !targets.is_empty() => Next::Send(targets.remove(0)),
-        _ => Next::Fail(nowhere),
+        Hops::Known(targets) if !targets.is_empty() => NextStep::Send(targets.remove(0)),
+        _ => NextStep::Fail(nowhere),
     }
 }
 
@@ -75,15 +75,15 @@ impl Proxy {
         mut destination: Destination,
     ) {
         let client = match next_hop(cx, request, &mut destination) {
-            Next::Fail(status) => return self.finish_branch(cx, id, status, None),
-            Next::Wait(locator) => {
-                self.parked.entry(locator).or_default().push(Parked::Branch(id));
+            NextStep::Fail(status) => return self.finish_branch(cx, id, status, None),
+            NextStep::Wait(locator) => {
+                self.waiting_for_dns.entry(locator).or_default().push(WaitingForDns::Branch(id));
                 None
             }
-            Next::Send(target) => {
+            NextStep::Send(target) => {
                 let copy = Forwarded::new(cx, &self.settings, request, routes, &destination, target);
-                let patience = destination.has_more_hops().then_some(destination.patience);
-                Some(self.clients.start(cx, &Outgoing { patience, ..copy.outgoing }, id, |w| copy.write(w)))
+                let failover_timeout = destination.has_more_hops().then_some(destination.failover_timeout);
+                Some(self.clients.start(cx, &Outgoing { failover_timeout, ..copy.outgoing }, id, |w| copy.write(w)))
             }
         };
         let branch = &mut self.contexts[id.context].branches[id.index];
@@ -129,29 +129,31 @@ impl Proxy {
         mut destination: Destination,
     ) {
         match next_hop(cx, ack, &mut destination) {
-            Next::Send(target) => {
+            NextStep::Send(target) => {
                 let copy = Forwarded::new(cx, &self.settings, ack, routes, &destination, target);
                 let branch = Token { role: role::PROXY, slot: ack.slot, secret: !ack.branch_hash(&cx.secret) };
                 copy.outgoing.send(cx, branch, |w| copy.write(w));
             }
-            Next::Wait(locator) => {
-                let waiting = self.parked.entry(locator).or_default();
-                waiting.extend((waiting.len() < MAX_PARKED_ACKS).then(|| Parked::Ack(Stored::of(ack), destination)));
+            NextStep::Wait(locator) => {
+                let waiting = self.waiting_for_dns.entry(locator).or_default();
+                waiting.extend(
+                    (waiting.len() < MAX_WAITING_ACKS).then(|| WaitingForDns::Ack(StoredRequest::of(ack), destination)),
+                );
             }
-            Next::Fail(_) => {}
+            NextStep::Fail(_) => {}
         }
     }
 
     /// The router now knows what a name resolves to.
     pub fn resolved(&mut self, cx: &mut Env, locator: &Locator) {
-        for parked in self.parked.remove(locator).unwrap_or_default() {
-            match parked {
-                Parked::Ack(stored, destination) => {
+        for waiting_for_dns in self.waiting_for_dns.remove(locator).unwrap_or_default() {
+            match waiting_for_dns {
+                WaitingForDns::Ack(stored, destination) => {
                     _ = stored.read(|ack| {
                         self.route_set(cx, ack).map(|routes| self.forward_ack(cx, ack, &routes, destination))
                     })
                 }
-                Parked::Branch(id) => {
+                WaitingForDns::Branch(id) => {
                     let waiting = self
                         .contexts
                         .get_mut(id.context)
@@ -186,7 +188,7 @@ struct Forwarded<'a> {
 impl<'a> Forwarded<'a> {
     fn new(
         cx: &Context,
-        settings: &'a Settings,
+        settings: &'a ProxySettings,
         request: &'a Request<'a>,
         routes: &RouteSet<'a>,
         destination: &'a Destination,
@@ -217,10 +219,16 @@ impl<'a> Forwarded<'a> {
             (Method::Invite | Method::Subscribe | Method::Refer, None) | (Method::Notify, _)
         );
         let mut lines = Vec::new();
-        let is_stranger = !cx.trusts(target.flow.remote.ip());
+        let is_untrusted = !cx.trusts(target.flow.remote.ip());
         if makes_dialog && (settings.record_route || destination.pinned || !request.source.trusted) {
             lines.reserve(256);
-            record_route(cx, request, Side { flow: target.flow, pinned: destination.pinned }, is_stranger, &mut lines);
+            record_route(
+                cx,
+                request,
+                DialogSide { flow: target.flow, pinned: destination.pinned },
+                is_untrusted,
+                &mut lines,
+            );
         }
         let loop_hash = Some(loop_hash(cx, request));
         Forwarded {
@@ -230,14 +238,14 @@ impl<'a> Forwarded<'a> {
                 method_name: request.method_name,
                 uri,
                 loop_hash,
-                patience: None,
+                failover_timeout: None,
                 in_dialog: false,
             },
             request,
             record_route: lines,
             routes: new_routes,
             breadth: destination.breadth,
-            drops_identity: !request.source.trusted || (is_stranger && message.asks_for_privacy()),
+            drops_identity: !request.source.trusted || (is_untrusted && message.asks_for_privacy()),
             realm: settings.registrar.as_ref().map(|registrar| registrar.domain.as_str()),
         }
     }

@@ -1,7 +1,6 @@
 //! The stateful proxy of RFC 3261 section 16, and the registrar of section 10.
 
 mod bindings;
-mod custody;
 mod destination;
 mod digest;
 mod forward;
@@ -9,6 +8,7 @@ mod record;
 mod register;
 mod responses;
 mod route_set;
+mod slot_migration;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,21 +19,23 @@ use smallvec::SmallVec;
 
 pub use self::bindings::Bindings;
 use self::destination::{Destination, Rejection};
-pub use self::digest::{Authenticator, Challenge, Party};
-use self::record::Attempt;
-use self::responses::Best;
+pub use self::digest::{Authenticator, Challenge, Challenger};
+use self::record::ProxiedCall;
+use self::responses::BestResponse;
 use self::route_set::RouteSet;
 use crate::base::{Counter, Gauges, Slot, Time};
 use crate::directory::{Account, Algorithm, Directory, Id, Locator};
 use crate::journal::{Binding, Pending};
 use crate::role::{self, Env};
-use crate::sip::transaction::{Arrival, ClientKey, Clients, Owner, ServerKey, Servers, Stored};
+use crate::sip::transaction::{
+    ClientKey, ClientTransactions, RequestMatch, ServerKey, ServerTransactions, StoredRequest, TransactionUser,
+};
 use crate::sip::{Context, Flow, Method, Name, Request, Scheme, Status, Uri, no_more, refuse_malformed};
 
 new_key_type! { struct ContextKey; }
 
 #[derive(Clone, Debug)]
-pub struct Settings {
+pub struct ProxySettings {
     pub record_route: bool,
     /// How long a forwarded INVITE may ring.
     pub timer_c: Duration,
@@ -44,10 +46,10 @@ pub struct Settings {
     pub registrar: Option<RegistrarSettings>,
 }
 
-impl Default for Settings {
-    fn default() -> Settings {
+impl Default for ProxySettings {
+    fn default() -> ProxySettings {
         // Timer C must be over three minutes (16.6 step 11).
-        Settings {
+        ProxySettings {
             record_route: true,
             timer_c: Duration::from_secs(181),
             max_requests: 200_000,
@@ -105,8 +107,8 @@ struct ResponseContext {
     /// No more branches may start: it was cancelled, or has had a 2xx or 6xx.
     closed: bool,
     branches: SmallVec<[Branch; 1]>,
-    best: Option<Box<Best>>,
-    attempt: Option<Box<Attempt>>,
+    best: Option<Box<BestResponse>>,
+    call: Option<Box<ProxiedCall>>,
 }
 
 #[derive(Default)]
@@ -127,39 +129,39 @@ struct BranchId {
     upstream: Flow,
 }
 
-impl Owner for BranchId {
-    type Memo = Flow;
+impl TransactionUser for BranchId {
+    type Retained = Flow;
 
-    fn memo(&self, _: Flow) -> Flow {
+    fn retained(&self, _: Flow) -> Flow {
         self.upstream
     }
 }
 
 /// What waits for a name to resolve.
-enum Parked {
+enum WaitingForDns {
     Branch(BranchId),
-    Ack(Stored, Destination),
+    Ack(StoredRequest, Destination),
 }
 
 pub struct Proxy {
-    settings: Arc<Settings>,
+    settings: Arc<ProxySettings>,
     directory: Arc<Directory>,
-    servers: Servers<ContextKey>,
-    clients: Clients<BranchId>,
+    servers: ServerTransactions<ContextKey>,
+    clients: ClientTransactions<BranchId>,
     contexts: SlotMap<ContextKey, ResponseContext>,
-    parked: HashMap<Locator, Vec<Parked>>,
+    waiting_for_dns: HashMap<Locator, Vec<WaitingForDns>>,
     pub bindings: Bindings,
     authenticator: Authenticator,
     registering: Pending<Id>,
 }
 
 impl Proxy {
-    pub fn new(settings: Arc<Settings>, directory: Arc<Directory>) -> Proxy {
+    pub fn new(settings: Arc<ProxySettings>, directory: Arc<Directory>) -> Proxy {
         Proxy {
-            servers: Servers::new(role::PROXY),
-            clients: Clients::new(role::PROXY, Some(settings.timer_c)),
+            servers: ServerTransactions::new(role::PROXY),
+            clients: ClientTransactions::new(role::PROXY, Some(settings.timer_c)),
             contexts: SlotMap::with_key(),
-            parked: HashMap::new(),
+            waiting_for_dns: HashMap::new(),
             bindings: Bindings::default(),
             authenticator: Authenticator::default(),
             registering: Pending::default(),
@@ -168,7 +170,7 @@ impl Proxy {
         }
     }
 
-    pub fn reconfigure(&mut self, settings: Arc<Settings>, directory: Arc<Directory>) {
+    pub fn reconfigure(&mut self, settings: Arc<ProxySettings>, directory: Arc<Directory>) {
         (self.settings, self.directory) = (settings, directory);
     }
 
@@ -196,7 +198,7 @@ impl Proxy {
         let account = registrar.account(cx, &self.directory, uri);
         // A notifier never challenges as a proxy (RFC 6665 4.2.1.3).
         let is_recipient = matches!(request.method, Method::Register | Method::Subscribe);
-        let party = if is_recipient { Party::Recipient } else { Party::Proxy };
+        let party = if is_recipient { Challenger::Recipient } else { Challenger::Proxy };
         Some(self.authenticator.verify(cx, registrar, request, account, party))
     }
 
@@ -208,7 +210,7 @@ impl Proxy {
 
     /// `overloaded` says that new work should be refused.
     pub fn receive_request(&mut self, cx: &mut Env, request: &Request<'_>, overloaded: bool) {
-        if let Arrival::Absorbed = self.servers.receive(cx, request) {
+        if let RequestMatch::Absorbed = self.servers.receive(cx, request) {
             return;
         }
         if request.method == Method::Cancel {
@@ -218,7 +220,7 @@ impl Proxy {
         let (is_new_work, most) = (request.to.tag.is_none(), self.settings.max_requests);
         if (overloaded && is_new_work) || self.contexts.len() >= if is_new_work { most } else { most * 2 } {
             cx.counters.count(Counter::Overloaded);
-            Attempt::refused(cx, request, Status::SERVICE_UNAVAILABLE);
+            ProxiedCall::refused(cx, request, Status::SERVICE_UNAVAILABLE);
             return request.refuse_for_now(cx);
         }
         if let Err(rejection) = self.process(cx, request) {
@@ -280,7 +282,7 @@ impl Proxy {
             closed: false,
             branches: destinations.iter().map(|_| Branch { pending: true, ..Branch::default() }).collect(),
             best: None,
-            attempt: Attempt::of(cx, request),
+            call: ProxiedCall::of(cx, request),
         });
         for (index, destination) in destinations.into_iter().enumerate() {
             self.start_branch(cx, BranchId { context, index, upstream }, request, routes, destination);
@@ -290,8 +292,8 @@ impl Proxy {
     /// Whoever has proved nothing is answered without state.
     fn reject(&mut self, cx: &mut Env, request: &Request<'_>, rejection: Rejection) {
         match rejection {
-            Rejection::Status(status) => Attempt::refused(cx, request, status),
-            Rejection::Unsupported(_) => Attempt::refused(cx, request, Status::BAD_EXTENSION),
+            Rejection::Status(status) => ProxiedCall::refused(cx, request, status),
+            Rejection::Unsupported(_) => ProxiedCall::refused(cx, request, Status::BAD_EXTENSION),
             Rejection::Malformed(_) | Rejection::Challenge(_) => {}
         }
         match rejection {

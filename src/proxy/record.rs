@@ -2,37 +2,37 @@
 
 use crate::base::{Emit, Time, text};
 use crate::directory::Id;
-use crate::report::{Passed, Report};
+use crate::report::{Report, SessionlessCall};
 use crate::role::Env;
 use crate::sip::{Method, Request, Role, Status, Token, Uri};
 
-pub struct Attempt {
+pub struct ProxiedCall {
     identity: Token,
     caller: Option<Id>,
     callee: Option<Id>,
     started: Time,
 }
 
-impl Attempt {
+impl ProxiedCall {
     /// `None` unless the request starts a call, and such calls are recorded.
     #[inline]
-    pub fn of(cx: &mut Env, request: &Request<'_>) -> Option<Box<Attempt>> {
+    pub fn of(cx: &mut Env, request: &Request<'_>) -> Option<Box<ProxiedCall>> {
         let is_wanted = cx.reports.include_proxied && request.method == Method::Invite && request.to.tag.is_none();
-        is_wanted.then(|| Attempt::new(cx, request))
+        is_wanted.then(|| ProxiedCall::new(cx, request))
     }
 
     #[cold]
-    fn new(cx: &mut Env, request: &Request<'_>) -> Box<Attempt> {
+    fn new(cx: &mut Env, request: &Request<'_>) -> Box<ProxiedCall> {
         let id = |uri: &Uri<'_>| Id::canonical(uri.text).map(|id| Id::from_canonical(&id));
         let identity = cx.mint(Role::STATELESS, request.slot);
-        Box::new(Attempt { identity, caller: id(&request.from.uri), callee: id(&request.uri), started: cx.now })
+        Box::new(ProxiedCall { identity, caller: id(&request.from.uri), callee: id(&request.uri), started: cx.now })
     }
 
     /// For a request that is forwarded nowhere.
     #[inline]
     pub fn refused(cx: &mut Env, request: &Request<'_>, status: Status) {
-        if let Some(attempt) = Attempt::of(cx, request) {
-            attempt.report(cx, status, true);
+        if let Some(call) = ProxiedCall::of(cx, request) {
+            call.report(cx, status, true);
         }
     }
 
@@ -42,7 +42,7 @@ impl Attempt {
         if matches!(status.code(), 401 | 407) {
             return;
         }
-        let call = Passed {
+        let call = SessionlessCall {
             id: text::lossy(&cx.issuer.stamp(self.identity).to_bytes()).into(),
             group: self.callee,
             caller: self.caller,

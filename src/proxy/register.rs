@@ -3,9 +3,9 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::destination::Rejection;
-use super::{Binding, Party, Proxy, RegistrarSettings};
+use super::{Binding, Challenger, Proxy, RegistrarSettings};
 use crate::base::{Counter, Sink, Time, put, text};
-use crate::journal::{Fact, Receipt, Registration};
+use crate::journal::{PendingResponse, Registration, StoreRecord};
 use crate::role::{self, Env};
 use crate::sip::{Address, Fault, Flow, Name, Params, Request, Status, Uri};
 
@@ -13,7 +13,7 @@ use crate::sip::{Address, Fault, Flow, Name, Params, Request, Status, Uri};
 const MAX_LENGTH: usize = 2048;
 
 /// One Contact of a REGISTER.
-struct Asked<'a> {
+struct RequestedContact<'a> {
     address: Address<'a>,
     seconds: u32,
 }
@@ -34,7 +34,9 @@ impl Proxy {
             return Err(Status::NOT_FOUND.into());
         }
         let account = settings.account(cx, &self.directory, &request.to.uri);
-        self.authenticator.verify(cx, settings, request, account, Party::Recipient).map_err(Rejection::Challenge)?;
+        self.authenticator
+            .verify(cx, settings, request, account, Challenger::Recipient)
+            .map_err(Rejection::Challenge)?;
         let Some(account) = account else { return Err(Status::NOT_FOUND.into()) };
         // Steps 6 and 7. The nonce is spent, so a repeat must find a transaction.
         let is_busy = self.registering.has(&account.address);
@@ -49,7 +51,7 @@ impl Proxy {
                 self.registering.add(account.address.clone(), transaction);
                 let registration =
                     Registration { address: account.address.clone(), user: account.user.clone(), bindings };
-                cx.commit(vec![Fact::Registration(registration)], role::PROXY, transaction, headers);
+                cx.commit(vec![StoreRecord::Registration(registration)], role::PROXY, transaction, headers);
             }
             Err(status) => self.servers.reply(cx, request, status, |w| match status {
                 Status::INTERVAL_TOO_BRIEF => w.header("Min-Expires", settings.min_expires),
@@ -76,14 +78,14 @@ impl Proxy {
         self.bindings.set(address, living.filter_map(revive).collect());
     }
 
-    pub fn committed(&mut self, cx: &mut Env, receipt: &Receipt, stored: bool) {
-        self.registering.settle(receipt);
-        self.servers.respond(cx, receipt.transaction, receipt.status(stored), None, |w| receipt.write(w, stored));
+    pub fn committed(&mut self, cx: &mut Env, response: &PendingResponse, stored: bool) {
+        self.registering.settle(response);
+        self.servers.respond(cx, response.transaction, response.status(stored), None, |w| response.write(w, stored));
     }
 }
 
 /// What is asked for each contact; the inner `None` is `*`, which removes all. The outer is a fault.
-fn contacts<'a>(request: &Request<'a>, settings: &RegistrarSettings) -> Option<Option<Vec<Asked<'a>>>> {
+fn contacts<'a>(request: &Request<'a>, settings: &RegistrarSettings) -> Option<Option<Vec<RequestedContact<'a>>>> {
     let message = request.message;
     // A value that is malformed or too large counts as a long one (20.19).
     let seconds = |value: &[u8]| text::number(value).unwrap_or(u32::MAX).min(settings.max_expires);
@@ -93,7 +95,7 @@ fn contacts<'a>(request: &Request<'a>, settings: &RegistrarSettings) -> Option<O
     }
     let read = |value: &'a [u8]| {
         let address = Address::parse(value).filter(|_| value.len() <= MAX_LENGTH)?;
-        Some(Asked { address, seconds: address.params.get("expires").map_or(default, seconds) })
+        Some(RequestedContact { address, seconds: address.params.get("expires").map_or(default, seconds) })
     };
     message.list(Name::Contact).map(read).collect::<Option<_>>().map(Some)
 }
@@ -104,7 +106,7 @@ fn updated(
     now: Time,
     request: &Request<'_>,
     settings: &RegistrarSettings,
-    asked: Option<Vec<Asked<'_>>>,
+    asked: Option<Vec<RequestedContact<'_>>>,
 ) -> Result<Vec<Binding>, Status> {
     let is_newer = |binding: &Binding| *binding.call_id == *request.call_id && binding.cseq >= request.cseq;
     let Some(asked) = asked else {
@@ -119,7 +121,7 @@ fn updated(
         return Err(Status::MESSAGE_TOO_LARGE);
     }
     let mut bindings = old.to_vec();
-    for Asked { address, seconds } in asked {
+    for RequestedContact { address, seconds } in asked {
         if (1..settings.min_expires).contains(&seconds) {
             return Err(Status::INTERVAL_TOO_BRIEF);
         }

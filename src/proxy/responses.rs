@@ -3,14 +3,14 @@
 use super::{BranchId, ContextKey, Proxy};
 use crate::base::{Sink, put};
 use crate::role::Env;
-use crate::sip::transaction::{Failure, Matched};
+use crate::sip::transaction::{ClientFailure, ResponseMatch};
 use crate::sip::{Flow, Message, Method, Name, Request, Response, Source, Status, Token, no_more};
 
 /// Limit on the bytes of challenges gathered from other branches.
 const MAX_CHALLENGES: usize = 8 << 10;
 
 /// The best failure so far.
-pub struct Best {
+pub struct BestResponse {
     status: Status,
     /// `None` for one of our own making.
     response: Option<(Box<[u8]>, Source)>,
@@ -21,9 +21,9 @@ pub struct Best {
 impl Proxy {
     pub fn receive_response(&mut self, cx: &mut Env, branch: Token, response: &Response<'_>) {
         let id = match self.clients.receive(cx, branch, response) {
-            Matched::Live(id) => id,
-            Matched::Accepted { memo: upstream, .. } => return relay_statelessly(cx, upstream, response),
-            Matched::Absorbed => return,
+            ResponseMatch::Live(id) => id,
+            ResponseMatch::Accepted { retained: upstream, .. } => return relay_statelessly(cx, upstream, response),
+            ResponseMatch::Absorbed => return,
         };
         let status = response.status;
         let is_accepted_invite = status.is_success() && response.method == Method::Invite;
@@ -45,8 +45,8 @@ impl Proxy {
             2 => {
                 self.servers.relay(cx, context.server, response, &[], context.is_initial);
                 self.close(cx, id.context);
-                if let Some(attempt) = self.contexts.remove(id.context).and_then(|context| context.attempt) {
-                    attempt.report(cx, status, false);
+                if let Some(call) = self.contexts.remove(id.context).and_then(|context| context.call) {
+                    call.report(cx, status, false);
                 }
             }
             _ if status == Status::SERVICE_UNAVAILABLE && self.fail_over(cx, id) => {}
@@ -56,17 +56,19 @@ impl Proxy {
 
     pub fn undeliverable(&mut self, cx: &mut Env, branch: Token, method: Method) {
         if let Some(id) = self.clients.undeliverable(cx, branch, method) {
-            self.branch_failed(cx, id, Failure::Undeliverable);
+            self.branch_failed(cx, id, ClientFailure::Undeliverable);
         }
     }
 
-    pub(super) fn branch_failed(&mut self, cx: &mut Env, id: BranchId, failure: Failure) {
+    pub(super) fn branch_failed(&mut self, cx: &mut Env, id: BranchId, failure: ClientFailure) {
         match failure {
             // A server that has responded at all has not failed (RFC 3263 4.3).
-            _ if failure != Failure::Unfinished && self.fail_over(cx, id) => {}
-            Failure::Slow => {}
-            Failure::TimedOut | Failure::Unfinished => self.finish_branch(cx, id, Status::REQUEST_TIMEOUT, None),
-            Failure::Undeliverable => self.finish_branch(cx, id, Status::SERVICE_UNAVAILABLE, None),
+            _ if failure != ClientFailure::Unfinished && self.fail_over(cx, id) => {}
+            ClientFailure::NoResponseYet => {}
+            ClientFailure::TimedOut | ClientFailure::Unfinished => {
+                self.finish_branch(cx, id, Status::REQUEST_TIMEOUT, None)
+            }
+            ClientFailure::Undeliverable => self.finish_branch(cx, id, Status::SERVICE_UNAVAILABLE, None),
         }
     }
 
@@ -94,7 +96,7 @@ impl Proxy {
                     }
                 }
             }
-            best => *best = Some(Box::new(Best { status, response: stored(), challenges: Vec::new() })),
+            best => *best = Some(Box::new(BestResponse { status, response: stored(), challenges: Vec::new() })),
         }
         if status.class() == 6 {
             self.close(cx, id.context);
@@ -111,9 +113,10 @@ impl Proxy {
             return;
         }
         let Some(context) = self.contexts.remove(key) else { return };
-        let best = context
-            .best
-            .map_or(Best { status: Status::REQUEST_TERMINATED, response: None, challenges: Vec::new() }, |best| *best);
+        let best = context.best.map_or(
+            BestResponse { status: Status::REQUEST_TERMINATED, response: None, challenges: Vec::new() },
+            |best| *best,
+        );
         let status = match best.status {
             Status::REQUEST_TIMEOUT if !context.is_invite => return self.servers.abandon(cx, context.server),
             Status::REQUEST_TIMEOUT if context.closed => Status::REQUEST_TERMINATED,
@@ -122,8 +125,8 @@ impl Proxy {
             status => status,
         };
         let stored = best.response.as_ref().filter(|_| status == best.status);
-        if let Some(attempt) = context.attempt {
-            attempt.report(cx, status, stored.is_none());
+        if let Some(call) = context.call {
+            call.report(cx, status, stored.is_none());
         }
         let message = stored.and_then(|(bytes, source)| Some((Message::parse(bytes).ok()?, *source)));
         match message.as_ref().and_then(|(message, source)| Response::read(message, *source).ok()) {

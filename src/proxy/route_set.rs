@@ -16,7 +16,7 @@ const TOKEN_LENGTH: usize = Flow::ENCODED_LENGTH + 1 + 8;
 
 /// The way to one side of a dialog.
 #[derive(Clone, Copy)]
-pub struct Side {
+pub struct DialogSide {
     pub flow: Flow,
     /// Its headers do not lead to it, as behind a NAT.
     pub pinned: bool,
@@ -31,7 +31,7 @@ pub struct RouteSet<'a> {
     /// The first that remains.
     pub next: Option<Uri<'a>>,
     /// From the last of our own values.
-    pub side: Option<Side>,
+    pub side: Option<DialogSide>,
 }
 
 impl Proxy {
@@ -67,16 +67,22 @@ impl Proxy {
 }
 
 /// Our Record-Route headers: one if both sides can use the same, else one for each.
-pub fn record_route(cx: &Context, request: &Request<'_>, downstream: Side, to_stranger: bool, out: &mut Vec<u8>) {
+pub fn record_route(
+    cx: &Context,
+    request: &Request<'_>,
+    downstream: DialogSide,
+    to_untrusted: bool,
+    out: &mut Vec<u8>,
+) {
     let source = request.source;
     let upstream =
-        Side { flow: if source.trusted { request.reply_flow() } else { source.flow }, pinned: !source.trusted };
+        DialogSide { flow: if source.trusted { request.reply_flow() } else { source.flow }, pinned: !source.trusted };
     // A client that connected to us may not listen for connections itself.
     let needs_tokens = upstream.pinned
         || downstream.pinned
-        || to_stranger
+        || to_untrusted
         || (request.is_direct() && source.flow.connection.is_some());
-    let listener = |side: Side| cx.listeners.shared(side.flow.listener);
+    let listener = |side: DialogSide| cx.listeners.shared(side.flow.listener);
     let sides = if needs_tokens || listener(upstream) != listener(downstream) {
         &[downstream, upstream][..]
     } else {
@@ -95,7 +101,7 @@ pub fn record_route(cx: &Context, request: &Request<'_>, downstream: Side, to_st
     }
 }
 
-fn token(cx: &Context, request: &Request<'_>, side: Side) -> [u8; TOKEN_LENGTH] {
+fn token(cx: &Context, request: &Request<'_>, side: DialogSide) -> [u8; TOKEN_LENGTH] {
     let mut token = [0; TOKEN_LENGTH];
     let (content, signature) = token.split_at_mut(Flow::ENCODED_LENGTH + 1);
     content[..Flow::ENCODED_LENGTH].copy_from_slice(&side.flow.encode());
@@ -105,12 +111,13 @@ fn token(cx: &Context, request: &Request<'_>, side: Side) -> [u8; TOKEN_LENGTH] 
 }
 
 /// It is good only within a dialog of the call that it was made for.
-fn read_token(cx: &Context, request: &Request<'_>, uri: &Uri<'_>) -> Option<Side> {
+fn read_token(cx: &Context, request: &Request<'_>, uri: &Uri<'_>) -> Option<DialogSide> {
     let mut bytes = [0; TOKEN_LENGTH];
     URL_SAFE_NO_PAD
         .decode_slice(uri.user, &mut bytes)
         .ok()
         .filter(|&length| length == TOKEN_LENGTH && request.to.tag.is_some())?;
-    let side = Side { flow: Flow::decode(&bytes[..Flow::ENCODED_LENGTH])?, pinned: bytes[Flow::ENCODED_LENGTH] != 0 };
+    let side =
+        DialogSide { flow: Flow::decode(&bytes[..Flow::ENCODED_LENGTH])?, pinned: bytes[Flow::ENCODED_LENGTH] != 0 };
     bool::from(token(cx, request, side).ct_eq(&bytes)).then_some(side)
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::base::Time;
-use crate::directory::{Seat, Urgency};
+use crate::directory::{MemberIndex, Urgency};
 use crate::sip::{Method, Status};
 
 /// Later steps are only counted, but for a reserve that explains the outcome.
@@ -38,16 +38,16 @@ pub enum Signal {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Step {
+pub(super) struct LoggedStep {
     pub after_ms: u32,
-    pub seat: Option<Seat>,
+    pub index: Option<MemberIndex>,
     pub signal: Signal,
     pub note: Option<u8>,
 }
 
 /// Why a session ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
+pub enum EndReason {
     /// Required members were missing (6.3.3.3), and the caller got this.
     Abandoned(Status),
     /// The minimum number to start could not be met, and the caller got this.
@@ -75,9 +75,9 @@ pub struct CallLog {
     /// The highest that the call has had.
     pub urgency: Urgency,
     /// The required members who were absent when the caller got its final response.
-    pub missing: Vec<Seat>,
+    pub missing: Vec<MemberIndex>,
     keeps_steps: bool,
-    pub(super) steps: Vec<Step>,
+    pub(super) steps: Vec<LoggedStep>,
     pub(super) omitted: u32,
     pub(super) notes: Vec<Box<str>>,
 }
@@ -90,7 +90,7 @@ impl CallLog {
 
     /// A step that `explains` the outcome is kept when others no longer are.
     #[inline]
-    pub fn add(&mut self, now: Time, seat: Option<Seat>, signal: Signal, note: Option<&str>, explains: bool) {
+    pub fn add(&mut self, now: Time, index: Option<MemberIndex>, signal: Signal, note: Option<&str>, explains: bool) {
         if !self.keeps_steps {
             return;
         }
@@ -100,7 +100,7 @@ impl CallLog {
         }
         let after_ms = (now - self.started).as_millis().try_into().unwrap_or(u32::MAX);
         let note = note.and_then(|note| self.index_of(&note[..note.floor_char_boundary(MAX_NOTE_LENGTH)]));
-        self.steps.push(Step { after_ms, seat, signal, note });
+        self.steps.push(LoggedStep { after_ms, index, signal, note });
     }
 
     fn index_of(&mut self, note: &str) -> Option<u8> {
@@ -111,7 +111,7 @@ impl CallLog {
         (index < MAX_NOTES).then_some(index as u8)
     }
 
-    pub(super) fn note_of(&self, step: &Step) -> Option<&str> {
+    pub(super) fn note_of(&self, step: &LoggedStep) -> Option<&str> {
         step.note.map(|index| &*self.notes[usize::from(index)])
     }
 

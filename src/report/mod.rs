@@ -12,12 +12,13 @@ mod words;
 
 use std::time::Duration;
 
-pub use self::log::{CallLog, Ending, Signal};
-pub use self::record::{CallKind, CallRecord, Direction, Finished, LadderStep, Outcome, Passed};
-pub use self::stamp::Stamp;
+pub use self::log::{CallLog, EndReason, Signal};
+pub use self::record::{CallKind, CallRecord, EndedSession, LadderDirection, LadderStep, Outcome, SessionlessCall};
+pub use self::stamp::Timestamp;
 pub use self::trace::{Packet, Trace};
 pub use self::view::{
-    AffiliationView, Detail, EmergencyView, Page, ParticipantState, ParticipantView, Rank, SessionQuery, SessionView,
+    AffiliationView, EmergencyView, Page, ParticipantState, ParticipantView, Rank, SessionDetail, SessionQuery,
+    SessionView,
 };
 use crate::base::{Counter, Counters};
 
@@ -28,11 +29,11 @@ pub enum Report {
     /// A caller got 200, this long after its INVITE.
     SetUp(Duration),
     /// A session has ended.
-    Finished(Box<Finished>),
+    Ended(Box<EndedSession>),
     /// A call had no session here: it was refused, or another server controlled it.
-    Passed(Box<Passed>),
+    Sessionless(Box<SessionlessCall>),
     /// An INVITE to the proxy has had its final response.
-    Proxied(Box<Passed>),
+    Proxied(Box<SessionlessCall>),
     Packet(Box<Packet>),
 }
 

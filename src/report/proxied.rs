@@ -1,10 +1,10 @@
 //! The record of a proxied call. The proxy keeps no dialogs, so it ends with the INVITE's final response.
 
 use super::words::{duration, status};
-use super::{CallKind, CallRecord, Passed};
+use super::{CallKind, CallRecord, SessionlessCall};
 use crate::sip::Status;
 
-impl Passed {
+impl SessionlessCall {
     pub fn proxied_record(&self) -> CallRecord {
         let waited = duration(self.ended - self.started);
         let explanation = match &self.cause {

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{CallLog, Ending, Signal, Stamp, words};
+use super::{CallLog, EndReason, Signal, Timestamp, words};
 use crate::base::Time;
-use crate::directory::{Group, Id, Seat, Urgency};
+use crate::directory::{Group, Id, MemberIndex, Urgency};
 use crate::sip::Status;
 
 /// A record names no more participants than this. It counts them all.
@@ -48,7 +48,7 @@ pub enum Outcome {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Direction {
+pub enum LadderDirection {
     /// From the party to the server.
     In,
     Out,
@@ -63,7 +63,7 @@ pub struct LadderStep {
     pub ms: u32,
     /// `None` for the server itself.
     pub party: Option<String>,
-    pub direction: Direction,
+    pub direction: LadderDirection,
     pub label: String,
     /// The text of a Warning header.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -79,8 +79,8 @@ pub struct CallRecord {
     /// The group, or the user who was called in private.
     pub group: Option<String>,
     pub caller: Option<String>,
-    pub started: Stamp,
-    pub ended: Stamp,
+    pub started: Timestamp,
+    pub ended: Timestamp,
     /// Until the caller's 200.
     pub setup_ms: Option<u64>,
     /// The caller's final response.
@@ -97,26 +97,26 @@ pub struct CallRecord {
 }
 
 /// A session as it ended.
-pub struct Finished {
+pub struct EndedSession {
     pub id: String,
     pub kind: CallKind,
     pub group: Arc<Group>,
-    pub caller: Seat,
+    pub caller: MemberIndex,
     /// All who were in the call at some time.
-    pub attended: Vec<Seat>,
+    pub attended: Vec<MemberIndex>,
     pub log: CallLog,
-    pub ending: Ending,
+    pub ending: EndReason,
     pub ended: Time,
 }
 
-impl Finished {
+impl EndedSession {
     pub fn record(&self) -> CallRecord {
         let (group, log) = (&*self.group, &self.log);
-        let id_of = |seat| group.member(seat).id.to_string();
+        let id_of = |index| group.member(index).id.to_string();
         let (outcome, status) = match self.ending {
             _ if log.answered.is_some() => (Outcome::Completed, Status::OK),
-            Ending::CallerLeft => (Outcome::Cancelled, Status::REQUEST_TERMINATED),
-            Ending::Abandoned(status) | Ending::TooFew(status) => (Outcome::Abandoned, status),
+            EndReason::CallerLeft => (Outcome::Cancelled, Status::REQUEST_TERMINATED),
+            EndReason::Abandoned(status) | EndReason::TooFew(status) => (Outcome::Abandoned, status),
             _ => (Outcome::Abandoned, Status::TEMPORARILY_UNAVAILABLE),
         };
         CallRecord {
@@ -124,8 +124,8 @@ impl Finished {
             kind: Some(self.kind),
             group: Some(called(group, self.caller).to_string()),
             caller: Some(id_of(self.caller)),
-            started: Stamp(log.started),
-            ended: Stamp(self.ended),
+            started: Timestamp(log.started),
+            ended: Timestamp(self.ended),
             setup_ms: log.set_up_time().map(|time| time.as_millis() as u64),
             status: status.code(),
             outcome,
@@ -140,29 +140,29 @@ impl Finished {
 }
 
 /// The group, or for a private call the other party.
-pub(super) fn called(group: &Group, caller: Seat) -> &Id {
-    let callee = group.members().find(|&(seat, _)| seat != caller).filter(|_| group.is_private_call);
+pub(super) fn called(group: &Group, caller: MemberIndex) -> &Id {
+    let callee = group.members().find(|&(index, _)| index != caller).filter(|_| group.is_private_call);
     callee.map_or(&group.id, |(_, member)| &member.id)
 }
 
 impl CallLog {
     pub fn ladder(&self, group: &Group) -> Vec<LadderStep> {
-        let rung = |step: &super::log::Step| {
+        let step_of = |step: &super::log::LoggedStep| {
             let (direction, label) = words::label(step.signal);
             LadderStep {
                 ms: step.after_ms,
-                party: step.seat.map(|seat| group.member(seat).id.to_string()),
+                party: step.index.map(|index| group.member(index).id.to_string()),
                 direction,
                 label,
                 warning: self.note_of(step).map(String::from),
             }
         };
-        self.steps.iter().map(rung).collect()
+        self.steps.iter().map(step_of).collect()
     }
 }
 
 /// A call that had no session here.
-pub struct Passed {
+pub struct SessionlessCall {
     pub id: String,
     pub group: Option<Id>,
     pub caller: Option<Id>,
@@ -176,24 +176,24 @@ pub struct Passed {
     pub cause: Option<String>,
 }
 
-impl Passed {
+impl SessionlessCall {
     pub fn record(&self) -> CallRecord {
         let caller = self.caller.as_ref().map(Id::to_string);
-        let rung = |at: Time, signal, warning| {
+        let step_of = |at: Time, signal, warning| {
             let (ms, (direction, label)) = ((at - self.started).as_millis() as u32, words::label(signal));
             LadderStep { ms, party: caller.clone(), direction, label, warning }
         };
         let ladder = vec![
-            rung(self.started, Signal::RequestIn(crate::sip::Method::Invite), None),
-            rung(self.answered.unwrap_or(self.ended), Signal::ResponseOut(self.status), self.cause.clone()),
+            step_of(self.started, Signal::RequestIn(crate::sip::Method::Invite), None),
+            step_of(self.answered.unwrap_or(self.ended), Signal::ResponseOut(self.status), self.cause.clone()),
         ];
         let participants: Vec<_> = caller.iter().filter(|_| self.answered.is_some()).cloned().collect();
         CallRecord {
             id: self.id.clone(),
             kind: None,
             group: self.group.as_ref().map(Id::to_string),
-            started: Stamp(self.started),
-            ended: Stamp(self.ended),
+            started: Timestamp(self.started),
+            ended: Timestamp(self.ended),
             setup_ms: self.answered.map(|answered| (answered - self.started).as_millis() as u64),
             status: self.status.code(),
             outcome: match self.status {
@@ -201,7 +201,7 @@ impl Passed {
                 Status::REQUEST_TERMINATED => Outcome::Cancelled,
                 _ => Outcome::Refused,
             },
-            explanation: words::explain_passed(self),
+            explanation: words::explain_sessionless(self),
             urgency: self.urgency,
             participant_count: participants.len(),
             participants,

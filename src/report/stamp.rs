@@ -12,23 +12,23 @@ const LATEST: Duration = Duration::from_secs(253_402_300_799);
 
 /// Written as RFC 3339 in UTC, to the millisecond.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Stamp(pub Time);
+pub struct Timestamp(pub Time);
 
-impl fmt::Display for Stamp {
+impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         humantime::format_rfc3339_millis(UNIX_EPOCH + (self.0 - Time::ZERO).min(LATEST)).fmt(f)
     }
 }
 
-impl Serialize for Stamp {
+impl Serialize for Timestamp {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
     }
 }
 
-impl<'de> Deserialize<'de> for Stamp {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Stamp, D::Error> {
+impl<'de> Deserialize<'de> for Timestamp {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Timestamp, D::Error> {
         let time = humantime::parse_rfc3339(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)?;
-        Ok(Stamp(Time::ZERO + time.duration_since(UNIX_EPOCH).unwrap_or_default()))
+        Ok(Timestamp(Time::ZERO + time.duration_since(UNIX_EPOCH).unwrap_or_default()))
     }
 }

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{CallKind, LadderStep, Stamp};
-use crate::directory::{Group, Id, Seat, Urgency};
+use super::{CallKind, LadderStep, Timestamp};
+use crate::directory::{Group, Id, MemberIndex, Urgency};
 
 /// A shard looks at only a slice of its state at a time, so that its calls never wait for long.
 pub struct Page<T> {
@@ -19,7 +19,7 @@ pub struct Page<T> {
 pub struct Rank(pub u8, pub u64, pub u64);
 
 impl Rank {
-    pub fn new(urgency: Urgency, started: Stamp, identity: u64) -> Rank {
+    pub fn new(urgency: Urgency, started: Timestamp, identity: u64) -> Rank {
         Rank(Urgency::Emergency as u8 - urgency as u8, !started.0.as_micros(), identity)
     }
 }
@@ -42,22 +42,22 @@ pub struct SessionView {
     pub group: String,
     pub name: Option<String>,
     pub caller: String,
-    pub started: Stamp,
+    pub started: Timestamp,
     /// `None` while it is being set up.
-    pub answered: Option<Stamp>,
+    pub answered: Option<Timestamp>,
     pub urgency: Urgency,
     /// Who has the floor.
     pub talker: Option<String>,
     pub participant_count: u32,
     pub ringing_count: u32,
     /// When each running timer will expire.
-    pub tng1: Option<Stamp>,
-    pub tng2: Option<Stamp>,
-    pub tng3: Option<Stamp>,
+    pub tng1: Option<Timestamp>,
+    pub tng2: Option<Timestamp>,
+    pub tng3: Option<Timestamp>,
 }
 
 impl SessionView {
-    pub fn called(group: &Group, caller: Seat) -> &Id {
+    pub fn called(group: &Group, caller: MemberIndex) -> &Id {
         super::record::called(group, caller)
     }
 }
@@ -85,7 +85,7 @@ pub struct ParticipantView {
 
 /// One session in full.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Detail {
+pub struct SessionDetail {
     pub session: SessionView,
     pub participants: Vec<ParticipantView>,
     /// The seat at which more participants follow.
@@ -99,7 +99,7 @@ pub struct EmergencyView {
     pub group: String,
     pub urgency: Urgency,
     pub raised_by: Option<String>,
-    pub tng2: Option<Stamp>,
+    pub tng2: Option<Timestamp>,
     pub alerts: Vec<String>,
     pub session: Option<String>,
 }
@@ -108,5 +108,5 @@ pub struct EmergencyView {
 pub struct AffiliationView {
     pub user: String,
     /// Each client's ID and expiry. With none, the configuration or a profile affiliates the user.
-    pub clients: Vec<(String, Stamp)>,
+    pub clients: Vec<(String, Timestamp)>,
 }

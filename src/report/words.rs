@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Direction, Ending, Finished, Passed, Signal};
+use super::{EndReason, EndedSession, LadderDirection, SessionlessCall, Signal};
 use crate::base::text;
-use crate::directory::{Member, Seat, Urgency};
+use crate::directory::{Member, MemberIndex, Urgency};
 use crate::sip::Status;
 
 /// An explanation names this many members, and counts the rest.
@@ -23,13 +23,13 @@ pub(super) fn duration(duration: Duration) -> String {
     }
 }
 
-pub fn label(signal: Signal) -> (Direction, String) {
+pub fn label(signal: Signal) -> (LadderDirection, String) {
     let note = match signal {
-        Signal::RequestIn(method) => return (Direction::In, text::lossy(method.name()).into()),
-        Signal::RequestOut(method) => return (Direction::Out, text::lossy(method.name()).into()),
-        Signal::ResponseIn(code) => return (Direction::In, status(code)),
-        Signal::ResponseOut(code) => return (Direction::Out, status(code)),
-        Signal::FloorGranted => return (Direction::Out, "Floor Granted".into()),
+        Signal::RequestIn(method) => return (LadderDirection::In, text::lossy(method.name()).into()),
+        Signal::RequestOut(method) => return (LadderDirection::Out, text::lossy(method.name()).into()),
+        Signal::ResponseIn(code) => return (LadderDirection::In, status(code)),
+        Signal::ResponseOut(code) => return (LadderDirection::Out, status(code)),
+        Signal::FloorGranted => return (LadderDirection::Out, "Floor Granted".into()),
         Signal::Unreachable => "cannot be reached",
         Signal::RangOut => "rang too long",
         Signal::UnusableAnswer => "the answer cannot be used",
@@ -43,7 +43,7 @@ pub fn label(signal: Signal) -> (Direction, String) {
         Signal::Priority(Urgency::Normal) => "back to normal priority",
         Signal::Resumed => "resumed from a checkpoint",
     };
-    (Direction::Note, note.into())
+    (LadderDirection::Note, note.into())
 }
 
 /// The display name, or else the user part of the MCPTT ID.
@@ -53,8 +53,8 @@ fn name(member: &Member) -> String {
 }
 
 /// What became of a member who was not there after `waited`. `None` if it could still have answered.
-fn fate(call: &Finished, seat: Seat, waited: Duration) -> Option<String> {
-    let steps = call.log.steps.iter().filter(|step| step.seat == Some(seat));
+fn absence_cause(call: &EndedSession, index: MemberIndex, waited: Duration) -> Option<String> {
+    let steps = call.log.steps.iter().filter(|step| step.index == Some(index));
     let mut in_time = steps.filter(|step| u128::from(step.after_ms) <= waited.as_millis());
     in_time.find_map(|step| match (step.signal, call.log.note_of(step)) {
         (Signal::ResponseIn(code), Some(note)) if code.class() > 2 => {
@@ -73,62 +73,62 @@ fn silence(waited: Duration) -> String {
     format!("did not answer in {}", duration(waited))
 }
 
-fn fates(call: &Finished, seats: &[Seat], role: &str) -> String {
+fn absence_causes(call: &EndedSession, indices: &[MemberIndex], role: &str) -> String {
     let waited = call.log.answered.unwrap_or(call.ended) - call.log.started;
-    let mut fates: Vec<_> = seats.iter().map(|&seat| (seat, fate(call, seat, waited))).collect();
+    let mut absence_causes: Vec<_> = indices.iter().map(|&index| (index, absence_cause(call, index, waited))).collect();
     // Where another's failure settled it before time was up, those who still rang are not to blame.
     let time_was_up = call.log.steps.iter().any(|step| step.signal == Signal::Tng1Expired);
-    if !time_was_up && fates.iter().any(|(_, fate)| fate.is_some()) {
-        fates.retain(|(_, fate)| fate.is_some());
+    if !time_was_up && absence_causes.iter().any(|(_, absence_cause)| absence_cause.is_some()) {
+        absence_causes.retain(|(_, absence_cause)| absence_cause.is_some());
     }
-    let unnamed = fates.len().saturating_sub(MAX_NAMED);
-    let told = |(seat, fate): (Seat, Option<String>)| {
-        format!("{}{role} {}", name(call.group.member(seat)), fate.unwrap_or_else(|| silence(waited)))
+    let unnamed = absence_causes.len().saturating_sub(MAX_NAMED);
+    let told = |(index, absence_cause): (MemberIndex, Option<String>)| {
+        format!("{}{role} {}", name(call.group.member(index)), absence_cause.unwrap_or_else(|| silence(waited)))
     };
-    let mut parts: Vec<_> = fates.into_iter().take(MAX_NAMED).map(told).collect();
+    let mut parts: Vec<_> = absence_causes.into_iter().take(MAX_NAMED).map(told).collect();
     parts.extend((unnamed > 0).then(|| format!("and {unnamed} more")));
     parts.join("; ")
 }
 
-fn too_few(call: &Finished) -> String {
-    let mut absent: Vec<_> = call.log.steps.iter().filter_map(|step| step.seat).collect();
+fn too_few(call: &EndedSession) -> String {
+    let mut absent: Vec<_> = call.log.steps.iter().filter_map(|step| step.index).collect();
     absent.sort_unstable();
     absent.dedup();
-    absent.retain(|seat| *seat != call.caller && call.attended.binary_search(seat).is_err());
+    absent.retain(|index| *index != call.caller && call.attended.binary_search(index).is_err());
     let (answered, needed) = (call.attended.len(), call.group.minimum_to_start);
     match (&absent[..], answered) {
         ([], 0) => "no other member is affiliated".into(),
         ([], _) => format!("only {answered} of the {needed} members needed are affiliated"),
-        _ if call.group.is_private_call => fates(call, &absent, ""),
-        (_, 0) if needed <= 1 => format!("no member answered: {}", fates(call, &absent, "")),
-        _ => format!("it needed {needed} answers and had {answered}: {}", fates(call, &absent, "")),
+        _ if call.group.is_private_call => absence_causes(call, &absent, ""),
+        (_, 0) if needed <= 1 => format!("no member answered: {}", absence_causes(call, &absent, "")),
+        _ => format!("it needed {needed} answers and had {answered}: {}", absence_causes(call, &absent, "")),
     }
 }
 
-pub fn explain(call: &Finished) -> String {
-    let missing = || fates(call, &call.log.missing, ", a required member,");
+pub fn explain(call: &EndedSession) -> String {
+    let missing = || absence_causes(call, &call.log.missing, ", a required member,");
     let cause = match call.ending {
-        Ending::Abandoned(_) => missing(),
-        Ending::TooFew(_) => too_few(call),
-        Ending::CallerLeft if call.log.answered.is_none() => {
+        EndReason::Abandoned(_) => missing(),
+        EndReason::TooFew(_) => too_few(call),
+        EndReason::CallerLeft if call.log.answered.is_none() => {
             return format!("cancelled: the caller gave up after {}", duration(call.ended - call.log.started));
         }
-        Ending::CallerLeft => "the caller left".into(),
-        Ending::Deserted => "nobody was left to talk to".into(),
-        Ending::Inactive => "nobody had wanted the floor for too long".into(),
-        Ending::TooLong => "the call reached its longest duration".into(),
-        Ending::Operator => "the operator ended it".into(),
-        Ending::Shutdown => "the server stopped".into(),
-        Ending::Moved => "the group moved to another node".into(),
-        Ending::Outdated => "it could not be resumed, since its group was gone or had another call".into(),
-        Ending::Fault => "the server met a fault of its own".into(),
+        EndReason::CallerLeft => "the caller left".into(),
+        EndReason::Deserted => "nobody was left to talk to".into(),
+        EndReason::Inactive => "nobody had wanted the floor for too long".into(),
+        EndReason::TooLong => "the call reached its longest duration".into(),
+        EndReason::Operator => "the operator ended it".into(),
+        EndReason::Shutdown => "the server stopped".into(),
+        EndReason::Moved => "the group moved to another node".into(),
+        EndReason::Outdated => "it could not be resumed, since its group was gone or had another call".into(),
+        EndReason::Fault => "the server met a fault of its own".into(),
     };
     let Some(answered) = call.log.answered else { return format!("abandoned: {cause}") };
     let completed = format!("completed after {}: {cause}", duration(call.ended - answered));
     if call.log.missing.is_empty() { completed } else { format!("{completed}. It went ahead though {}", missing()) }
 }
 
-pub fn explain_passed(call: &Passed) -> String {
+pub fn explain_sessionless(call: &SessionlessCall) -> String {
     match (&call.cause, call.answered) {
         (Some(cause), _) => format!("refused: {}", cause.trim_start_matches(|c: char| c.is_ascii_digit()).trim_start()),
         (None, Some(answered)) => {

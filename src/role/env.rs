@@ -2,7 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 
-use crate::journal::{Checkpoints, Commit, Fact, Receipt};
+use crate::journal::{Checkpoints, Commit, PendingResponse, StoreRecord};
 use crate::report::{Report, Reports};
 use crate::routing::Router;
 use crate::sip::transaction::ServerKey;
@@ -20,8 +20,8 @@ pub struct Env {
 
 impl Env {
     /// Stores facts, and then has `role` answer the request that `transaction` holds.
-    pub fn commit(&mut self, facts: Vec<Fact>, role: Role, transaction: ServerKey, headers: Vec<u8>) {
-        self.commits.push(Commit { facts, receipt: Some(Receipt { role, transaction, headers }) });
+    pub fn commit(&mut self, records: Vec<StoreRecord>, role: Role, transaction: ServerKey, headers: Vec<u8>) {
+        self.commits.push(Commit { records, response: Some(PendingResponse { role, transaction, headers }) });
     }
 
     #[inline]
@@ -30,8 +30,8 @@ impl Env {
     }
 
     /// Stores facts that nobody waits for.
-    pub fn record(&mut self, facts: Vec<Fact>) {
-        self.commits.extend((!facts.is_empty()).then_some(Commit { facts, receipt: None }));
+    pub fn record(&mut self, records: Vec<StoreRecord>) {
+        self.commits.extend((!records.is_empty()).then_some(Commit { records, response: None }));
     }
 }
 

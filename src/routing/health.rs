@@ -1,9 +1,9 @@
 //! Checking next hops with OPTIONS.
 
-use super::Endpoint;
+use super::ResolvedAddress;
 use crate::base::{Addr, Counter, Emit, Sink, Slot, Time, put};
 use crate::directory::{Route, Routes};
-use crate::sip::transaction::{Clients, Matched, Outgoing, Owner};
+use crate::sip::transaction::{ClientTransactions, Outgoing, ResponseMatch, TransactionUser};
 use crate::sip::{Context, Flow, Method, Response, Role, Status, Token, Transport};
 use crate::timer::Wheel;
 
@@ -13,13 +13,13 @@ struct Probe {
     sent: Time,
 }
 
-impl Owner for Probe {
-    type Memo = ();
+impl TransactionUser for Probe {
+    type Retained = ();
 
-    fn memo(&self, _: Flow) {}
+    fn retained(&self, _: Flow) {}
 }
 
-struct Verdict {
+struct HopStatus {
     up: bool,
     /// When the probe that decided it was sent. An older probe's late end changes nothing.
     as_of: Time,
@@ -29,10 +29,10 @@ pub struct Health {
     role: Role,
     /// A slot of this shard, so that responses come back to it.
     slot: Slot,
-    probes: Clients<Probe>,
+    probes: ClientTransactions<Probe>,
     /// Route indices.
     due: Wheel<usize>,
-    verdicts: hashbrown::HashMap<(Transport, Addr), Verdict>,
+    statuses: hashbrown::HashMap<(Transport, Addr), HopStatus>,
 }
 
 impl Health {
@@ -40,23 +40,22 @@ impl Health {
         Health {
             role,
             slot: Slot::from_index(shard),
-            probes: Clients::new(role, None),
+            probes: ClientTransactions::new(role, None),
             due: Wheel::default(),
-            verdicts: Default::default(),
+            statuses: Default::default(),
         }
     }
 
     pub fn reconfigure(&mut self, cx: &Context, routes: &Routes) {
         self.due = Wheel::default();
-        self.verdicts.clear();
+        self.statuses.clear();
         for (index, _) in routes.all().iter().enumerate().filter(|(_, route)| route.check_interval.is_some()) {
             self.due.start(cx.now, index);
         }
     }
 
     pub fn is_down(&self, flow: Flow) -> bool {
-        !self.verdicts.is_empty()
-            && self.verdicts.get(&(flow.transport, flow.remote)).is_some_and(|verdict| !verdict.up)
+        !self.statuses.is_empty() && self.statuses.get(&(flow.transport, flow.remote)).is_some_and(|status| !status.up)
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
@@ -74,11 +73,11 @@ impl Health {
         Some(route)
     }
 
-    pub fn probe(&mut self, cx: &mut Context, route: &Route, endpoint: &Endpoint) {
+    pub fn probe(&mut self, cx: &mut Context, route: &Route, endpoint: &ResolvedAddress) {
         let Some(flow) = cx.listeners.flow(endpoint.transport, endpoint.addr) else { return };
         let uri = [b"sip:", &flow.remote.to_bytes()[..]].concat();
         let outgoing = Outgoing {
-            patience: Some(route.failover_after),
+            failover_timeout: Some(route.failover_after),
             ..Outgoing::new(flow.into(), self.slot, Method::Options, &uri)
         };
         let id = cx.mint(self.role, self.slot);
@@ -101,7 +100,9 @@ impl Health {
 
     /// Any final response but 503 shows a working server.
     pub fn receive_response(&mut self, cx: &mut Context, branch: Token, response: &Response<'_>) {
-        if let (Matched::Live(probe), true) = (self.probes.receive(cx, branch, response), response.status.is_final()) {
+        if let (ResponseMatch::Live(probe), true) =
+            (self.probes.receive(cx, branch, response), response.status.is_final())
+        {
             self.decide(cx, probe, response.status != Status::SERVICE_UNAVAILABLE);
         }
     }
@@ -113,12 +114,12 @@ impl Health {
     }
 
     fn decide(&mut self, cx: &mut Context, probe: Probe, up: bool) {
-        let verdict = self.verdicts.entry(probe.hop).or_insert(Verdict { up: true, as_of: probe.sent });
-        if probe.sent >= verdict.as_of {
-            if verdict.up && !up {
+        let status = self.statuses.entry(probe.hop).or_insert(HopStatus { up: true, as_of: probe.sent });
+        if probe.sent >= status.as_of {
+            if status.up && !up {
                 cx.counters.count(Counter::HopsDown);
             }
-            *verdict = Verdict { up, as_of: probe.sent };
+            *status = HopStatus { up, as_of: probe.sent };
         }
     }
 }

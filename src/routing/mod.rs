@@ -12,8 +12,8 @@ use std::sync::Arc;
 use smallvec::{SmallVec, smallvec};
 
 use self::health::Health;
-use self::names::Names;
-pub use self::names::{Endpoint, Resolution};
+use self::names::NameCache;
+pub use self::names::{Resolution, ResolvedAddress};
 use crate::base::{Addr, Time};
 use crate::directory::{Host, Locator, Route, Routes};
 
@@ -34,7 +34,7 @@ pub enum Located {
 
 pub struct Router {
     routes: Arc<Routes>,
-    names: Names,
+    names: NameCache,
     health: Health,
 }
 
@@ -49,7 +49,8 @@ struct Candidate {
 impl Router {
     /// Health checks go out under `role`, and their responses must come back through [`Router::receive_response`].
     pub fn new(cx: &Context, routes: Arc<Routes>, role: Role, shard: usize) -> Router {
-        let mut router = Router { routes: Arc::default(), names: Names::default(), health: Health::new(role, shard) };
+        let mut router =
+            Router { routes: Arc::default(), names: NameCache::default(), health: Health::new(role, shard) };
         router.reconfigure(cx, routes);
         router
     }
@@ -150,11 +151,11 @@ impl Router {
     }
 }
 
-fn for_each_endpoint(names: &Names, locator: &Locator, mut visit: impl FnMut(&Endpoint)) {
+fn for_each_endpoint(names: &NameCache, locator: &Locator, mut visit: impl FnMut(&ResolvedAddress)) {
     match locator.host {
         Host::Ip(ip) => {
             let transport = locator.transport.unwrap_or(Transport::Udp);
-            visit(&Endpoint {
+            visit(&ResolvedAddress {
                 transport,
                 addr: Addr::new(ip, locator.port.unwrap_or(transport.default_port())),
                 priority: 0,

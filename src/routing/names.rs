@@ -15,7 +15,7 @@ const LONGEST_TTL: Duration = Duration::from_secs(3600);
 const RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Endpoint {
+pub struct ResolvedAddress {
     pub transport: Transport,
     pub addr: Addr,
     /// From the SRV record.
@@ -28,26 +28,26 @@ pub struct Endpoint {
 pub struct Resolution {
     pub locator: Locator,
     /// Empty if the look-up failed.
-    pub endpoints: Vec<Endpoint>,
+    pub endpoints: Vec<ResolvedAddress>,
     pub ttl: Duration,
 }
 
 #[derive(Default)]
-struct Entry {
+struct NameEntry {
     /// `None` until the first answer.
-    endpoints: Option<Vec<Endpoint>>,
+    endpoints: Option<Vec<ResolvedAddress>>,
     /// A route names it, so it is refreshed and never dropped.
     kept: bool,
 }
 
 #[derive(Default)]
-pub struct Names {
-    entries: hashbrown::HashMap<Locator, Entry>,
+pub struct NameCache {
+    entries: hashbrown::HashMap<Locator, NameEntry>,
     expiry: Wheel<Locator>,
     lookups: Vec<Locator>,
 }
 
-impl Names {
+impl NameCache {
     pub fn keep_fresh<'a>(&mut self, locators: impl Iterator<Item = &'a Locator>) {
         self.entries.values_mut().for_each(|entry| entry.kept = false);
         for locator in locators.filter(|locator| matches!(locator.host, Host::Name(_))) {
@@ -55,10 +55,10 @@ impl Names {
         }
     }
 
-    fn request(&mut self, locator: &Locator) -> &mut Entry {
+    fn request(&mut self, locator: &Locator) -> &mut NameEntry {
         self.entries.entry(locator.clone()).or_insert_with(|| {
             self.lookups.push(locator.clone());
-            Entry::default()
+            NameEntry::default()
         })
     }
 
@@ -72,7 +72,7 @@ impl Names {
         self.entries.get(locator).is_some_and(|entry| entry.endpoints.is_none())
     }
 
-    pub fn endpoints(&self, locator: &Locator) -> &[Endpoint] {
+    pub fn endpoints(&self, locator: &Locator) -> &[ResolvedAddress] {
         self.entries.get(locator).and_then(|entry| entry.endpoints.as_deref()).unwrap_or_default()
     }
 

@@ -7,8 +7,8 @@ use mio::net::{TcpListener, UdpSocket};
 use mio::{Interest, Registry};
 use socket2::{Domain, Socket, Type};
 
-use super::shard::Source;
-use super::{MediaPorts, Settings, StartError, sys};
+use super::shard::PollSource;
+use super::{MediaPorts, RuntimeSettings, StartError, sys};
 use crate::base::Addr;
 use crate::sip::{Listener, Listeners, Transport};
 
@@ -42,19 +42,19 @@ pub struct Bound {
 impl Sockets {
     pub fn register(&mut self, registry: &Registry) -> io::Result<()> {
         for (index, socket) in self.sip.iter_mut().enumerate() {
-            let token = Source::Sip(index as u8).token();
+            let token = PollSource::Sip(index as u8).token();
             match socket {
                 SipSocket::Udp(socket) => registry.register(socket, token, Interest::READABLE)?,
                 SipSocket::Stream(listener) => registry.register(listener, token, Interest::READABLE)?,
             }
         }
         self.media.iter_mut().enumerate().try_for_each(|(index, socket)| {
-            registry.register(socket, Source::Media(index as u16).token(), Interest::READABLE)
+            registry.register(socket, PollSource::Media(index as u16).token(), Interest::READABLE)
         })
     }
 }
 
-pub fn bind(settings: &Settings, shards: usize) -> Result<Bound, StartError> {
+pub fn bind(settings: &RuntimeSettings, shards: usize) -> Result<Bound, StartError> {
     let mut sip: Vec<(Vec<SipSocket>, Vec<Listener>)> = (0..shards).map(|_| Default::default()).collect();
     let (mut listening, mut aliases) = (Vec::new(), Vec::new());
     let cannot_listen =
@@ -132,7 +132,7 @@ fn set_buffers(socket: &Socket, bytes: usize) -> io::Result<()> {
     Ok(())
 }
 
-fn sip_socket(transport: Transport, addr: Addr, shared: bool, settings: &Settings) -> io::Result<SipSocket> {
+fn sip_socket(transport: Transport, addr: Addr, shared: bool, settings: &RuntimeSettings) -> io::Result<SipSocket> {
     let socket = open(transport, addr, shared)?;
     if transport.is_reliable() {
         socket.listen(4096)?;

@@ -12,7 +12,7 @@ use crate::timer::TimerId;
 const KEPT_CAPACITY: usize = 32 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum State {
+pub enum ConnectionState {
     /// Connecting, or in the TLS handshake.
     Opening,
     Open,
@@ -25,10 +25,10 @@ pub struct Connection {
     pub stream: TcpStream,
     pub tls: Option<Box<rustls::Connection>>,
     pub flow: Flow,
-    pub state: State,
+    pub state: ConnectionState,
     pub is_inbound: bool,
     /// It counts against its source's share of connections.
-    pub is_stranger: bool,
+    pub is_untrusted: bool,
     /// A certificate that verifies makes the peer trusted.
     pub trusts_certificate: bool,
     /// The start of a message that is not whole yet.
@@ -63,9 +63,9 @@ impl Connection {
             stream,
             tls: tls.map(Box::new),
             flow,
-            state: if is_open { State::Open } else { State::Opening },
+            state: if is_open { ConnectionState::Open } else { ConnectionState::Opening },
             is_inbound,
-            is_stranger: false,
+            is_untrusted: false,
             trusts_certificate: false,
             partial: Vec::new(),
             framer: Framer::default(),
@@ -117,7 +117,7 @@ impl Connection {
 
     /// Writes what the socket will take.
     pub fn flush(&mut self, now: Time) -> io::Result<()> {
-        if self.state == State::Opening {
+        if self.state == ConnectionState::Opening {
             if let Some(error) = self.stream.take_error()? {
                 return Err(error);
             }
@@ -125,7 +125,7 @@ impl Connection {
                 return Ok(());
             }
             if self.tls.as_ref().is_none_or(|tls| !tls.is_handshaking()) {
-                self.state = State::Open;
+                self.state = ConnectionState::Open;
                 self.incomplete_since = self.incomplete_since.filter(|_| self.is_inbound);
             }
         }
@@ -134,7 +134,7 @@ impl Connection {
             let written = match &mut self.tls {
                 Some(tls) if tls.wants_write() => tls.write_tls(&mut self.stream),
                 // Output is kept whole until the peer is verified, so that it can be handed back.
-                _ if taken == self.output.len() || self.state == State::Opening => break Ok(()),
+                _ if taken == self.output.len() || self.state == ConnectionState::Opening => break Ok(()),
                 Some(tls) => tls.writer().write(&self.output[taken..]).inspect(|length| taken += length),
                 None => self.stream.write(&self.output[taken..]).inspect(|length| taken += length),
             };

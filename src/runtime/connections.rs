@@ -11,9 +11,9 @@ use mio::{Interest, Registry};
 use socket2::{Domain, Socket, Type};
 
 use super::Tls;
-use super::connection::{Connection, State, release_if_empty};
-use super::shard::Source;
-use super::tls::Names;
+use super::connection::{Connection, ConnectionState, release_if_empty};
+use super::shard::PollSource;
+use super::tls::ServerNames;
 use crate::base::{Addr, Counter, Counters, Time};
 use crate::directory::Routes;
 use crate::engine::{self, Arrival};
@@ -59,7 +59,7 @@ pub enum Input<'a> {
     Broken(&'a [u8], Flow, Fault),
 }
 
-enum Timer {
+enum ConnectionTimer {
     Connection(ConnectionId),
     AcceptAgain(u8),
 }
@@ -69,12 +69,12 @@ pub struct Connections {
     limits: ConnectionLimits,
     max_message_size: usize,
     tls: Tls,
-    names: Names,
+    names: ServerNames,
     all: HashMap<ConnectionId, Connection>,
     by_remote: HashMap<(Transport, Addr), ConnectionId>,
-    strangers: HashMap<IpAddr, usize>,
+    untrusted_per_source: HashMap<IpAddr, usize>,
     serial: u32,
-    timers: Wheel<Timer>,
+    timers: Wheel<ConnectionTimer>,
     /// Those with something to write, or a change of state to act on.
     dirty: Vec<ConnectionId>,
     unsent: Vec<Box<[u8]>>,
@@ -89,17 +89,17 @@ impl Connections {
         serial: u32,
         limits: ConnectionLimits,
         tls: Tls,
-        engine: &engine::Settings,
+        engine: &engine::EngineSettings,
     ) -> Connections {
         Connections {
             shard,
             limits,
             max_message_size: engine.max_message_size,
             tls,
-            names: Names::of(&engine.routes),
+            names: ServerNames::of(&engine.routes),
             all: HashMap::new(),
             by_remote: HashMap::new(),
-            strangers: HashMap::new(),
+            untrusted_per_source: HashMap::new(),
             serial,
             timers: Wheel::default(),
             dirty: Vec::new(),
@@ -110,7 +110,7 @@ impl Connections {
     }
 
     /// Open connections keep the certificates that they began with.
-    pub fn reconfigure(&mut self, tls: Tls, engine: &engine::Settings) {
+    pub fn reconfigure(&mut self, tls: Tls, engine: &engine::EngineSettings) {
         (self.tls, self.max_message_size) = (tls, engine.max_message_size);
         self.names.add_routes(&engine.routes);
     }
@@ -137,14 +137,14 @@ impl Connections {
                 Ok((stream, remote)) => (stream, Addr::from(remote)),
                 Err(error) => {
                     if error.kind() != io::ErrorKind::WouldBlock {
-                        self.timers.start(now + ACCEPT_PAUSE, Timer::AcceptAgain(listener));
+                        self.timers.start(now + ACCEPT_PAUSE, ConnectionTimer::AcceptAgain(listener));
                     }
                     return false;
                 }
             };
-            let is_stranger = !trusts(remote);
-            let from_source = self.strangers.get(&remote.ip()).copied().unwrap_or(0);
-            let has_room = if is_stranger {
+            let is_untrusted = !trusts(remote);
+            let from_source = self.untrusted_per_source.get(&remote.ip()).copied().unwrap_or(0);
+            let has_room = if is_untrusted {
                 self.all.len() < self.limits.max - self.limits.max / 10 && from_source < self.limits.max_per_source
             } else {
                 self.all.len() < self.limits.max
@@ -152,7 +152,7 @@ impl Connections {
             let tls = (has_room && transport == Transport::Tls).then(|| self.tls.accept()).transpose();
             let added = tls.ok().filter(|_| has_room).and_then(|tls| {
                 let connection = Connection::new(stream, tls, Flow::new(remote, transport, listener), true, now);
-                self.add(registry, Connection { is_stranger, trusts_certificate: true, ..connection }).ok()
+                self.add(registry, Connection { is_untrusted, trusts_certificate: true, ..connection }).ok()
             });
             self.refused += u64::from(added.is_none());
         }
@@ -196,11 +196,11 @@ impl Connections {
         connection.stream.set_nodelay(true)?;
         registry.register(
             &mut connection.stream,
-            Source::Connection(id).token(),
+            PollSource::Connection(id).token(),
             Interest::READABLE | Interest::WRITABLE,
         )?;
-        if connection.is_stranger {
-            *self.strangers.entry(connection.flow.remote.ip()).or_default() += 1;
+        if connection.is_untrusted {
+            *self.untrusted_per_source.entry(connection.flow.remote.ip()).or_default() += 1;
         }
         self.by_remote.insert((connection.flow.transport, connection.flow.remote), id);
         self.all.insert(id, connection);
@@ -219,7 +219,7 @@ impl Connections {
         let is_usable = |id: &ConnectionId| {
             self.all
                 .get(id)
-                .is_some_and(|open| open.state != State::Failed && open.flow.remote.ip() == flow.remote.ip())
+                .is_some_and(|open| open.state != ConnectionState::Failed && open.flow.remote.ip() == flow.remote.ip())
         };
         let existing = flow
             .connection
@@ -230,13 +230,13 @@ impl Connections {
             return self.unsent.push(bytes.into());
         };
         // A stranger gets a small share, or many of them could fill memory.
-        let limit = if connection.is_stranger && !connection.is_authenticated() {
+        let limit = if connection.is_untrusted && !connection.is_authenticated() {
             self.limits.write_buffer / 32
         } else {
             self.limits.write_buffer
         };
         if !connection.output.is_empty() && connection.output.len() + bytes.len() > limit {
-            connection.state = State::Failed;
+            connection.state = ConnectionState::Failed;
         }
         connection.output.extend_from_slice(bytes);
         self.mark_dirty(id);
@@ -254,14 +254,16 @@ impl Connections {
 
     /// Reads once and passes on each whole message. Returns whether there may be more.
     pub fn read(&mut self, id: ConnectionId, now: Time, mut take: impl FnMut(Input<'_>)) -> bool {
-        let Some(connection) =
-            self.all.get_mut(&id).filter(|connection| matches!(connection.state, State::Opening | State::Open))
+        let Some(connection) = self
+            .all
+            .get_mut(&id)
+            .filter(|connection| matches!(connection.state, ConnectionState::Opening | ConnectionState::Open))
         else {
             return false;
         };
         let (length, more) = connection.read(&mut self.buffer).unwrap_or_else(|error| {
-            let is_orderly = error.kind() == io::ErrorKind::UnexpectedEof && connection.state == State::Open;
-            connection.state = if is_orderly { State::Closing } else { State::Failed };
+            let is_orderly = error.kind() == io::ErrorKind::UnexpectedEof && connection.state == ConnectionState::Open;
+            connection.state = if is_orderly { ConnectionState::Closing } else { ConnectionState::Failed };
             (0, false)
         });
         let arrival = Arrival {
@@ -290,7 +292,7 @@ impl Connections {
                 }
                 Frame::Broken(fault, length) => {
                     take(Input::Broken(&unread[..length], connection.flow, fault));
-                    connection.state = State::Closing;
+                    connection.state = ConnectionState::Closing;
                     unread.len()
                 }
             };
@@ -318,8 +320,8 @@ impl Connections {
         while let Some(id) = self.dirty.pop() {
             let Some(connection) = self.all.get_mut(&id) else { continue };
             connection.is_listed_dirty = false;
-            let failed = connection.state == State::Failed || connection.flush(now).is_err();
-            if failed || (connection.state == State::Closing && !connection.has_output()) {
+            let failed = connection.state == ConnectionState::Failed || connection.flush(now).is_err();
+            if failed || (connection.state == ConnectionState::Closing && !connection.has_output()) {
                 counters.add(Counter::ConnectionsDropped, failed.into());
                 self.close(id);
                 continue;
@@ -331,7 +333,7 @@ impl Connections {
                 .and_then(|timer| self.timers.deadline(timer))
                 .is_none_or(|set| deadline + Duration::from_millis(1) < set)
             {
-                self.timers.restart(&mut connection.timer, deadline, Timer::Connection(id));
+                self.timers.restart(&mut connection.timer, deadline, ConnectionTimer::Connection(id));
             }
         }
         counters.add(Counter::ConnectionsRefused, std::mem::take(&mut self.refused));
@@ -345,10 +347,10 @@ impl Connections {
         if self.by_remote.get(&remote) == Some(&id) {
             self.by_remote.remove(&remote);
         }
-        if let Some(count) = self.strangers.get_mut(&remote.1.ip()).filter(|_| connection.is_stranger) {
+        if let Some(count) = self.untrusted_per_source.get_mut(&remote.1.ip()).filter(|_| connection.is_untrusted) {
             *count -= 1;
             if *count == 0 {
-                self.strangers.remove(&remote.1.ip());
+                self.untrusted_per_source.remove(&remote.1.ip());
             }
         }
         if let Some(tls) = &mut connection.tls {
@@ -371,15 +373,15 @@ impl Connections {
         self.timers.next_deadline()
     }
 
-    pub fn handle_timeout(&mut self, now: Time, ready: &mut Vec<Source>) {
+    pub fn handle_timeout(&mut self, now: Time, ready: &mut Vec<PollSource>) {
         while let Some(timer) = self.timers.pop(now) {
             match timer {
-                Timer::AcceptAgain(listener) => ready.push(Source::Sip(listener)),
-                Timer::Connection(id) => {
+                ConnectionTimer::AcceptAgain(listener) => ready.push(PollSource::Sip(listener)),
+                ConnectionTimer::Connection(id) => {
                     if let Some(connection) =
                         self.all.get_mut(&id).filter(|connection| deadline(connection, &self.limits) <= now)
                     {
-                        connection.state = State::Failed;
+                        connection.state = ConnectionState::Failed;
                     }
                     self.mark_dirty(id);
                 }
@@ -389,11 +391,11 @@ impl Connections {
 }
 
 fn deadline(connection: &Connection, limits: &ConnectionLimits) -> Time {
-    let is_connecting = connection.state == State::Opening && !connection.is_inbound;
+    let is_connecting = connection.state == ConnectionState::Opening && !connection.is_inbound;
     // A trusted peer may open a connection long before it has anything to send.
-    let may_be_silent = connection.state == State::Open
+    let may_be_silent = connection.state == ConnectionState::Open
         && connection.partial.is_empty()
-        && (!connection.is_stranger || connection.is_authenticated());
+        && (!connection.is_untrusted || connection.is_authenticated());
     let incomplete = connection
         .incomplete_since
         .filter(|_| !may_be_silent)

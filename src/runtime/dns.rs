@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 use super::Shards;
 use crate::base::Addr;
 use crate::directory::{Host, Locator};
-use crate::routing::{Endpoint, Resolution};
+use crate::routing::{Resolution, ResolvedAddress};
 use crate::sip::Transport;
 
 /// For all the queries of one name together.
@@ -110,7 +110,7 @@ struct Search {
 }
 
 impl Search {
-    async fn locate(&mut self, name: &str, locator: &Locator) -> Vec<Endpoint> {
+    async fn locate(&mut self, name: &str, locator: &Locator) -> Vec<ResolvedAddress> {
         let mut transport = locator.transport.unwrap_or(Transport::Udp);
         // A port rules out NAPTR and SRV, and a transport rules out NAPTR.
         if locator.port.is_none() {
@@ -160,7 +160,7 @@ impl Search {
     }
 
     /// `None` if there is no SRV record. A target of "." says that there is no such service.
-    async fn srv(&mut self, transport: Transport, service: &str) -> Option<Vec<Endpoint>> {
+    async fn srv(&mut self, transport: Transport, service: &str) -> Option<Vec<ResolvedAddress>> {
         let records = self.records(service, RecordType::SRV).await.into_iter();
         let mut targets: Vec<_> =
             records.filter_map(|record| if let RData::SRV(srv) = record { Some(srv) } else { None }).collect();
@@ -179,9 +179,9 @@ impl Search {
         transport: Transport,
         port: u16,
         (priority, weight): (u16, u16),
-    ) -> Vec<Endpoint> {
+    ) -> Vec<ResolvedAddress> {
         let Ok(lookup) = self.resolver.lookup_ip(host).await else { return Vec::new() };
         self.valid_until = self.valid_until.min(lookup.valid_until());
-        lookup.iter().map(|ip| Endpoint { transport, addr: Addr::new(ip, port), priority, weight }).collect()
+        lookup.iter().map(|ip| ResolvedAddress { transport, addr: Addr::new(ip, port), priority, weight }).collect()
     }
 }

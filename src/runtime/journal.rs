@@ -25,7 +25,7 @@ impl Journal {
     /// Never waits. Gives the commit back if the disk has fallen too far behind.
     pub(super) fn submit(&self, shard: usize, now: Time, commit: Commit) -> Option<Commit> {
         // The state of an emergency is in force already, so its record has a reserve.
-        if self.sender.len() >= if commit.receipt.is_some() { self.limit } else { 2 * self.limit } {
+        if self.sender.len() >= if commit.response.is_some() { self.limit } else { 2 * self.limit } {
             return Some(commit);
         }
         Some(self.sender.send(Submitted { shard, at: now, commit }).err()?.into_inner().commit)

@@ -1,21 +1,21 @@
 //! Threads, sockets and the queues between shards: all the I/O of the call path.
 
-mod alarm;
 mod bind;
 mod connection;
 mod connections;
-mod courier;
+mod dispatcher;
 mod dns;
 mod gather;
 pub mod http_client;
+mod inbox;
 mod journal;
-mod mail;
 pub mod relay;
 mod shard;
 mod slots;
 mod sys;
 mod tls;
 mod udp;
+mod wake_timer;
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
@@ -23,16 +23,16 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use self::alarm::Alarm;
 use self::bind::Bound;
 pub use self::bind::advertised;
 pub use self::connections::ConnectionLimits;
 use self::dns::Dns;
+pub use self::inbox::{Inbox, ShardMessage, ShardSender};
 pub use self::journal::{Journal, Submitted};
-pub use self::mail::{Inbox, Mail, Post};
 pub use self::shard::Shard;
 pub use self::sys::{cores, raise_file_limit, thread_cpu_time};
 pub use self::tls::{Tls, TlsFiles, certificates};
+use self::wake_timer::WakeTimer;
 use crate::base::{Addr, Time};
 use crate::engine;
 use crate::sip::Transport;
@@ -48,7 +48,7 @@ pub struct MediaPorts {
 
 /// What the configuration says of sockets and threads.
 #[derive(Clone, Debug)]
-pub struct Settings {
+pub struct RuntimeSettings {
     pub listen: Vec<(Transport, Addr)>,
     /// For Via and Contact, in place of a listener's own address of the same family.
     pub advertise: Vec<IpAddr>,
@@ -167,8 +167,8 @@ pub struct Runtime {
 impl Runtime {
     /// The shards run tasks at once, but read no socket until [`Shard::open`].
     pub fn start(
-        settings: &Settings,
-        mut engine: engine::Settings,
+        settings: &RuntimeSettings,
+        mut engine: engine::EngineSettings,
         seeds: Seeds,
         journal: &Journal,
         is_clustered: bool,
@@ -193,10 +193,10 @@ impl Runtime {
         let mut runtime = Runtime { shards, listening, threads: Vec::new(), _dns: dns };
         for (index, (poll, mut sockets)) in polls.into_iter().zip(sockets).enumerate() {
             sockets.register(poll.registry()).map_err(StartError::of("cannot watch a socket"))?;
-            let parts = shard::Parts {
+            let parts = shard::ShardParts {
                 index,
                 seeds,
-                alarm: Alarm::new(poll.registry()).map_err(StartError::of("cannot create a timer"))?,
+                wake_timer: WakeTimer::new(poll.registry()).map_err(StartError::of("cannot create a timer"))?,
                 poll,
                 sockets,
                 engine: engine.clone(),

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use super::Shards;
-use super::mail::{Mail, Post};
+use super::inbox::{ShardMessage, ShardSender};
 use crate::base::{Addr, Slot, Time};
 use crate::engine::{Arrival, SlotSet};
 use crate::sip::Flow;
@@ -34,41 +34,41 @@ const MAX_QUEUED: usize = 64 << 20;
 /// The sending end of the link to one node.
 #[derive(Clone)]
 pub struct Link {
-    batches: mpsc::UnboundedSender<Batch>,
+    batches: mpsc::UnboundedSender<LinkBatch>,
     queued: Arc<AtomicUsize>,
     pub is_up: Arc<AtomicBool>,
 }
 
 /// Packed parcels. They count against their link's limit until they are dropped.
-pub struct Batch(Vec<u8>, Arc<AtomicUsize>);
+pub struct LinkBatch(Vec<u8>, Arc<AtomicUsize>);
 
 impl Link {
-    pub fn new() -> (Link, mpsc::UnboundedReceiver<Batch>) {
+    pub fn new() -> (Link, mpsc::UnboundedReceiver<LinkBatch>) {
         let (batches, to_write) = mpsc::unbounded_channel();
         (Link { batches, queued: Arc::default(), is_up: Arc::default() }, to_write)
     }
 
     pub(super) fn send(&self, bytes: Vec<u8>) -> bool {
         let has_room = self.queued.fetch_add(bytes.capacity(), Ordering::Relaxed) < MAX_QUEUED;
-        let batch = Batch(bytes, self.queued.clone());
+        let batch = LinkBatch(bytes, self.queued.clone());
         has_room && self.batches.send(batch).is_ok()
     }
 }
 
-impl Batch {
+impl LinkBatch {
     pub fn bytes(&self) -> &[u8] {
         &self.0
     }
 }
 
-impl Drop for Batch {
+impl Drop for LinkBatch {
     fn drop(&mut self) {
         self.1.fetch_sub(self.0.capacity(), Ordering::Relaxed);
     }
 }
 
 /// A snapshot of who has what. Nodes go by their numbers, which start at 1.
-pub struct Map {
+pub struct ClusterMap {
     pub node: u8,
     /// For each slot; 0 where it is vacant.
     pub owners: Vec<u8>,
@@ -81,7 +81,7 @@ pub struct Map {
     pub fence: Fence,
 }
 
-impl Map {
+impl ClusterMap {
     pub(super) fn open_links(&self) -> impl Iterator<Item = &(u8, Link)> {
         self.links.iter().filter(|(_, link)| link.is_up.load(Ordering::Relaxed))
     }
@@ -93,7 +93,7 @@ impl Map {
 
 /// What the receiver is to do with a message. A slot goes by its index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Errand {
+pub enum NodeOp {
     Serve(u16),
     /// Look for the INVITE of this CANCEL.
     Search,
@@ -102,11 +102,11 @@ pub enum Errand {
     /// Send it by its flow, whose socket the receiver has.
     Send,
     /// Take back a request that could not be sent.
-    TakeBack(u16),
+    ReturnUndeliverable(u16),
 }
 
-pub struct Parcel {
-    pub errand: Errand,
+pub struct NodeMessage {
+    pub op: NodeOp,
     /// How many links it has crossed on this errand.
     pub hops: u8,
     pub arrival: Arrival,
@@ -115,8 +115,8 @@ pub struct Parcel {
 
 /// A parcel on a link, in postcard encoding. Nodes share no clock, so it has an age and no time.
 #[derive(Serialize, Deserialize)]
-struct Packed {
-    errand: Errand,
+struct NodeMessageHeader {
+    op: NodeOp,
     hops: u8,
     flow: [u8; Flow::ENCODED_LENGTH],
     authenticated: bool,
@@ -126,11 +126,11 @@ struct Packed {
     length: usize,
 }
 
-impl Parcel {
+impl NodeMessage {
     pub(super) fn pack(&self, now: Time, batch: &mut Vec<u8>) {
         let Arrival { flow, authenticated, at, visits, .. } = self.arrival;
-        let packed = Packed {
-            errand: self.errand,
+        let packed = NodeMessageHeader {
+            op: self.op,
             hops: self.hops.saturating_add(1),
             flow: flow.encode(),
             authenticated,
@@ -144,8 +144,8 @@ impl Parcel {
         }
     }
 
-    fn unpack(now: Time, batch: &[u8]) -> Option<(Parcel, &[u8])> {
-        let (packed, rest) = postcard::take_from_bytes::<Packed>(batch).ok()?;
+    fn unpack(now: Time, batch: &[u8]) -> Option<(NodeMessage, &[u8])> {
+        let (packed, rest) = postcard::take_from_bytes::<NodeMessageHeader>(batch).ok()?;
         let (bytes, rest) = rest.split_at_checked(packed.length)?;
         let at = Time::from_micros(now.as_micros().saturating_sub(packed.age_in_micros));
         let arrival = Arrival {
@@ -153,11 +153,11 @@ impl Parcel {
             visits: packed.visits,
             ..Arrival::new(Flow::decode(&packed.flow)?, at)
         };
-        Some((Parcel { errand: packed.errand, hops: packed.hops, arrival, bytes: bytes.into() }, rest))
+        Some((NodeMessage { op: packed.op, hops: packed.hops, arrival, bytes: bytes.into() }, rest))
     }
 
     pub(super) fn slot(&self) -> Option<Slot> {
-        let (Errand::Serve(index) | Errand::TakeBack(index)) = self.errand else { return None };
+        let (NodeOp::Serve(index) | NodeOp::ReturnUndeliverable(index)) = self.op else { return None };
         Some(Slot::from_index(index.into()))
     }
 }
@@ -165,7 +165,7 @@ impl Parcel {
 /// The receiving end of a link.
 pub struct Inbound {
     shards: Shards,
-    post: Post,
+    post: ShardSender,
 }
 
 impl Inbound {
@@ -173,18 +173,21 @@ impl Inbound {
     pub const PAUSE: Duration = Duration::from_millis(1);
 
     pub fn new(shards: Shards) -> Inbound {
-        Inbound { post: Post::new(shards.inboxes.clone()), shards }
+        Inbound { post: ShardSender::new(shards.inboxes.clone()), shards }
     }
 
     /// Queues each message for its shard. `None` if the batch is malformed.
     pub fn take(&mut self, mut batch: &[u8]) -> Option<()> {
         let (now, count) = (self.shards.clock.now(), self.shards.count());
         while !batch.is_empty() {
-            let parcel;
-            (parcel, batch) = Parcel::unpack(now, batch)?;
+            let node_message;
+            (node_message, batch) = NodeMessage::unpack(now, batch)?;
             // What goes to one peer keeps its order.
-            let by_peer = usize::from(parcel.arrival.flow.remote.port()) % count;
-            self.post.send(parcel.slot().map_or(by_peer, |slot| slot.shard(count)), Mail::Relayed(parcel));
+            let by_peer = usize::from(node_message.arrival.flow.remote.port()) % count;
+            self.post.send(
+                node_message.slot().map_or(by_peer, |slot| slot.shard(count)),
+                ShardMessage::Relayed(node_message),
+            );
         }
         Some(())
     }

@@ -7,65 +7,65 @@ use std::time::Duration;
 
 use mio::{Events, Poll, Token};
 
-use super::alarm::Alarm;
 use super::bind::{SipSocket, Sockets};
 use super::connections::{Connections, Input};
-use super::courier::Courier;
+use super::dispatcher::Dispatcher;
 use super::dns::Lookups;
 use super::gather::Gather;
-use super::mail::{Mail, Post};
+use super::inbox::{ShardMessage, ShardSender};
 use super::udp::{self, RECEIVE_BATCH, Receiver, Sender};
-use super::{Journal, Seeds, Settings, Shards, Tls};
+use super::wake_timer::WakeTimer;
+use super::{Journal, RuntimeSettings, Seeds, Shards, Tls};
 use crate::base::{Addr, Counter, Gauges, Random, Time};
 use crate::engine::{self, Arrival, Engine, Placement};
-use crate::journal::{Fact, Receipt};
+use crate::journal::{PendingResponse, StoreRecord};
 use crate::media;
 use crate::routing::Resolution;
 use crate::sip::{ConnectionId, Flow, Outbox, Transport};
 
 /// Hand-overs taken in one turn of the loop.
-const MAIL_BATCH: usize = 4 * RECEIVE_BATCH;
+const INBOX_BATCH: usize = 4 * RECEIVE_BATCH;
 const FENCE_POLL: Duration = Duration::from_millis(2);
 
 /// What an event is about.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Source {
+pub enum PollSource {
     Waker,
     Sip(u8),
     Media(u16),
     Connection(ConnectionId),
 }
 
-impl Source {
+impl PollSource {
     pub fn token(self) -> Token {
         let (kind, value) = match self {
-            Source::Waker => (0, 0),
-            Source::Sip(index) => (1, index.into()),
-            Source::Media(index) => (2, index.into()),
-            Source::Connection(id) => (3, id.bits() as usize),
+            PollSource::Waker => (0, 0),
+            PollSource::Sip(index) => (1, index.into()),
+            PollSource::Media(index) => (2, index.into()),
+            PollSource::Connection(id) => (3, id.bits() as usize),
         };
         Token(value << 2 | kind)
     }
 
-    fn of(Token(token): Token) -> Source {
+    fn of(Token(token): Token) -> PollSource {
         match (token & 3, token >> 2) {
-            (1, index) => Source::Sip(index as u8),
-            (2, index) => Source::Media(index as u16),
-            (3, bits) => ConnectionId::from_bits(bits as u32).map_or(Source::Waker, Source::Connection),
-            _ => Source::Waker,
+            (1, index) => PollSource::Sip(index as u8),
+            (2, index) => PollSource::Media(index as u16),
+            (3, bits) => ConnectionId::from_bits(bits as u32).map_or(PollSource::Waker, PollSource::Connection),
+            _ => PollSource::Waker,
         }
     }
 }
 
 /// What a shard is built from, on its own thread.
-pub struct Parts {
+pub struct ShardParts {
     pub index: usize,
     pub seeds: Seeds,
     pub poll: Poll,
-    pub alarm: Alarm,
+    pub wake_timer: WakeTimer,
     pub sockets: Sockets,
-    pub engine: Arc<engine::Settings>,
-    pub settings: Settings,
+    pub engine: Arc<engine::EngineSettings>,
+    pub settings: RuntimeSettings,
     pub shards: Shards,
     pub lookups: Lookups,
     pub journal: Journal,
@@ -76,15 +76,15 @@ pub struct Shard {
     index: usize,
     shards: Shards,
     poll: Poll,
-    alarm: Alarm,
+    wake_timer: WakeTimer,
     sockets: Sockets,
     /// The kernel's drop count for each SIP socket, as last seen.
     drops: Vec<u32>,
     /// Sockets that may hold more. Each gets one batch a turn.
-    ready: Vec<Source>,
+    ready: Vec<PollSource>,
     gather: Gather,
     connections: Connections,
-    pub(super) courier: Courier,
+    pub(super) dispatcher: Dispatcher,
     lookups: Lookups,
     journal: Journal,
     is_open: bool,
@@ -96,8 +96,8 @@ pub struct Shard {
 }
 
 impl Shard {
-    pub(super) fn new(parts: Parts) -> Shard {
-        let Parts { index, seeds, poll, alarm, sockets, engine, settings, shards, lookups, journal } = parts;
+    pub(super) fn new(parts: ShardParts) -> Shard {
+        let ShardParts { index, seeds, poll, wake_timer, sockets, engine, settings, shards, lookups, journal } = parts;
         let placement = Placement {
             shard: index,
             seed: seeds.lasting,
@@ -114,10 +114,10 @@ impl Shard {
             ),
             engine: Engine::new(engine, placement).with_entropy(seeds.fresh),
             index,
-            courier: Courier::new(index, Post::new(shards.inboxes.clone())),
+            dispatcher: Dispatcher::new(index, ShardSender::new(shards.inboxes.clone())),
             shards,
             poll,
-            alarm,
+            wake_timer,
             drops: vec![0; sockets.sip.len()],
             sockets,
             ready: Vec::new(),
@@ -146,7 +146,7 @@ impl Shard {
         self.sockets.listeners.iter().map(|listener| listener.addr).collect()
     }
 
-    pub fn reconfigure(&mut self, settings: Arc<engine::Settings>, tls: Tls) {
+    pub fn reconfigure(&mut self, settings: Arc<engine::EngineSettings>, tls: Tls) {
         self.connections.reconfigure(tls, &settings);
         self.engine.reconfigure(self.now(), settings);
     }
@@ -161,20 +161,20 @@ impl Shard {
         self.is_open = true;
     }
 
-    pub fn apply(&mut self, facts: &[Fact]) {
+    pub fn apply(&mut self, records: &[StoreRecord]) {
         let now = self.now();
-        facts.iter().for_each(|fact| _ = self.engine.contain(|engine| engine.apply(now, fact, true)));
+        records.iter().for_each(|record| _ = self.engine.contain(|engine| engine.apply(now, record, true)));
     }
 
     /// Takes facts that were stored before this shard had their slots.
-    pub fn restore(&mut self, facts: &[Fact]) {
+    pub fn restore(&mut self, records: &[StoreRecord]) {
         let now = self.now();
-        facts.iter().for_each(|fact| _ = self.engine.contain(|engine| engine.apply(now, fact, false)));
+        records.iter().for_each(|record| _ = self.engine.contain(|engine| engine.apply(now, record, false)));
     }
 
-    pub fn committed(&mut self, receipts: &[Receipt], stored: bool) {
+    pub fn committed(&mut self, responses: &[PendingResponse], stored: bool) {
         let now = self.now();
-        receipts.iter().for_each(|receipt| self.engine.committed(now, receipt, stored));
+        responses.iter().for_each(|response| self.engine.committed(now, response, stored));
     }
 
     pub(super) fn stop(&mut self) {
@@ -196,9 +196,9 @@ impl Shard {
             if self.is_open {
                 self.read_sockets();
             }
-            self.read_mail();
+            self.read_inbox();
             let now = self.now();
-            self.courier.retry(&mut self.engine, now);
+            self.dispatcher.retry(&mut self.engine, now);
             if deadline.is_some_and(|deadline| deadline <= now) {
                 self.engine.contain(|engine| engine.handle_timeout(now));
                 self.connections.handle_timeout(now, &mut self.ready);
@@ -208,7 +208,7 @@ impl Shard {
             deadline = Time::earliest([
                 self.engine.next_deadline(),
                 self.connections.next_deadline(),
-                self.courier.next_deadline(),
+                self.dispatcher.next_deadline(),
             ])
             .filter(|_| self.is_open);
         }
@@ -226,24 +226,24 @@ impl Shard {
     fn wait(&mut self, events: &mut Events, deadline: Option<Time>) {
         let inbox = &self.shards.inboxes[self.index];
         let now = self.now();
-        let mut timeout = self.courier.post.is_backed_up().then_some(Duration::from_millis(1));
-        let can_read = |source: &Source| {
-            self.is_open && (!self.courier.post.is_backed_up() || !matches!(source, Source::Connection(_)))
+        let mut timeout = self.dispatcher.post.is_backed_up().then_some(Duration::from_millis(1));
+        let can_read = |source: &PollSource| {
+            self.is_open && (!self.dispatcher.post.is_backed_up() || !matches!(source, PollSource::Connection(_)))
         };
         if deadline.is_some_and(|deadline| deadline <= now) || self.ready.iter().any(can_read) || !inbox.may_sleep() {
             timeout = Some(Duration::ZERO);
         } else if let Some(deadline) = deadline {
-            self.alarm.ring_by(now, deadline);
+            self.wake_timer.wake_by(now, deadline);
         }
         // An interrupted wait has no events, and the loop comes round again.
         let _ = self.poll.poll(events, timeout);
         inbox.awake();
         let carried_over = self.ready.len();
         for event in events.iter() {
-            let source = Source::of(event.token());
+            let source = PollSource::of(event.token());
             let is_readable = match source {
-                Source::Connection(id) => self.connections.note_event(id, event),
-                _ => source != Source::Waker && !self.ready[..carried_over].contains(&source),
+                PollSource::Connection(id) => self.connections.note_event(id, event),
+                _ => source != PollSource::Waker && !self.ready[..carried_over].contains(&source),
             };
             self.ready.extend(is_readable.then_some(source));
         }
@@ -253,12 +253,12 @@ impl Shard {
         let mut ready = std::mem::take(&mut self.ready);
         // Speech first, since it suffers most from waiting.
         ready.retain(|&source| match source {
-            Source::Media(index) => self.read_media(index),
+            PollSource::Media(index) => self.read_media(index),
             _ => true,
         });
         ready.retain(|&source| match source {
-            Source::Sip(index) => self.read_sip(index),
-            Source::Connection(id) => self.courier.post.is_backed_up() || self.read_connection(id),
+            PollSource::Sip(index) => self.read_sip(index),
+            PollSource::Connection(id) => self.dispatcher.post.is_backed_up() || self.read_connection(id),
             _ => true,
         });
         self.ready = ready;
@@ -298,7 +298,7 @@ impl Shard {
             }
             let flow = Flow::new(datagram.from, Transport::Udp, listener);
             let at = Time::from_micros(now.as_micros().saturating_sub(waited.as_micros() as u64));
-            self.courier.admit(&mut self.engine, now, datagram.bytes, Arrival::new(flow, at));
+            self.dispatcher.admit(&mut self.engine, now, datagram.bytes, Arrival::new(flow, at));
         }
         count == RECEIVE_BATCH
     }
@@ -308,24 +308,26 @@ impl Shard {
         self.connections.read(id, now, |input| match input {
             // It may have come after `now`, and its timers must not start before it came.
             Input::Message(bytes, arrival) => {
-                self.courier.admit(&mut self.engine, self.shards.clock.now(), bytes, arrival)
+                self.dispatcher.admit(&mut self.engine, self.shards.clock.now(), bytes, arrival)
             }
             Input::Broken(head, flow, fault) => self.engine.refuse_unframed(now, head, flow, fault),
         })
     }
 
-    fn read_mail(&mut self) {
-        for _ in 0..MAIL_BATCH {
-            let Some(mail) = self.shards.inboxes[self.index].pop() else { break };
+    fn read_inbox(&mut self) {
+        for _ in 0..INBOX_BATCH {
+            let Some(message) = self.shards.inboxes[self.index].pop() else { break };
             // Mail may come during this loop. With an older time, its timers would fire early.
             let now = self.now();
-            match mail {
-                Mail::Received(bytes, arrival) => self.courier.deliver(&mut self.engine, now, bytes, arrival),
-                Mail::Send(bytes, flow) => {
+            match message {
+                ShardMessage::Received(bytes, arrival) => {
+                    self.dispatcher.deliver(&mut self.engine, now, bytes, arrival)
+                }
+                ShardMessage::Send(bytes, flow) => {
                     self.connections.send(self.poll.registry(), &self.sockets.listeners, now, flow, &bytes)
                 }
-                Mail::Undeliverable(bytes) => self.undeliverable.push(bytes),
-                Mail::Relayed(parcel) => self.courier.take(&mut self.engine, now, parcel),
+                ShardMessage::Undeliverable(bytes) => self.undeliverable.push(bytes),
+                ShardMessage::Relayed(node_message) => self.dispatcher.take(&mut self.engine, now, node_message),
             }
         }
         self.run_tasks();
@@ -341,7 +343,7 @@ impl Shard {
     /// since the process may have been paused at any point. Returns false if the shard is to stop instead.
     #[inline]
     fn pass_fence(&mut self) -> bool {
-        while self.courier.map().is_some_and(|map| !map.fence.allows(self.now())) {
+        while self.dispatcher.map().is_some_and(|map| !map.fence.allows(self.now())) {
             if self.stopping {
                 return false;
             }
@@ -366,11 +368,11 @@ impl Shard {
                 break;
             }
             for bytes in std::mem::take(&mut self.undeliverable) {
-                self.courier.take_back(&mut self.engine, now, bytes);
+                self.dispatcher.return_undeliverable(&mut self.engine, now, bytes);
             }
         }
         self.flush_media();
-        self.courier.flush(&mut self.engine);
+        self.dispatcher.flush(&mut self.engine);
         for locator in self.engine.take_lookups() {
             self.lookups.request(self.index, locator);
         }
@@ -378,8 +380,8 @@ impl Shard {
 
     pub(super) fn submit_commits(&mut self, now: Time) {
         for commit in self.engine.take_commits() {
-            if let Some(receipt) = self.journal.submit(self.index, now, commit).and_then(|refused| refused.receipt) {
-                self.engine.committed(now, &receipt, false);
+            if let Some(response) = self.journal.submit(self.index, now, commit).and_then(|refused| refused.response) {
+                self.engine.committed(now, &response, false);
             }
         }
     }
@@ -389,13 +391,14 @@ impl Shard {
         let (mut dropped, sockets) = (0, &self.sockets);
         let external = self.outbox.iter().filter(|(flow, _)| flow.transport != Transport::Internal);
         let datagrams = external.filter_map(|(flow, bytes)| {
-            let flow = self.courier.send_by_holder(&mut self.engine, now, flow, bytes)?;
+            let flow = self.dispatcher.send_through_owner_node(&mut self.engine, now, flow, bytes)?;
             match (sockets.sip.get(usize::from(flow.listener)), flow.connection) {
                 (Some(SipSocket::Udp(socket)), _) if flow.transport == Transport::Udp => {
                     Some((socket.as_raw_fd(), flow.remote, bytes))
                 }
                 (_, Some(id)) if id.shard() != self.index && id.shard() < self.shards.count() => {
-                    dropped += u64::from(!self.courier.post.send(id.shard(), Mail::Send(bytes.into(), flow)));
+                    dropped +=
+                        u64::from(!self.dispatcher.post.send(id.shard(), ShardMessage::Send(bytes.into(), flow)));
                     None
                 }
                 _ => {
@@ -412,7 +415,7 @@ impl Shard {
         self.engine.counters().add(Counter::HandOverDropped, dropped);
         self.engine.counters().add(Counter::SendFailed, lost);
         for (flow, bytes) in self.outbox.iter().filter(|(flow, _)| flow.transport == Transport::Internal) {
-            self.courier.admit(&mut self.engine, now, bytes, Arrival::new(flow, now));
+            self.dispatcher.admit(&mut self.engine, now, bytes, Arrival::new(flow, now));
         }
         self.outbox.clear();
     }

@@ -3,18 +3,18 @@
 use std::sync::Arc;
 
 use super::Shard;
-use super::relay::Map;
+use super::relay::ClusterMap;
 use crate::base::Slot;
 use crate::engine::SlotSet;
-use crate::journal::Fact;
+use crate::journal::StoreRecord;
 
 impl Shard {
     /// Takes a new map, with the stored facts of the slots that it adds. No message or timer comes between the two.
-    pub fn adopt(&mut self, map: &Arc<Map>, facts: &[Fact]) {
+    pub fn adopt(&mut self, map: &Arc<ClusterMap>, records: &[StoreRecord]) {
         self.engine.learn_aliases(&map.aliases);
         self.engine.hold(map.held.clone());
-        self.courier.set_map(map.clone());
-        self.restore(facts);
+        self.dispatcher.set_map(map.clone());
+        self.restore(records);
     }
 
     /// Those that would lose a transaction or a call in set-up if they moved now.

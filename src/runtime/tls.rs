@@ -127,17 +127,17 @@ impl Tls {
 
 /// For each TLS address, the name that led to it (RFC 5922 section 7.3). With none, the certificate must name the address.
 #[derive(Default)]
-pub(super) struct Names {
+pub(super) struct ServerNames {
     /// From routes. A name that a request brings cannot replace these.
     configured: HashMap<Addr, ServerName<'static>>,
     learned: HashMap<Addr, ServerName<'static>>,
 }
 
-impl Names {
+impl ServerNames {
     const MAX_LEARNED: usize = 50_000;
 
-    pub fn of(routes: &Routes) -> Names {
-        let mut names = Names::default();
+    pub fn of(routes: &Routes) -> ServerNames {
+        let mut names = ServerNames::default();
         names.add_routes(routes);
         names
     }
@@ -161,7 +161,7 @@ impl Names {
         else {
             return;
         };
-        if self.learned.len() > Names::MAX_LEARNED {
+        if self.learned.len() > ServerNames::MAX_LEARNED {
             self.learned.clear();
         }
         let addresses = resolution.endpoints.iter().filter(|endpoint| endpoint.transport == Transport::Tls);

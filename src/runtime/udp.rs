@@ -164,7 +164,7 @@ impl Receiver {
 
 /// Datagrams to one address that cross the kernel's stack as one packet, and are cut apart
 /// after it (`UDP_SEGMENT`). All but the last must be of one size.
-struct Train {
+struct GsoBatch {
     to: Addr,
     name: (SocketAddress, libc::socklen_t),
     control: SegmentSize,
@@ -178,13 +178,13 @@ struct SegmentSize {
     size: u16,
 }
 
-impl Train {
-    fn new(to: Addr, size: usize) -> Train {
+impl GsoBatch {
+    fn new(to: Addr, size: usize) -> GsoBatch {
         // SAFETY: all zeroes is a valid cmsghdr, and CMSG_LEN only adds.
         let (mut header, length): (libc::cmsghdr, _) = unsafe { (zeroed(), libc::CMSG_LEN(size_of::<u16>() as _)) };
         (header.cmsg_level, header.cmsg_type, header.cmsg_len) = (libc::SOL_UDP, libc::UDP_SEGMENT, length as _);
         let control = SegmentSize { header, size: size as u16 };
-        Train { to, name: SocketAddress::new(to), control, count: 1, is_open: size <= MAX_SEGMENT }
+        GsoBatch { to, name: SocketAddress::new(to), control, count: 1, is_open: size <= MAX_SEGMENT }
     }
 
     fn takes(&mut self, size: usize) -> bool {
@@ -203,7 +203,7 @@ pub struct Sender {
     pub coalesces: bool,
     /// `None` until the kernel has been asked.
     can_segment: Option<bool>,
-    trains: Vec<Train>,
+    batches: Vec<GsoBatch>,
     /// Each datagram, with its train.
     queued: Vec<(usize, libc::iovec)>,
     vectors: Vec<libc::iovec>,
@@ -223,11 +223,11 @@ impl Sender {
             if socket != current || self.queued.len() == SEND_BATCH {
                 self.flush(std::mem::replace(&mut current, socket), &mut failed);
             }
-            let train = self.join(socket, to, bytes.len()).unwrap_or_else(|| {
-                self.trains.push(Train::new(to, bytes.len()));
-                self.trains.len() - 1
+            let batch = self.join(socket, to, bytes.len()).unwrap_or_else(|| {
+                self.batches.push(GsoBatch::new(to, bytes.len()));
+                self.batches.len() - 1
             });
-            self.queued.push((train, libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }));
+            self.queued.push((batch, libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }));
         }
         self.flush(current, &mut failed);
     }
@@ -239,28 +239,28 @@ impl Sender {
         if !(self.coalesces && *self.can_segment.get_or_insert_with(ask)) {
             return None;
         }
-        let (index, train) =
-            self.trains.iter_mut().enumerate().rev().take(LOOK_BACK).find(|(_, train)| train.to == to)?;
-        train.takes(size).then_some(index)
+        let (index, batch) =
+            self.batches.iter_mut().enumerate().rev().take(LOOK_BACK).find(|(_, batch)| batch.to == to)?;
+        batch.takes(size).then_some(index)
     }
 
     fn flush(&mut self, socket: RawFd, failed: &mut impl FnMut(&[u8], io::Error)) {
-        if self.trains.len() < self.queued.len() {
-            self.queued.sort_by_key(|&(train, _)| train);
+        if self.batches.len() < self.queued.len() {
+            self.queued.sort_by_key(|&(batch, _)| batch);
         }
         self.vectors.extend(self.queued.drain(..).map(|(_, vector)| vector));
         let mut vectors = self.vectors.as_mut_ptr();
-        for train in &mut self.trains {
+        for batch in &mut self.batches {
             // SAFETY: all zeroes is a valid mmsghdr.
             let mut header: libc::mmsghdr = unsafe { zeroed() };
             let message = &mut header.msg_hdr;
-            (message.msg_name, message.msg_namelen) = ((&raw mut train.name.0).cast(), train.name.1);
-            (message.msg_iov, message.msg_iovlen) = (vectors, train.count as _);
-            if train.count > 1 {
-                message.msg_control = (&raw mut train.control).cast();
+            (message.msg_name, message.msg_namelen) = ((&raw mut batch.name.0).cast(), batch.name.1);
+            (message.msg_iov, message.msg_iovlen) = (vectors, batch.count as _);
+            if batch.count > 1 {
+                message.msg_control = (&raw mut batch.control).cast();
                 message.msg_controllen = size_of::<SegmentSize>() as _;
             }
-            vectors = vectors.wrapping_add(train.count);
+            vectors = vectors.wrapping_add(batch.count);
             self.headers.push(header);
         }
         let mut done = 0;
@@ -295,7 +295,7 @@ impl Sender {
                 self.headers.splice(done..=done, singly);
             }
         }
-        self.trains.clear();
+        self.batches.clear();
         self.vectors.clear();
         self.headers.clear();
     }

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 
-use super::local::{Keys, Line};
+use super::local::{Keys, MediaLine};
 use super::{Codec, Crypto, Direction, FloorParams, Local, Suite};
 use crate::base::{Addr, Random};
 
@@ -20,7 +20,7 @@ pub struct SavedLocal {
     secure_profile: bool,
     /// The tag and suite of the key for speech, and of that for floor control.
     keys: [Option<(u32, Suite)>; 2],
-    layout: Option<Box<[Line]>>,
+    layout: Option<Box<[MediaLine]>>,
 }
 
 impl SavedLocal {

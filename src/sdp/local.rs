@@ -7,7 +7,7 @@ use super::{Codec, Crypto, Description, Direction, FloorParams, Remote, Suite};
 use crate::base::{Addr, Emit, Random, Sink, put};
 
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub(super) enum Line {
+pub(super) enum MediaLine {
     Speech,
     Floor,
     /// A whole `m=` line with port 0.
@@ -35,7 +35,7 @@ pub struct Local {
     pub(super) secure_profile: bool,
     pub(super) keys: Option<Box<Keys>>,
     /// The `m=` lines in order, unless they are just speech and then floor control.
-    pub(super) layout: Option<Box<[Line]>>,
+    pub(super) layout: Option<Box<[MediaLine]>>,
 }
 
 impl Local {
@@ -85,9 +85,9 @@ impl Local {
         self.keys = (speech.is_some() || floor.is_some()).then(|| Box::new(Keys { speech, floor }));
         let is_usual = matches!((remote.sections, offer.sections.len()), ((0, None), 1) | ((0, Some(1)), 2));
         let line = |(index, section): (usize, &Section<'_>)| match remote.sections {
-            (speech, _) if speech == index => Line::Speech,
-            (_, floor) if floor == Some(index) => Line::Floor,
-            _ => Line::Declined(
+            (speech, _) if speech == index => MediaLine::Speech,
+            (_, floor) if floor == Some(index) => MediaLine::Floor,
+            _ => MediaLine::Declined(
                 [b"m=", section.kind, b" 0 ", section.protocol, b" ", section.formats, b"\r\n"].concat().into(),
             ),
         };
@@ -118,9 +118,9 @@ impl Local {
         self.keys.as_ref()?.floor.as_ref()
     }
 
-    fn write_line(&self, out: &mut Vec<u8>, line: &Line) {
+    fn write_line(&self, out: &mut Vec<u8>, line: &MediaLine) {
         match (line, self.floor) {
-            (Line::Speech, _) => {
+            (MediaLine::Speech, _) => {
                 put!(out, "m=audio ", self.addr.port(), if self.secure_profile { " RTP/SAVP " } else { " RTP/AVP " });
                 put!(out, self.payload_type, self.events.map(|_| " "), self.events, "\r\ni=speech\r\n");
                 self.codec.write(out, self.payload_type);
@@ -141,11 +141,11 @@ impl Local {
                 }
                 put!(out, self.speech_key());
             }
-            (Line::Floor, Some(params)) => {
+            (MediaLine::Floor, Some(params)) => {
                 put!(out, "m=application ", self.addr.port() + 1, " udp MCPTT\r\n", params, self.floor_key())
             }
-            (Line::Floor, None) => {}
-            (Line::Declined(line), _) => put!(out, line),
+            (MediaLine::Floor, None) => {}
+            (MediaLine::Declined(line), _) => put!(out, line),
         }
     }
 }
@@ -167,7 +167,7 @@ impl Emit for Local {
             ip,
             "\r\nt=0 0\r\n"
         );
-        for line in self.layout.as_deref().unwrap_or(&[Line::Speech, Line::Floor]) {
+        for line in self.layout.as_deref().unwrap_or(&[MediaLine::Speech, MediaLine::Floor]) {
             self.write_line(out, line);
         }
     }

@@ -14,6 +14,6 @@ pub use context::{Context, Timing};
 pub use request::{Request, Source, refuse_malformed};
 pub use response::Response;
 pub use syntax::*;
-pub use token::{Issuer, Role, Stamped, Token};
+pub use token::{IssuedToken, Issuer, Role, Token};
 pub use transport::{ConnectionId, Flow, Listener, Listeners, Outbox, Target, Transport};
 pub use writer::{Quoted, Writer, no_more};

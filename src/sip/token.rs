@@ -48,19 +48,19 @@ impl Issuer {
     }
 
     #[inline]
-    pub fn stamp(self, token: Token) -> Stamped {
-        Stamped(self, token)
+    pub fn stamp(self, token: Token) -> IssuedToken {
+        IssuedToken(self, token)
     }
 }
 
 /// A token ready to be written.
 #[derive(Clone, Copy, Debug)]
-pub struct Stamped(Issuer, Token);
+pub struct IssuedToken(Issuer, Token);
 
-impl Emit for Stamped {
+impl Emit for IssuedToken {
     #[inline]
     fn emit(&self, out: &mut Vec<u8>) {
-        let Stamped(Issuer(issuer), token) = *self;
+        let IssuedToken(Issuer(issuer), token) = *self;
         let head = u64::from(issuer) << 16 | u64::from(token.role.0) << 12 | token.slot.index() as u64;
         put!(out, Hex::<9>(head), Hex::<16>(token.secret));
     }

@@ -4,7 +4,7 @@ use std::io;
 
 use super::{Edit, Kind, Version};
 use crate::directory::Id;
-use crate::journal::Fact;
+use crate::journal::StoreRecord;
 
 /// Gives a visitor the key and value of each document and fact, as they were at one moment.
 pub type Records = Box<dyn FnOnce(&mut dyn FnMut(&str, &[u8]) -> io::Result<()>) -> io::Result<()> + Send>;
@@ -12,10 +12,10 @@ pub type Records = Box<dyn FnOnce(&mut dyn FnMut(&str, &[u8]) -> io::Result<()>)
 /// A place to store things. Each change returns once it is durable and the shards that it concerns have it.
 pub trait Backend: Send {
     /// Takes the shards' commits, each whole or not at all.
-    fn write(&mut self, commits: &[&[Fact]]) -> io::Result<()>;
+    fn write(&mut self, commits: &[&[StoreRecord]]) -> io::Result<()>;
 
     /// Takes facts that no shard knows yet, so even an emergency goes to its shard.
-    fn import(&mut self, facts: &[Fact]) -> io::Result<()>;
+    fn import(&mut self, facts: &[StoreRecord]) -> io::Result<()>;
 
     fn document(&mut self, kind: Kind, id: &Id) -> io::Result<Option<String>>;
 

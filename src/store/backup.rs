@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 use super::format::{self, VERSION};
 use super::{Document, Edit, Expect, Kind, Records, StoreError};
 use crate::base::Time;
-use crate::journal::Fact;
+use crate::journal::StoreRecord;
 
 /// In bytes. It holds the largest document, escaped.
 const MAX_LINE: u64 = 128 << 20;
@@ -28,7 +28,7 @@ enum Line {
         xml: String,
     },
     /// The value as stored, in base 64.
-    Fact {
+    StoreRecord {
         key: String,
         value: String,
     },
@@ -54,7 +54,7 @@ pub fn write(records: Records, out: impl Write) -> io::Result<u64> {
         let line = match Kind::of_key(key) {
             _ if !is_backed_up(key) => return Ok(()),
             Some(_) => Line::Document { key: key.into(), xml: String::from_utf8_lossy(value).into() },
-            None => Line::Fact { key: key.into(), value: STANDARD.encode(value) },
+            None => Line::StoreRecord { key: key.into(), value: STANDARD.encode(value) },
         };
         count += 1;
         put(line, &mut hash)
@@ -67,7 +67,7 @@ pub fn write(records: Records, out: impl Write) -> io::Result<u64> {
 pub fn ensure_empty(records: Records, now: Time) -> Result<(), StoreError> {
     let mut is_empty = true;
     let read = records(&mut |key, value| {
-        is_empty = !is_backed_up(key) || format::decode(key, value).is_some_and(|fact| !fact.holds_at(now));
+        is_empty = !is_backed_up(key) || format::decode(key, value).is_some_and(|fact| !fact.is_live_at(now));
         if is_empty { Ok(()) } else { Err(io::ErrorKind::AlreadyExists.into()) }
     });
     if is_empty { Ok(read?) } else { Err(StoreError::NotEmpty) }
@@ -77,7 +77,7 @@ pub fn ensure_empty(records: Records, now: Time) -> Result<(), StoreError> {
 #[derive(Default)]
 pub struct Backup {
     pub edits: Vec<Edit>,
-    pub facts: Vec<Fact>,
+    pub facts: Vec<StoreRecord>,
 }
 
 impl Backup {
@@ -114,7 +114,7 @@ impl Backup {
                 let (kind, id) = Kind::of_key(&key).ok_or("its key names no document")?;
                 self.edits.push(Edit::Put(Document::from_record(kind, &id, xml.as_bytes())?, Expect::Absent));
             }
-            Some(Line::Fact { key, value }) if is_backed_up(&key) => {
+            Some(Line::StoreRecord { key, value }) if is_backed_up(&key) => {
                 let fact = STANDARD.decode(value).ok().and_then(|value| format::decode(&key, &value));
                 self.facts.push(fact.ok_or("its value cannot be read")?);
             }

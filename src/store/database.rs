@@ -11,7 +11,7 @@ use super::format::{self, VERSION};
 use super::overlay::Overlay;
 use super::{Edit, Records};
 use crate::base::Time;
-use crate::journal::Fact;
+use crate::journal::StoreRecord;
 
 const FACTS: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
 const DOCUMENTS: TableDefinition<&str, &[u8]> = TableDefinition::new("documents");
@@ -116,19 +116,24 @@ impl Database {
         }))
     }
 
-    pub fn read(&mut self, visit: impl FnMut(Fact)) -> io::Result<()> {
+    pub fn read(&mut self, visit: impl FnMut(StoreRecord)) -> io::Result<()> {
         self.with(|database| read_from(database, visit))
     }
 
     /// Returns once all are on disk.
-    pub fn write<'a>(&mut self, facts: impl Iterator<Item = &'a Fact>, edits: &[Edit], now: Time) -> io::Result<()> {
+    pub fn write<'a>(
+        &mut self,
+        facts: impl Iterator<Item = &'a StoreRecord>,
+        edits: &[Edit],
+        now: Time,
+    ) -> io::Result<()> {
         self.with(|database| write_to(database, facts, edits, now))
     }
 
     /// Removes what has expired.
     pub fn purge(&mut self, now: Time) -> io::Result<()> {
         let mut expired = Vec::new();
-        self.read(|fact| expired.extend((!fact.holds_at(now)).then_some(fact)))?;
+        self.read(|fact| expired.extend((!fact.is_live_at(now)).then_some(fact)))?;
         if expired.is_empty() { Ok(()) } else { self.write(expired.iter(), &[], now) }
     }
 }
@@ -191,7 +196,7 @@ fn scan(
     Ok(())
 }
 
-fn read_from(database: &redb::Database, mut visit: impl FnMut(Fact)) -> Result<(), Failure> {
+fn read_from(database: &redb::Database, mut visit: impl FnMut(StoreRecord)) -> Result<(), Failure> {
     scan(&database.begin_read()?, FACTS, &mut |key, value| {
         format::decode(key, value).map(&mut visit).ok_or_else(|| io::Error::other("a record cannot be read"))
     })
@@ -199,7 +204,7 @@ fn read_from(database: &redb::Database, mut visit: impl FnMut(Fact)) -> Result<(
 
 fn write_to<'a>(
     database: &redb::Database,
-    facts: impl Iterator<Item = &'a Fact>,
+    facts: impl Iterator<Item = &'a StoreRecord>,
     edits: &[Edit],
     now: Time,
 ) -> Result<(), Failure> {
@@ -207,7 +212,7 @@ fn write_to<'a>(
     let mut table = transaction.open_table(FACTS)?;
     for fact in facts {
         let key = format::key(fact);
-        if fact.holds_at(now) {
+        if fact.is_live_at(now) {
             table.insert(key.as_str(), format::encode(fact).map_err(|error| error.to_string())?.as_slice())
         } else {
             table.remove(key.as_str())
@@ -245,7 +250,7 @@ mod tests {
         for fresh in [1, 2] {
             let (mut database, mut facts) = (Database::open(folder.path()).unwrap(), Vec::new());
             database.read(|fact| facts.push(fact)).unwrap();
-            assert_eq!(facts, [Fact::affiliation(&group, &user, "radio", Time::from_millis(1000))]);
+            assert_eq!(facts, [StoreRecord::affiliation(&group, &user, "radio", Time::from_millis(1000))]);
             assert_eq!(database.document("g sip:g@x").unwrap(), None);
             assert_eq!(database.seed([fresh; 32]).unwrap(), [1; 32]);
         }
@@ -256,7 +261,7 @@ mod tests {
     fn with_any_page_damaged_a_store_is_refused_or_whole() {
         let folder = tempfile::tempdir().unwrap();
         let (group, path) = (Id::parse("sip:g@x").unwrap(), folder.path().join("facts.redb"));
-        let fact = |user| Fact::affiliation(&group, &user, "radio", Time::from_millis(1000));
+        let fact = |user| StoreRecord::affiliation(&group, &user, "radio", Time::from_millis(1000));
         let facts: Vec<_> = (100..400).map(|user| fact(Id::parse(&format!("sip:{user}@x")).unwrap())).collect();
         Database::open(folder.path()).unwrap().write(facts.iter(), &[], Time::from_millis(0)).unwrap();
         let (whole, mut refusals) = (fs::read(&path).unwrap(), 0);

@@ -72,7 +72,7 @@ pub struct Document {
 }
 
 impl Document {
-    pub fn parse(kind: Kind, xml: String) -> Result<Parsed<Document>, xml::Error> {
+    pub fn parse(kind: Kind, xml: String) -> Result<Parsed<Document>, xml::XmlError> {
         let (content, warnings) = match kind {
             Kind::Group => Group::parse(&xml).map(|group| (Content::Group(group.value.into()), group.warnings)),
             Kind::Profile => Profile::parse(&xml).map(|user| (Content::Profile(user.value.into()), user.warnings)),

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::backup::{self, Backup};
 use super::{Backend, Change, Database, Edit, Kind, Records, StoreError, Version};
 use crate::directory::Id;
-use crate::journal::Fact;
+use crate::journal::StoreRecord;
 use crate::runtime::{Clock, Shard, Shards};
 use crate::store::snapshots::Snapshots;
 
@@ -29,8 +29,9 @@ impl Embedded {
         let mut documents = Vec::new();
         database.read_documents(|key, xml| documents.extend(Change::from_record(key, Some(xml))))?;
         snapshots.change_stored(documents);
-        let mut batches: Vec<Vec<Fact>> = vec![Vec::new(); shards.count()];
-        let hand_over = |shard, facts: Vec<Fact>| _ = shards.send_to(shard, move |shard| shard.restore(&facts)).recv();
+        let mut batches: Vec<Vec<StoreRecord>> = vec![Vec::new(); shards.count()];
+        let hand_over =
+            |shard, facts: Vec<StoreRecord>| _ = shards.send_to(shard, move |shard| shard.restore(&facts)).recv();
         database.read(|fact| {
             for shard in fact.shards(shards.count()) {
                 batches[shard].push(fact.clone());
@@ -44,21 +45,21 @@ impl Embedded {
     }
 
     /// Every shard has the facts before any request is answered, so a call that follows a 200 finds them.
-    fn apply<'a>(&self, facts: impl Iterator<Item = &'a Fact>) {
+    fn apply<'a>(&self, facts: impl Iterator<Item = &'a StoreRecord>) {
         let count = self.shards.count();
         self.shards.deal(facts.flat_map(|fact| fact.shards(count).map(|shard| (shard, fact.clone()))), Shard::apply);
     }
 }
 
 impl Backend for Embedded {
-    fn write(&mut self, commits: &[&[Fact]]) -> io::Result<()> {
+    fn write(&mut self, commits: &[&[StoreRecord]]) -> io::Result<()> {
         let facts = commits.iter().copied().flatten();
         self.database.write(facts.clone(), &[], self.shards.clock.now())?;
-        self.apply(facts.filter(|fact| fact.comes_back()));
+        self.apply(facts.filter(|fact| fact.is_applied_after_storing()));
         Ok(())
     }
 
-    fn import(&mut self, facts: &[Fact]) -> io::Result<()> {
+    fn import(&mut self, facts: &[StoreRecord]) -> io::Result<()> {
         self.database.write(facts.iter(), &[], self.shards.clock.now())?;
         facts.chunks(RESTORE_BATCH).for_each(|batch| self.apply(batch.iter()));
         Ok(())

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::{Addr, Slot, Time};
 use crate::directory::Id;
-use crate::journal::{Affiliation, Binding, Checkpoint, Emergency, Fact, RaisedState, Registration, SignOn};
+use crate::journal::{Affiliation, Binding, Checkpoint, Emergency, RaisedState, Registration, SignOn, StoreRecord};
 use crate::sip::{Flow, Transport};
 
 pub const VERSION: u32 = 2;
@@ -47,14 +47,14 @@ enum Value<'a> {
 }
 
 /// A letter and the subject, joined by spaces, which no ID has.
-pub fn key(fact: &Fact) -> String {
+pub fn key(fact: &StoreRecord) -> String {
     match fact {
-        Fact::Registration(registration) => format!("r {}", registration.address),
-        Fact::SignOn(sign_on) => format!("s {}", sign_on.identity),
-        Fact::Affiliation(Affiliation { group, user, client, .. }) => format!("a {group} {user} {client}"),
-        Fact::Emergency(emergency) => format!("e {}", emergency.group),
+        StoreRecord::Registration(registration) => format!("r {}", registration.address),
+        StoreRecord::SignOn(sign_on) => format!("s {}", sign_on.identity),
+        StoreRecord::Affiliation(Affiliation { group, user, client, .. }) => format!("a {group} {user} {client}"),
+        StoreRecord::Emergency(emergency) => format!("e {}", emergency.group),
         // Its letter sorts last, since a call must be loaded after the facts that it depends on.
-        Fact::Call(Checkpoint { slot, key, .. }) => format!("v {} {key}", slot.index()),
+        StoreRecord::Call(Checkpoint { slot, key, .. }) => format!("v {} {key}", slot.index()),
     }
 }
 
@@ -67,19 +67,19 @@ fn flow((transport, remote, listener): Way<'_>) -> Option<Flow> {
     Some(Flow::new(remote.parse::<Addr>().ok()?, Transport::from_name(transport.as_bytes())?, listener))
 }
 
-pub fn encode(fact: &Fact) -> postcard::Result<Vec<u8>> {
+pub fn encode(fact: &StoreRecord) -> postcard::Result<Vec<u8>> {
     postcard::to_allocvec(&match fact {
-        Fact::Registration(Registration { user, bindings, .. }) => {
+        StoreRecord::Registration(Registration { user, bindings, .. }) => {
             Value::Registration { user: user.as_str(), contacts: bindings.iter().map(contact).collect() }
         }
-        Fact::SignOn(SignOn { user, reach, answers_automatically, expires, .. }) => Value::SignOn {
+        StoreRecord::SignOn(SignOn { user, reach, answers_automatically, expires, .. }) => Value::SignOn {
             user: user.as_str(),
             reach: reach.as_ref().map(|(uri, flow)| (&**uri, way(*flow))),
             answers_automatically: *answers_automatically,
             expires: expires.as_millis(),
         },
-        Fact::Affiliation(affiliation) => Value::Affiliation { expires: affiliation.expires.as_millis() },
-        Fact::Emergency(Emergency { raised, alerts, .. }) => Value::Emergency {
+        StoreRecord::Affiliation(affiliation) => Value::Affiliation { expires: affiliation.expires.as_millis() },
+        StoreRecord::Emergency(Emergency { raised, alerts, .. }) => Value::Emergency {
             raised: raised.as_ref().map(|raised| Raised {
                 is_emergency: raised.is_emergency,
                 by: raised.by.as_str(),
@@ -89,7 +89,7 @@ pub fn encode(fact: &Fact) -> postcard::Result<Vec<u8>> {
             }),
             alerts: alerts.iter().map(Id::as_str).collect(),
         },
-        Fact::Call(Checkpoint { state, expires, .. }) => Value::Call { state, expires: expires.as_millis() },
+        StoreRecord::Call(Checkpoint { state, expires, .. }) => Value::Call { state, expires: expires.as_millis() },
     })
 }
 
@@ -112,24 +112,24 @@ fn binding(contact: Contact<'_>) -> Option<Binding> {
     })
 }
 
-pub fn decode(key: &str, value: &[u8]) -> Option<Fact> {
+pub fn decode(key: &str, value: &[u8]) -> Option<StoreRecord> {
     let id = |text: &str| Id::parse(text).ok();
     let mut parts = key.splitn(4, ' ');
     let (letter, subject, value) = (parts.next()?, parts.next()?, postcard::from_bytes(value).ok()?);
     if let ("v", &Value::Call { state, expires }) = (letter, &value) {
         let (slot, expires) = (Slot::from_index(subject.parse().ok()?), Time::from_millis(expires));
-        return Some(Fact::Call(Checkpoint { slot, key: parts.next()?.into(), state: state.into(), expires }));
+        return Some(StoreRecord::Call(Checkpoint { slot, key: parts.next()?.into(), state: state.into(), expires }));
     }
     let subject = id(subject)?;
     Some(match (letter, value) {
-        ("r", Value::Registration { user, contacts }) => Fact::Registration(Registration {
+        ("r", Value::Registration { user, contacts }) => StoreRecord::Registration(Registration {
             address: subject,
             user: id(user)?,
             bindings: contacts.into_iter().map(binding).collect::<Option<_>>()?,
         }),
         ("s", Value::SignOn { user, reach, answers_automatically, expires }) => {
             let reach = reach.map_or(Some(None), |(uri, way)| flow(way).map(|flow| Some((uri.into(), flow))))?;
-            Fact::SignOn(SignOn {
+            StoreRecord::SignOn(SignOn {
                 identity: subject,
                 user: id(user)?,
                 reach,
@@ -137,7 +137,7 @@ pub fn decode(key: &str, value: &[u8]) -> Option<Fact> {
                 expires: Time::from_millis(expires),
             })
         }
-        ("a", Value::Affiliation { expires }) => Fact::Affiliation(Affiliation {
+        ("a", Value::Affiliation { expires }) => StoreRecord::Affiliation(Affiliation {
             group: subject,
             user: id(parts.next()?)?,
             client: parts.next()?.into(),
@@ -152,7 +152,7 @@ pub fn decode(key: &str, value: &[u8]) -> Option<Fact> {
                 Some(RaisedState { is_emergency, by: id(by)?, with_alert, users, tng2: tng2.map(Time::from_millis) })
             };
             let raised = raised.map_or(Some(None), |raised| state(raised).map(Some))?;
-            Fact::Emergency(Emergency {
+            StoreRecord::Emergency(Emergency {
                 group: subject,
                 raised,
                 alerts: alerts.into_iter().map(id).collect::<Option<_>>()?,
@@ -196,16 +196,20 @@ mod tests {
             tng2: Some(expires),
         };
         let facts = [
-            Fact::Registration(Registration { address: id("sip:a@x"), user: user.clone(), bindings: vec![binding] }),
-            Fact::SignOn(SignOn {
+            StoreRecord::Registration(Registration {
+                address: id("sip:a@x"),
+                user: user.clone(),
+                bindings: vec![binding],
+            }),
+            StoreRecord::SignOn(SignOn {
                 identity: id("tel:+1"),
                 user: user.clone(),
                 reach: Some(("tel:+1".into(), flow(Transport::Tls, "[::1]:9", 0))),
                 answers_automatically: Some(true),
                 expires,
             }),
-            Fact::Affiliation(Affiliation { group: group.clone(), user, client: "my client".into(), expires }),
-            Fact::Emergency(Emergency { group, raised: Some(raised), alerts: vec![id("sip:a@x")] }),
+            StoreRecord::Affiliation(Affiliation { group: group.clone(), user, client: "my client".into(), expires }),
+            StoreRecord::Emergency(Emergency { group, raised: Some(raised), alerts: vec![id("sip:a@x")] }),
         ];
         for ((stored_key, stored), fact) in VERSION_1.into_iter().zip(facts) {
             assert_eq!(decode(stored_key, stored).as_ref(), Some(&fact));

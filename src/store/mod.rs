@@ -27,7 +27,7 @@ use self::snapshots::Snapshots;
 use self::writer::{Job, Lag, Writer};
 pub use self::writer::{Queue, Running};
 use crate::directory::Id;
-use crate::journal::Fact;
+use crate::journal::StoreRecord;
 
 /// The way to the store from control threads. Every call blocks until it is done.
 #[derive(Clone)]
@@ -74,7 +74,7 @@ impl Store {
     }
 
     /// Stores facts, and returns once they are in force.
-    pub fn commit(&self, facts: Vec<Fact>) -> Result<(), StoreError> {
+    pub fn commit(&self, facts: Vec<StoreRecord>) -> Result<(), StoreError> {
         self.run(move |backend| backend.import(&facts))
     }
 

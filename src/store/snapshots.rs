@@ -7,7 +7,7 @@ use hashbrown::HashMap;
 
 use super::{Change, Content, Kind, Version};
 use crate::directory::{Directory, Group, Id, Profile};
-use crate::engine::Settings;
+use crate::engine::EngineSettings;
 use crate::runtime::{Clock, Shards, Tls};
 
 /// A group from the group management server, with its XML.
@@ -15,16 +15,16 @@ pub type Fetched = (Arc<Group>, Arc<str>);
 
 /// Where two define the same ID, a stored document wins over a fetched one, and that over a file.
 struct Sources {
-    configured: Settings,
+    configured: EngineSettings,
     tls: Tls,
     fetched: HashMap<Id, Fetched>,
     /// For each [`Kind`].
     stored: [BTreeMap<Id, (Version, Content)>; 2],
-    in_force: Arc<Settings>,
+    in_force: Arc<EngineSettings>,
 }
 
 impl Sources {
-    fn merge(&self) -> Settings {
+    fn merge(&self) -> EngineSettings {
         let mut settings = self.configured.clone();
         for (group, _) in self.fetched.values() {
             Arc::make_mut(&mut settings.directory).insert_group(group.clone());
@@ -50,7 +50,7 @@ pub struct Snapshots {
 }
 
 impl Snapshots {
-    pub fn new(shards: Shards, configured: Settings, tls: Tls) -> Snapshots {
+    pub fn new(shards: Shards, configured: EngineSettings, tls: Tls) -> Snapshots {
         let in_force = Arc::new(configured.clone());
         let sources = Sources { configured, tls, fetched: HashMap::new(), stored: Default::default(), in_force };
         Snapshots { shards, sources: Mutex::new(sources) }
@@ -65,7 +65,7 @@ impl Snapshots {
     }
 
     /// What the shards have now.
-    pub fn settings(&self) -> Arc<Settings> {
+    pub fn settings(&self) -> Arc<EngineSettings> {
         self.sources().in_force.clone()
     }
 
@@ -83,7 +83,7 @@ impl Snapshots {
         self.sources().stored[kind as usize].iter().map(|(id, (version, _))| (id.clone(), *version)).collect()
     }
 
-    pub fn set_configured(&self, configured: Settings, tls: Tls) {
+    pub fn set_configured(&self, configured: EngineSettings, tls: Tls) {
         self.change(|sources| {
             (sources.configured, sources.tls) = (configured, tls);
             sources.merge()
@@ -106,7 +106,7 @@ impl Snapshots {
         self.change(|sources| {
             // Only a removal can uncover another source, and so needs a merge.
             let only_adds = changes.iter().all(|change| change.stored.is_some());
-            let mut extended = only_adds.then(|| Settings::clone(&sources.in_force));
+            let mut extended = only_adds.then(|| EngineSettings::clone(&sources.in_force));
             for Change { kind, id, stored } in changes {
                 let all = &mut sources.stored[kind as usize];
                 let Some(stored) = stored else {
@@ -121,7 +121,7 @@ impl Snapshots {
     }
 
     /// Returns once every shard has the new snapshot.
-    fn change(&self, change: impl FnOnce(&mut Sources) -> Settings) {
+    fn change(&self, change: impl FnOnce(&mut Sources) -> EngineSettings) {
         let mut sources = self.sources();
         let (settings, tls) = (Arc::new(change(&mut sources)), sources.tls.clone());
         sources.in_force = settings.clone();

@@ -11,7 +11,7 @@ use tracing::{error, info};
 
 use super::{Backend, Store, format};
 use crate::base::Time;
-use crate::journal::{Fact, Receipt};
+use crate::journal::{PendingResponse, StoreRecord};
 use crate::runtime::{Journal, Shards, StartError, Submitted};
 use crate::store::snapshots::Snapshots;
 
@@ -93,7 +93,7 @@ pub struct Writer {
     queue: Queue,
     shards: Shards,
     /// Facts that are in force though their write failed, by key. They go with the next.
-    owed: HashMap<String, Fact>,
+    owed: HashMap<String, StoreRecord>,
     is_failing: bool,
     lag: Arc<Lag>,
 }
@@ -139,7 +139,7 @@ impl Writer {
         if let Some(first) = group.first().filter(|_| self.owes_nothing()) {
             self.lag.waiting_since.store(first.at.as_micros(), Relaxed);
         }
-        let fresh = group.iter().map(|submitted| &submitted.commit.facts[..]);
+        let fresh = group.iter().map(|submitted| &submitted.commit.records[..]);
         let commits: Vec<_> = self.owed.values().map(std::slice::from_ref).chain(fresh).collect();
         if commits.is_empty() {
             return;
@@ -153,10 +153,14 @@ impl Writer {
             _ => {}
         }
         let stored = written.is_ok();
-        let mut receipts: Vec<Vec<Receipt>> = (0..self.shards.count()).map(|_| Vec::new()).collect();
+        let mut receipts: Vec<Vec<PendingResponse>> = (0..self.shards.count()).map(|_| Vec::new()).collect();
         for Submitted { shard: origin, commit, .. } in group {
-            commit.facts.into_iter().filter(|fact| !stored && !fact.comes_back()).for_each(|fact| self.owe(fact));
-            receipts[origin].extend(commit.receipt);
+            commit
+                .records
+                .into_iter()
+                .filter(|fact| !stored && !fact.is_applied_after_storing())
+                .for_each(|fact| self.owe(fact));
+            receipts[origin].extend(commit.response);
         }
         for (shard, receipts) in receipts.into_iter().enumerate().filter(|(_, receipts)| !receipts.is_empty()) {
             self.shards.post(shard, move |shard| shard.committed(&receipts, stored));
@@ -173,9 +177,12 @@ impl Writer {
         }
     }
 
-    fn owe(&mut self, fact: Fact) {
+    fn owe(&mut self, fact: StoreRecord) {
         let key = format::key(&fact);
-        if self.owed.len() < MAX_OWED || matches!(fact, Fact::Emergency(_)) || fact.holds_at(self.shards.clock.now()) {
+        if self.owed.len() < MAX_OWED
+            || matches!(fact, StoreRecord::Emergency(_))
+            || fact.is_live_at(self.shards.clock.now())
+        {
             self.owed.insert(key, fact);
         } else {
             self.owed.remove(&key);

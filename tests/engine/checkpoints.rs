@@ -1,7 +1,7 @@
 //! Calls that outlive a restart, or pass to another node.
 
 use muster::internal::base::{Counter, Gauges, Time};
-use muster::internal::journal::{Checkpoint, Fact};
+use muster::internal::journal::{Checkpoint, StoreRecord};
 
 use crate::support::*;
 
@@ -307,15 +307,16 @@ fn clients_group_and_private_calls_are_resumed() {
 
 /// Takes what a shard has committed, as the store would.
 fn checkpoints_of(world: &mut World) -> Vec<Checkpoint> {
-    let facts = world.engines.iter_mut().flat_map(|engine| engine.take_commits()).flat_map(|commit| commit.facts);
-    let mut checkpoints: Vec<_> =
-        facts.filter_map(|fact| if let Fact::Call(checkpoint) = fact { Some(checkpoint) } else { None }).collect();
+    let facts = world.engines.iter_mut().flat_map(|engine| engine.take_commits()).flat_map(|commit| commit.records);
+    let mut checkpoints: Vec<_> = facts
+        .filter_map(|fact| if let StoreRecord::Call(checkpoint) = fact { Some(checkpoint) } else { None })
+        .collect();
     checkpoints.sort_by(|a, b| a.key.cmp(&b.key));
     checkpoints
 }
 
 fn load(world: &mut World, checkpoints: impl IntoIterator<Item = Checkpoint>) {
-    for fact in checkpoints.into_iter().map(Fact::Call) {
+    for fact in checkpoints.into_iter().map(StoreRecord::Call) {
         fact.shards(world.engines.len()).for_each(|shard| world.engines[shard].apply(world.now, &fact, false));
     }
     world.pass(0);

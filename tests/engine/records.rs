@@ -1,7 +1,7 @@
 //! What the operator is told: call records, their explanations, live views and traces.
 
 use muster::internal::directory::Id;
-use muster::internal::report::{CallKind, CallRecord, Direction, Outcome, Report, SessionQuery, SessionView};
+use muster::internal::report::{CallKind, CallRecord, LadderDirection, Outcome, Report, SessionQuery, SessionView};
 
 use crate::support::*;
 
@@ -19,8 +19,8 @@ fn reports(world: &mut World) -> impl Iterator<Item = Report> {
 
 fn records(world: &mut World) -> Vec<CallRecord> {
     let record = |report| match report {
-        Report::Finished(call) => Some(call.record()),
-        Report::Passed(call) => Some(call.record()),
+        Report::Ended(call) => Some(call.record()),
+        Report::Sessionless(call) => Some(call.record()),
         Report::Proxied(call) => Some(call.proxied_record()),
         Report::SetUp(_) | Report::Packet(_) => None,
     };
@@ -36,9 +36,9 @@ fn the_record(world: &mut World) -> CallRecord {
 fn ladder(record: &CallRecord) -> Vec<String> {
     let user = |id: &Option<String>| id.as_deref().and_then(|id| between(id, "sip:", "@")).unwrap_or("-").to_owned();
     let arrow = |direction| match direction {
-        Direction::In => '>',
-        Direction::Out => '<',
-        Direction::Note => ':',
+        LadderDirection::In => '>',
+        LadderDirection::Out => '<',
+        LadderDirection::Note => ':',
     };
     let steps = record.ladder.iter();
     steps.map(|step| format!("{} {} {} {}", step.ms, user(&step.party), arrow(step.direction), step.label)).collect()

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use muster::internal::base::{Addr, Slot, Time};
 use muster::internal::config::engine_settings;
-use muster::internal::engine::Settings;
+use muster::internal::engine::EngineSettings;
 
 use crate::dice::Dice;
 
@@ -210,7 +210,7 @@ impl Plan {
     }
 
     /// By way of the files that an operator would write.
-    pub fn settings(&self, system: usize, shards: usize) -> Arc<Settings> {
+    pub fn settings(&self, system: usize, shards: usize) -> Arc<EngineSettings> {
         let mut files = vec![("muster.toml".to_owned(), self.configuration(system, shards))];
         let own = self.groups.iter().enumerate().filter(|(_, group)| group.home == system);
         files.extend(own.map(|(index, group)| (format!("groups/{index}.xml"), self.document(index, group))));

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use muster::internal::base::{Addr, Counter, Gauges, Time};
 use muster::internal::engine::{Arrival, Engine, Placement};
-use muster::internal::journal::{Commit, Fact, Receipt};
+use muster::internal::journal::{Commit, PendingResponse, StoreRecord};
 use muster::internal::media::Socket;
 use muster::internal::sip::{Flow, Listener, Listeners, Outbox, Transport};
 
@@ -24,8 +24,8 @@ enum Input {
     Sip(Rc<Message>, Arrival),
     Media(Packet, Rc<[u8]>),
     Undeliverable(Rc<Message>),
-    Fact(Fact),
-    Receipt(Receipt, bool),
+    StoreRecord(StoreRecord),
+    PendingResponse(PendingResponse, bool),
 }
 
 struct Shard {
@@ -43,7 +43,7 @@ pub struct System {
     shards: Vec<Shard>,
     /// These two are on its disk.
     seed: Option<[u8; 32]>,
-    stored: Vec<Fact>,
+    stored: Vec<StoreRecord>,
     pub disk_failure_ends: Time,
     outbox: Outbox,
 }
@@ -78,8 +78,8 @@ impl System {
                 last_write_ends: Time::ZERO,
             });
         }
-        self.stored.sort_by_key(|fact| matches!(fact, Fact::Call(_)));
-        for fact in self.stored.iter().filter(|fact| fact.holds_at(net.now)) {
+        self.stored.sort_by_key(|fact| matches!(fact, StoreRecord::Call(_)));
+        for fact in self.stored.iter().filter(|fact| fact.is_live_at(net.now)) {
             fact.shards(count).for_each(|shard| self.shards[shard].engine.apply(net.now, fact, false));
             oracle.applied(net, self.index, fact);
         }
@@ -183,13 +183,13 @@ impl System {
                 Some(owner) => self.enqueue(net, owner, Input::Undeliverable(message)),
                 None => oracle.bounced(self.index, &message),
             },
-            Input::Fact(fact) => {
+            Input::StoreRecord(fact) => {
                 engine.apply(now, &fact, true);
                 if fact.shards(count).next() == Some(shard) {
                     oracle.applied(net, self.index, &fact);
                 }
             }
-            Input::Receipt(receipt, stored) => engine.committed(now, &receipt, stored),
+            Input::PendingResponse(receipt, stored) => engine.committed(now, &receipt, stored),
         }
     }
 
@@ -244,15 +244,15 @@ impl System {
             return;
         }
         let is_stored = net.now >= self.disk_failure_ends;
-        for fact in commit.facts.into_iter().filter(|_| is_stored) {
-            for shard in fact.shards(self.shards.len()).filter(|_| fact.comes_back()) {
-                self.enqueue(net, shard, Input::Fact(fact.clone()));
+        for fact in commit.records.into_iter().filter(|_| is_stored) {
+            for shard in fact.shards(self.shards.len()).filter(|_| fact.is_applied_after_storing()) {
+                self.enqueue(net, shard, Input::StoreRecord(fact.clone()));
             }
             self.stored.retain(|earlier| !replaces(&fact, earlier));
-            self.stored.extend(fact.holds_at(net.now).then_some(fact));
+            self.stored.extend(fact.is_live_at(net.now).then_some(fact));
         }
-        if let Some(receipt) = commit.receipt {
-            self.enqueue(net, origin, Input::Receipt(receipt, is_stored));
+        if let Some(receipt) = commit.response {
+            self.enqueue(net, origin, Input::PendingResponse(receipt, is_stored));
         }
     }
 
@@ -278,14 +278,14 @@ fn judged(net: &mut Network, packet: &Packet, judge: impl FnOnce(&mut Network)) 
 }
 
 /// The store keeps one fact for each subject.
-fn replaces(fact: &Fact, earlier: &Fact) -> bool {
+fn replaces(fact: &StoreRecord, earlier: &StoreRecord) -> bool {
     match (fact, earlier) {
-        (Fact::Registration(new), Fact::Registration(old)) => new.address == old.address,
-        (Fact::Affiliation(new), Fact::Affiliation(old)) => {
+        (StoreRecord::Registration(new), StoreRecord::Registration(old)) => new.address == old.address,
+        (StoreRecord::Affiliation(new), StoreRecord::Affiliation(old)) => {
             (&new.group, &new.user, &new.client) == (&old.group, &old.user, &old.client)
         }
-        (Fact::Emergency(new), Fact::Emergency(old)) => new.group == old.group,
-        (Fact::Call(new), Fact::Call(old)) => new.key == old.key,
+        (StoreRecord::Emergency(new), StoreRecord::Emergency(old)) => new.group == old.group,
+        (StoreRecord::Call(new), StoreRecord::Call(old)) => new.key == old.key,
         _ => false,
     }
 }

@@ -1,6 +1,6 @@
 //! Floor control messages (TS 24.380 clause 8), against bytes laid out by hand.
 
-use muster::internal::media::floor::{Builder, Field, Kind, Message};
+use muster::internal::media::floor::{FloorField, FloorMessage, FloorMessageKind, FloorWriter};
 
 /// Floor Request with priority 7, a User ID and the normal call indicator.
 pub const REQUEST: &[u8] = b"\x80\xcc\x00\x07\x01\x02\x03\x04MCPT\x00\x02\x07\x00\x06\x07sip:a@b\0\0\0\x0d\x02\x80\x00";
@@ -10,34 +10,37 @@ fn packet(first: u8, fields: &[u8]) -> Vec<u8> {
     [&[first, 204, 0, 2 + fields.len() as u8 / 4], &b"\0\0\0\x01MCPT"[..], fields].concat()
 }
 
-fn kinds(packet: &[u8]) -> Vec<Option<Kind>> {
-    Message::all_in(packet).map(|message| Some(message?.kind)).collect()
+fn kinds(packet: &[u8]) -> Vec<Option<FloorMessageKind>> {
+    FloorMessage::all_in(packet).map(|message| Some(message?.kind)).collect()
 }
 
 #[track_caller]
-fn first(packet: &[u8]) -> Message<'_> {
-    Message::all_in(packet).next().unwrap().unwrap()
+fn first(packet: &[u8]) -> FloorMessage<'_> {
+    FloorMessage::all_in(packet).next().unwrap().unwrap()
 }
 
 #[test]
 fn a_request_is_read_field_by_field() {
     let message = first(REQUEST);
-    assert_eq!((message.kind, message.asks_for_ack, message.sender), (Kind::Request, false, 0x0102_0304));
-    assert_eq!((message.priority(), message.field(Field::UserId)), (Some(7), Some(&b"sip:a@b"[..])));
-    assert_eq!((message.number(Field::Indicator), message.number(Field::Duration)), (Some(0x8000), None));
+    assert_eq!((message.kind, message.asks_for_ack, message.sender), (FloorMessageKind::Request, false, 0x0102_0304));
+    assert_eq!((message.priority(), message.field(FloorField::UserId)), (Some(7), Some(&b"sip:a@b"[..])));
+    assert_eq!((message.number(FloorField::Indicator), message.number(FloorField::Duration)), (Some(0x8000), None));
 }
 
 #[test]
 fn the_builder_writes_the_same_bytes() {
     let mut out = vec![0xff];
-    let mut builder = Builder::new(&mut out, Kind::Request, 0x0102_0304);
-    builder.field(Field::Priority, &[7, 0]).field(Field::UserId, b"sip:a@b").number(Field::Indicator, 0x8000);
+    let mut builder = FloorWriter::new(&mut out, FloorMessageKind::Request, 0x0102_0304);
+    builder
+        .field(FloorField::Priority, &[7, 0])
+        .field(FloorField::UserId, b"sip:a@b")
+        .number(FloorField::Indicator, 0x8000);
     assert_eq!(&out[1..], REQUEST);
 }
 
 #[test]
 fn the_subtype_gives_the_kind_and_asks_for_an_ack() {
-    use Kind::*;
+    use FloorMessageKind::*;
     let known = [Request, Granted, Taken, Deny, Release, Idle, Revoke].map(Some).into_iter();
     let all = known.chain([None, Some(QueuePositionRequest), Some(QueuePositionInfo), Some(Ack), None, None]);
     for (subtype, kind) in (0..).zip(all) {
@@ -57,7 +60,7 @@ fn unknown_fields_and_padding_are_skipped() {
 #[test]
 fn a_compound_packet_yields_each_floor_message() {
     let compound = [RECEIVER_REPORT, REQUEST, RECEIVER_REPORT, &packet(0x84, &[])].concat();
-    assert_eq!(kinds(&compound), [Some(Kind::Request), Some(Kind::Release)]);
+    assert_eq!(kinds(&compound), [Some(FloorMessageKind::Request), Some(FloorMessageKind::Release)]);
 }
 
 #[test]

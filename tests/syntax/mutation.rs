@@ -199,8 +199,9 @@ fn session_descriptions() {
 #[test]
 fn floor_messages() {
     survives([crate::floor::REQUEST, crate::floor::RECEIVER_REPORT, crate::floor::REQUEST].concat(), |bytes| {
-        let is_whole =
-            |message: &floor::Message<'_>| message.priority().and(message.number(floor::Field::Indicator)).is_some();
-        floor::Message::all_in(bytes).flatten().filter(is_whole).count() == 2
+        let is_whole = |message: &floor::FloorMessage<'_>| {
+            message.priority().and(message.number(floor::FloorField::Indicator)).is_some()
+        };
+        floor::FloorMessage::all_in(bytes).flatten().filter(is_whole).count() == 2
     });
 }

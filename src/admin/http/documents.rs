@@ -148,7 +148,7 @@ pub async fn get(
 
 /// `place` starts each fault and warning.
 fn parse(kind: Kind, xml: String, place: &str, warnings: &mut Vec<String>) -> Reply<Document> {
-    let located = |fault: xml::Error| format!("{place}line {}: {}", fault.line, fault.cause);
+    let located = |fault: xml::XmlError| format!("{place}line {}: {}", fault.line, fault.cause);
     let parsed = Document::parse(kind, xml).map_err(|fault| Refusal::bad_request(located(fault)))?;
     warnings.extend(parsed.warnings.into_iter().take(MAX_WARNINGS - warnings.len()).map(located));
     Ok(parsed.value)

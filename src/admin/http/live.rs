@@ -17,8 +17,8 @@ use crate::admin::live::{Affiliations, Emergencies, Order, Session, Sessions};
 use crate::admin::question::Answers;
 use crate::base::Time;
 use crate::directory::{Group, Id};
-use crate::journal::Fact;
-use crate::report::{AffiliationView, Detail, EmergencyView, SessionView};
+use crate::journal::StoreRecord;
+use crate::report::{AffiliationView, EmergencyView, SessionDetail, SessionView};
 
 /// The client ID of an affiliation that the operator makes.
 const OPERATOR: &str = "urn:muster:operator";
@@ -56,7 +56,7 @@ pub struct Seats {
 }
 
 pub async fn session(State(admin): Shared, Path(id): Path<String>, Query(seats): Query<Seats>) -> Reply<Json<Value>> {
-    let Detail { session, participants, next, ladder } =
+    let SessionDetail { session, participants, next, ladder } =
         owned(admin.ask(&Session { id, from: seats.from }), |detail| detail, "there is no such session")?;
     Ok(Json(json!({ "session": shown(session), "participants": participants, "next": next, "ladder": ladder })))
 }
@@ -115,7 +115,7 @@ pub async fn affiliate(State(admin): Shared, Path((id, user)): Path<(Id, Id)>) -
     if group(&admin, &id)?.find(user.as_bytes()).is_none_or(|member| member.is_group()) {
         return Err(Refusal::conflict(format_args!("{user} is not a member of {id}")));
     }
-    admin.node.store().commit(vec![Fact::affiliation(&id, &user, OPERATOR, admin.now().0 + FOR_EVER)])?;
+    admin.node.store().commit(vec![StoreRecord::affiliation(&id, &user, OPERATOR, admin.now().0 + FOR_EVER)])?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -128,7 +128,7 @@ pub async fn deaffiliate(State(admin): Shared, Path((id, user)): Path<(Id, Id)>)
             "the configuration, the group document or the user's profile affiliates the user",
         ));
     }
-    let withdrawals = clients.iter().map(|(client, _)| Fact::affiliation(&id, &user, client, Time::ZERO));
+    let withdrawals = clients.iter().map(|(client, _)| StoreRecord::affiliation(&id, &user, client, Time::ZERO));
     admin.node.store().commit(withdrawals.collect())?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -18,7 +18,7 @@ use super::Shared;
 use super::reply::{self, Listing, MAX_PAGE, Page, Refusal, Reply};
 use crate::admin::Admin;
 use crate::admin::books::{Call, Entry, Extract, Filter, Line, Place};
-use crate::report::Stamp;
+use crate::report::Timestamp;
 
 /// The fields of a record that its export has, in order.
 const COLUMNS: [&str; 14] = [
@@ -42,8 +42,8 @@ const COLUMNS: [&str; 14] = [
 pub struct Selection {
     #[serde(default)]
     failed: bool,
-    since: Option<Stamp>,
-    until: Option<Stamp>,
+    since: Option<Timestamp>,
+    until: Option<Timestamp>,
 }
 
 impl Selection {

@@ -6,7 +6,7 @@
 mod reader;
 mod tree;
 
-pub use reader::{Event, Name, Reader};
+pub use reader::{QualifiedName, Reader, XmlEvent};
 pub use tree::Element;
 
 use super::Emit;
@@ -16,7 +16,7 @@ pub const MAX_DEPTH: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{cause}")]
-pub struct Error {
+pub struct XmlError {
     /// Counted from 1.
     pub line: u32,
     pub cause: String,

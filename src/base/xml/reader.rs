@@ -5,23 +5,23 @@ use std::borrow::Cow;
 use smallvec::SmallVec;
 use xmlparser::{ElementEnd, Token, Tokenizer};
 
-use super::{Error, MAX_DEPTH};
+use super::{MAX_DEPTH, XmlError};
 use crate::base::text;
 
 /// Limit on the attributes of an element, and on the prefixes in scope.
 const MAX_ATTRIBUTES: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Name<'a> {
+pub struct QualifiedName<'a> {
     /// Empty for an element in no namespace.
     pub namespace: &'a str,
     pub local: &'a str,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Event<'a> {
+pub enum XmlEvent<'a> {
     /// Its attributes are in [`Reader::attributes`] until the next event.
-    Start(Name<'a>),
+    Start(QualifiedName<'a>),
     Text(Cow<'a, str>),
     End,
 }
@@ -71,11 +71,11 @@ impl<'a> Reader<'a> {
     }
 
     /// The local names and values of the last start tag's attributes.
-    pub fn attributes(&self) -> impl Iterator<Item = Result<(&'a str, Cow<'a, str>), Error>> {
+    pub fn attributes(&self) -> impl Iterator<Item = Result<(&'a str, Cow<'a, str>), XmlError>> {
         self.attributes.iter().map(|&(_, name, value)| Ok((name, self.unescape(value)?)))
     }
 
-    pub fn next_event(&mut self) -> Result<Option<Event<'a>>, Error> {
+    pub fn next_event(&mut self) -> Result<Option<XmlEvent<'a>>, XmlError> {
         if std::mem::take(&mut self.end_due) {
             return Ok(Some(self.close()));
         }
@@ -100,13 +100,13 @@ impl<'a> Reader<'a> {
                 }
                 Token::ElementEnd { end, .. } => {
                     self.end_due = end == ElementEnd::Empty;
-                    return Ok(Some(Event::Start(self.resolve()?)));
+                    return Ok(Some(XmlEvent::Start(self.resolve()?)));
                 }
                 Token::Text { text } => {
                     self.mark(text.as_str());
-                    return Ok(Some(Event::Text(self.unescape(text.as_str())?)));
+                    return Ok(Some(XmlEvent::Text(self.unescape(text.as_str())?)));
                 }
-                Token::Cdata { text, .. } => return Ok(Some(Event::Text(text.as_str().into()))),
+                Token::Cdata { text, .. } => return Ok(Some(XmlEvent::Text(text.as_str().into()))),
                 Token::DtdStart { span, .. } | Token::EmptyDtd { span, .. } => {
                     self.mark(span.as_str());
                     return Err(self.error("a DOCTYPE is not allowed".into()));
@@ -121,15 +121,15 @@ impl<'a> Reader<'a> {
     }
 
     /// Reads to the end of the element just started, and returns all the text within it, trimmed.
-    pub fn text(&mut self) -> Result<Cow<'a, str>, Error> {
+    pub fn text(&mut self) -> Result<Cow<'a, str>, XmlError> {
         let depth = self.depth();
         // Space is held back until more text follows, so that an indented value needs no copy.
         let (mut whole, mut space) = (Cow::Borrowed(""), Cow::Borrowed(""));
         while self.depth() >= depth {
             match self.next_event()? {
-                Some(Event::Text(text)) if text.trim_ascii().is_empty() => space = text,
-                Some(Event::Text(text)) if whole.is_empty() => (whole, space) = (text, "".into()),
-                Some(Event::Text(text)) => whole.to_mut().extend([std::mem::take(&mut space), text]),
+                Some(XmlEvent::Text(text)) if text.trim_ascii().is_empty() => space = text,
+                Some(XmlEvent::Text(text)) if whole.is_empty() => (whole, space) = (text, "".into()),
+                Some(XmlEvent::Text(text)) => whole.to_mut().extend([std::mem::take(&mut space), text]),
                 Some(_) => {}
                 None => break,
             }
@@ -140,22 +140,22 @@ impl<'a> Reader<'a> {
         })
     }
 
-    pub fn error(&self, cause: String) -> Error {
+    pub fn error(&self, cause: String) -> XmlError {
         let breaks = memchr::memchr_iter(b'\n', &self.source.as_bytes()[..self.offset]).count();
-        Error { line: breaks as u32 + 1, cause }
+        XmlError { line: breaks as u32 + 1, cause }
     }
 
-    fn syntax_error(&self, error: xmlparser::Error) -> Error {
+    fn syntax_error(&self, error: xmlparser::Error) -> XmlError {
         let skipped = self.source.len() - self.tokens.stream().span().as_str().len();
         let breaks = memchr::memchr_iter(b'\n', &self.source.as_bytes()[..skipped]).count();
-        Error { line: error.pos().row + breaks as u32, cause: format!("not well-formed XML: {error}") }
+        XmlError { line: error.pos().row + breaks as u32, cause: format!("not well-formed XML: {error}") }
     }
 
     fn mark(&mut self, within_source: &str) {
         self.offset = within_source.as_ptr() as usize - self.source.as_ptr() as usize;
     }
 
-    fn begin(&mut self, prefix: &'a str, local: &'a str) -> Result<(), Error> {
+    fn begin(&mut self, prefix: &'a str, local: &'a str) -> Result<(), XmlError> {
         if self.open.len() == MAX_DEPTH {
             return Err(self.error(format!("elements nest deeper than {MAX_DEPTH}")));
         }
@@ -164,7 +164,7 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    fn attribute(&mut self, prefix: &'a str, local: &'a str, value: &'a str) -> Result<(), Error> {
+    fn attribute(&mut self, prefix: &'a str, local: &'a str, value: &'a str) -> Result<(), XmlError> {
         let is_repeated = match (prefix, local) {
             ("xmlns", bound) | (bound @ "", "xmlns") => {
                 let own = &self.bindings[self.open.last().map_or(0, |open| open.outer_bindings)..];
@@ -187,24 +187,24 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    fn resolve(&self) -> Result<Name<'a>, Error> {
+    fn resolve(&self) -> Result<QualifiedName<'a>, XmlError> {
         let (prefix, local) = self.open.last().map_or(("", ""), |open| (open.prefix, open.local));
         match self.bindings.iter().rfind(|(bound, _)| *bound == prefix) {
-            Some(&(_, namespace)) => Ok(Name { namespace, local }),
-            None if prefix.is_empty() => Ok(Name { namespace: "", local }),
+            Some(&(_, namespace)) => Ok(QualifiedName { namespace, local }),
+            None if prefix.is_empty() => Ok(QualifiedName { namespace: "", local }),
             None => Err(self.error(format!("the namespace prefix \"{prefix}\" is not declared"))),
         }
     }
 
-    fn close(&mut self) -> Event<'a> {
+    fn close(&mut self) -> XmlEvent<'a> {
         if let Some(open) = self.open.pop() {
             self.bindings.truncate(open.outer_bindings);
         }
-        Event::End
+        XmlEvent::End
     }
 
     /// Only the five predefined entities and character references exist.
-    fn unescape(&self, raw: &'a str) -> Result<Cow<'a, str>, Error> {
+    fn unescape(&self, raw: &'a str) -> Result<Cow<'a, str>, XmlError> {
         let mut pieces = raw.split('&');
         let mut text = Cow::Borrowed(pieces.next().unwrap_or_default());
         for piece in pieces {

@@ -2,11 +2,11 @@
 
 use std::borrow::Cow;
 
-use super::{Error, Event, Name, Reader};
+use super::{QualifiedName, Reader, XmlError, XmlEvent};
 
 #[derive(Debug)]
 pub struct Element<'a> {
-    pub name: Name<'a>,
+    pub name: QualifiedName<'a>,
     pub line: u32,
     attributes: Vec<(&'a str, Cow<'a, str>)>,
     children: Vec<Element<'a>>,
@@ -15,26 +15,26 @@ pub struct Element<'a> {
 
 impl<'a> Element<'a> {
     /// Reads a whole document and returns its root.
-    pub fn parse(source: &'a str) -> Result<Element<'a>, Error> {
+    pub fn parse(source: &'a str) -> Result<Element<'a>, XmlError> {
         let mut reader = Reader::new(source);
         let mut open: Vec<Element<'a>> = Vec::new();
         let mut root = None;
         let (mut line, mut counted) = (1, 0);
         while let Some(event) = reader.next_event()? {
             match event {
-                Event::Start(name) => {
+                XmlEvent::Start(name) => {
                     let since = &source.as_bytes()[counted..reader.offset()];
                     line += memchr::memchr_iter(b'\n', since).count() as u32;
                     counted = reader.offset();
                     let attributes = reader.attributes().collect::<Result<_, _>>()?;
                     open.push(Element { name, line, attributes, children: Vec::new(), text: "".into() });
                 }
-                Event::Text(text) => match open.last_mut() {
+                XmlEvent::Text(text) => match open.last_mut() {
                     Some(element) if element.text().is_empty() => element.text = text,
                     Some(element) => element.text.to_mut().push_str(&text),
                     None => {}
                 },
-                Event::End => match (open.pop(), open.last_mut()) {
+                XmlEvent::End => match (open.pop(), open.last_mut()) {
                     (Some(element), Some(parent)) => parent.children.push(element),
                     (element, _) => root = element,
                 },
@@ -70,7 +70,7 @@ impl<'a> Element<'a> {
         self.text.trim()
     }
 
-    pub fn error(&self, cause: impl Into<String>) -> Error {
-        Error { line: self.line, cause: cause.into() }
+    pub fn error(&self, cause: impl Into<String>) -> XmlError {
+        XmlError { line: self.line, cause: cause.into() }
     }
 }

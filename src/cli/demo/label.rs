@@ -3,7 +3,7 @@
 use crate::base::text;
 use crate::mcptt::headers;
 use crate::mcptt::info::Info;
-use crate::media::floor::{Field, Kind, Message as FloorMessage};
+use crate::media::floor::{FloorField, FloorMessage, FloorMessageKind};
 use crate::sip::{Message, Parts, StartLine, Status};
 
 /// The text of each Warning header.
@@ -29,10 +29,12 @@ pub fn of_sip(message: &Message<'_>) -> String {
 
 pub fn of_floor(packet: &[u8]) -> String {
     let Some(message) = FloorMessage::all_in(packet).next().flatten() else { return "RTCP".into() };
-    let talker = message.field(Field::GrantedParty).and_then(|id| id.split(|byte| b":@".contains(byte)).nth(1));
+    let talker = message.field(FloorField::GrantedParty).and_then(|id| id.split(|byte| b":@".contains(byte)).nth(1));
     match message.kind {
-        Kind::Taken => format!("Floor Taken {}", text::lossy(talker.unwrap_or_default())),
-        Kind::QueuePositionInfo => format!("Queued, place {}", message.number(Field::QueueInfo).unwrap_or(0) >> 8),
+        FloorMessageKind::Taken => format!("Floor Taken {}", text::lossy(talker.unwrap_or_default())),
+        FloorMessageKind::QueuePositionInfo => {
+            format!("Queued, place {}", message.number(FloorField::QueueInfo).unwrap_or(0) >> 8)
+        }
         kind => format!("Floor {kind:?}"),
     }
 }

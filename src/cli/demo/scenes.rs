@@ -4,7 +4,7 @@ use super::stage::{DISPATCH, ENGINE, MEDIC, OFFICER, Stage, Who};
 use super::systems::PRIMARY;
 use crate::cli::Outcome;
 use crate::mcptt::info::Indications;
-use crate::media::floor::Kind;
+use crate::media::floor::FloorMessageKind;
 use crate::sip::{Method, Status};
 
 pub struct Scene {
@@ -86,12 +86,12 @@ fn all_answer(stage: &mut Stage) -> Outcome {
     answer(stage, DISPATCH)?;
     connect(stage, "200 OK", &[DISPATCH, MEDIC])?;
     stage.talks(ENGINE, &[DISPATCH, MEDIC])?;
-    stage.presses(MEDIC, Kind::Request, 5)?;
+    stage.presses(MEDIC, FloorMessageKind::Request, 5)?;
     stage.hears(MEDIC, "Queued")?;
-    stage.presses(ENGINE, Kind::Release, 0)?;
+    stage.presses(ENGINE, FloorMessageKind::Release, 0)?;
     granted(stage, MEDIC, &[ENGINE, DISPATCH])?;
     stage.talks(MEDIC, &[ENGINE, DISPATCH])?;
-    stage.presses(MEDIC, Kind::Release, 0)?;
+    stage.presses(MEDIC, FloorMessageKind::Release, 0)?;
     [ENGINE, DISPATCH, MEDIC].into_iter().try_for_each(|who| stage.hears(who, "Floor Idle"))?;
     leave(stage, ENGINE)?;
     leave(stage, MEDIC)?;
@@ -122,10 +122,10 @@ fn emergency(stage: &mut Stage) -> Outcome {
     call(stage, "rescue")?;
     answer(stage, DISPATCH)?;
     connect(stage, "200 OK", &[DISPATCH, MEDIC])?;
-    stage.presses(DISPATCH, Kind::Request, 200)?;
+    stage.presses(DISPATCH, FloorMessageKind::Request, 200)?;
     stage.hears(DISPATCH, "Queued")?;
     stage.hears(ENGINE, "Floor Revoke")?;
-    stage.presses(ENGINE, Kind::Release, 0)?;
+    stage.presses(ENGINE, FloorMessageKind::Release, 0)?;
     granted(stage, DISPATCH, &[ENGINE, MEDIC])?;
     stage.invites(ENGINE, "rescue", Indications { emergency: Some(true), alert: Some(false), imminent_peril: None })?;
     stage.gets(ENGINE, "200 OK")?;
@@ -137,7 +137,7 @@ fn emergency(stage: &mut Stage) -> Outcome {
     stage.hears(ENGINE, "Queued")?;
     stage.hears(ENGINE, "Floor Taken")?;
     stage.hears(DISPATCH, "Floor Revoke")?;
-    stage.presses(DISPATCH, Kind::Release, 0)?;
+    stage.presses(DISPATCH, FloorMessageKind::Release, 0)?;
     granted(stage, ENGINE, &[DISPATCH, MEDIC])?;
     stage.talks(ENGINE, &[DISPATCH, MEDIC])?;
     stage.waits_for(ENGINE, "TNG2 expires after 1 s")?;
@@ -160,9 +160,9 @@ fn two_systems(stage: &mut Stage) -> Outcome {
     stage.notes(PRIMARY, "floor control and one stream of speech cross");
     connect(stage, "200 OK", &[OFFICER])?;
     stage.talks(ENGINE, &[OFFICER])?;
-    stage.presses(OFFICER, Kind::Request, 0)?;
+    stage.presses(OFFICER, FloorMessageKind::Request, 0)?;
     stage.hears(OFFICER, "Queued")?;
-    stage.presses(ENGINE, Kind::Release, 0)?;
+    stage.presses(ENGINE, FloorMessageKind::Release, 0)?;
     granted(stage, OFFICER, &[ENGINE])?;
     stage.talks(OFFICER, &[ENGINE])?;
     leave(stage, OFFICER)?;

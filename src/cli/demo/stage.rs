@@ -12,7 +12,7 @@ use crate::admin::pcap::Capture;
 use crate::cli::Outcome;
 use crate::cli::radio::{Call, Codec, Radio};
 use crate::mcptt::info::Indications;
-use crate::media::floor::Kind;
+use crate::media::floor::FloorMessageKind;
 use crate::sip::{Message, Method, Status, no_more};
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -266,7 +266,7 @@ impl Stage {
         self.send(who, Port::Sip, &request)
     }
 
-    pub fn presses(&mut self, who: Who, kind: Kind, priority: u8) -> Outcome {
+    pub fn presses(&mut self, who: Who, kind: FloorMessageKind, priority: u8) -> Outcome {
         let message = self.player(who).radio.floor_message(kind, priority);
         self.send(who, Port::Floor, &message)
     }

@@ -10,7 +10,7 @@ use crate::base::{Time, text};
 use crate::cli::radio::{Call, Radio, cseq_of};
 use crate::directory::Id;
 use crate::mcptt::info::Indications;
-use crate::media::floor::Kind;
+use crate::media::floor::FloorMessageKind;
 use crate::sip::{Message, Method, Name, Status, no_more};
 
 const FRAME: Duration = Duration::from_millis(20);
@@ -88,7 +88,7 @@ impl Leg {
         (self.state, self.unanswered) = (state, None);
     }
 
-    fn press(&self, wire: &Wire, kind: Kind) {
+    fn press(&self, wire: &Wire, kind: FloorMessageKind) {
         if let Some((_, floor)) = self.dialog.media {
             wire.send(Port::Floor(self.pair), floor, &self.radio.floor_message(kind, 0));
         }
@@ -234,23 +234,23 @@ impl GroupCall {
         self.advance(world);
     }
 
-    pub fn take_floor_message(&mut self, world: &mut World, leg: usize, kind: Kind) {
+    pub fn take_floor_message(&mut self, world: &mut World, leg: usize, kind: FloorMessageKind) {
         match (self.phase, kind) {
             _ if leg != self.talker => {}
-            (Phase::Inviting, Kind::Granted) => self.caller_has_floor = true,
-            (Phase::Requesting, Kind::Granted) => {
+            (Phase::Inviting, FloorMessageKind::Granted) => self.caller_has_floor = true,
+            (Phase::Requesting, FloorMessageKind::Granted) => {
                 // The first grant answers the INVITE, and not the request.
                 if self.spurts > 0 {
                     self.measure(world, Measure::FloorGrant);
                 }
                 self.enter(world, Phase::Talking);
             }
-            (Phase::Requesting, Kind::Deny) => self.fail(world, "the floor was denied"),
-            (Phase::Talking, Kind::Revoke) => {
+            (Phase::Requesting, FloorMessageKind::Deny) => self.fail(world, "the floor was denied"),
+            (Phase::Talking, FloorMessageKind::Revoke) => {
                 world.tally.revoked += 1;
                 self.enter(world, Phase::Releasing);
             }
-            (Phase::Releasing, Kind::Idle) => {
+            (Phase::Releasing, FloorMessageKind::Idle) => {
                 self.spurts += 1;
                 self.enter(world, if self.spurts < world.script.spurts { Phase::Pausing } else { Phase::Leaving });
             }
@@ -310,8 +310,8 @@ impl GroupCall {
     /// Sends the floor control message whose answer the phase waits for, if there is one.
     fn press(&self, world: &World) -> bool {
         let kind = match self.phase {
-            Phase::Requesting => Kind::Request,
-            Phase::Releasing => Kind::Release,
+            Phase::Requesting => FloorMessageKind::Request,
+            Phase::Releasing => FloorMessageKind::Release,
             _ => return false,
         };
         self.legs[self.talker].press(&world.wire, kind);

@@ -192,7 +192,7 @@ impl<'a> Generator<'a> {
                 self.calls[self.by_pair.get(&pair)?.0].0.as_ref()?.take_speech(&mut self.world, bytes)
             }
             Port::Floor(pair) => {
-                let (&(team, leg), message) = (self.by_pair.get(&pair)?, floor::Message::all_in(bytes).next()??);
+                let (&(team, leg), message) = (self.by_pair.get(&pair)?, floor::FloorMessage::all_in(bytes).next()??);
                 self.with_call(team, |call, world| call.take_floor_message(world, leg, message.kind));
             }
         }

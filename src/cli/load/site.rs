@@ -8,7 +8,7 @@ use crate::cli::radio::Codec;
 use crate::cli::{Outcome, values};
 use crate::config::Config;
 use crate::directory::{Group, Host, Id, Member, Right, Routes};
-use crate::mcptt::Affiliation;
+use crate::mcptt::AffiliationPolicy;
 use crate::sip::Transport;
 
 /// Of the groups and members that are made for load runs. It is reserved, and never resolves (RFC 6761).
@@ -66,7 +66,11 @@ impl Site {
 }
 
 /// With the address at which its members are invited, or else the reason why it cannot be played.
-fn team(group: &Arc<Group>, routes: &Routes, affiliation: Affiliation) -> Result<(Team, SocketAddr), &'static str> {
+fn team(
+    group: &Arc<Group>,
+    routes: &Routes,
+    affiliation: AffiliationPolicy,
+) -> Result<(Team, SocketAddr), &'static str> {
     if group.disabled || !group.invites_members || group.capacity() < 2 {
         return Err("is disabled, is a chat group, or has fewer than two members");
     }
@@ -77,7 +81,7 @@ fn team(group: &Arc<Group>, routes: &Routes, affiliation: Affiliation) -> Result
     let hop = next_hop(routes, members().next());
     let hop = hop.filter(|_| members().all(|member| next_hop(routes, Some(member)) == hop));
     let hop = hop.ok_or("does not have all its members behind one [[route]] to a UDP address")?;
-    if affiliation != Affiliation::AllMembers && !group.plain_phones {
+    if affiliation != AffiliationPolicy::AllMembers && !group.plain_phones {
         return Err("needs mcptt.affiliation = \"all-members\"");
     }
     let caller = members().find(|member| member.rights.has(Right::Initiate) && !member.receive_only);

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use crate::base::{Emit, Sink, put, text};
 use crate::mcptt::headers;
 use crate::mcptt::info::{self, Indications, Info};
-use crate::media::floor::{Builder, Field, Kind};
+use crate::media::floor::{FloorField, FloorMessageKind, FloorWriter};
 use crate::sdp;
 use crate::sip::{Address, Message, Method, Name, Parts, Status, Writer};
 
@@ -186,11 +186,11 @@ impl Radio {
         out
     }
 
-    pub fn floor_message(&self, kind: Kind, priority: u8) -> Vec<u8> {
+    pub fn floor_message(&self, kind: FloorMessageKind, priority: u8) -> Vec<u8> {
         let mut out = Vec::new();
-        let mut message = Builder::new(&mut out, kind, self.ssrc);
-        if kind == Kind::Request {
-            message.field(Field::Priority, &[priority, 0]);
+        let mut message = FloorWriter::new(&mut out, kind, self.ssrc);
+        if kind == FloorMessageKind::Request {
+            message.field(FloorField::Priority, &[priority, 0]);
         }
         out
     }

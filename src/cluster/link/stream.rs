@@ -17,7 +17,7 @@ use tracing::{info, warn};
 
 use super::tls::fingerprint;
 use super::{Hub, MAX_NOTE, Note, Peer, lock};
-use crate::runtime::relay::{Batch, Inbound};
+use crate::runtime::relay::{Inbound, LinkBatch};
 
 const BATCH: u8 = 0;
 const NOTE: u8 = 1;
@@ -27,7 +27,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_HANDSHAKES: usize = 128;
 
 pub struct Queues {
-    pub batches: mpsc::UnboundedReceiver<Batch>,
+    pub batches: mpsc::UnboundedReceiver<LinkBatch>,
     pub notes: mpsc::Receiver<Note>,
 }
 

@@ -23,7 +23,7 @@ use super::watch::Watch;
 use super::{Settings, Shared, lock};
 use crate::base::Slot;
 use crate::engine::SlotSet;
-use crate::runtime::relay::Map;
+use crate::runtime::relay::ClusterMap;
 use crate::store::Store;
 
 /// The longest time between two steps.
@@ -229,9 +229,9 @@ impl Steward {
         Ok(())
     }
 
-    fn map(&self) -> io::Result<Arc<Map>> {
+    fn map(&self) -> io::Result<Arc<ClusterMap>> {
         let roster = &self.mirror.roster;
-        Ok(Arc::new(Map {
+        Ok(Arc::new(ClusterMap {
             node: self.tenure().map_or(0, |_| roster.records[self.name()].0.number),
             owners: roster.owners(),
             held: self.mirror.held.clone(),

@@ -9,7 +9,7 @@ use super::peer::{Function, calling_user, originator};
 use super::temporary::Caller;
 use super::{Addressee, Controlling};
 use crate::base::Counter;
-use crate::directory::{Group, Id, Member, Party, Right, Seat, Urgency};
+use crate::directory::{Group, Id, Member, MemberIndex, Party, Right, Urgency};
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::record::report_refusal;
 use crate::mcptt::{Refusal, Warning, check_assertion, headers, usable};
@@ -40,7 +40,7 @@ struct Invite<'a> {
 }
 
 impl<'a> Invite<'a> {
-    fn admit(self, media: Media<'a>, place: (Arc<Group>, Seat), part: Option<Id>) -> Admitted<'a> {
+    fn admit(self, media: Media<'a>, place: (Arc<Group>, MemberIndex), part: Option<Id>) -> Admitted<'a> {
         let waiting = self.waited.map(|waited| waited.dialog);
         Admitted { part, waiting, ..Admitted::new(self.request, self.info, media, place) }
     }
@@ -54,7 +54,7 @@ pub struct Admitted<'a> {
     pub remote: Remote,
     /// As the directory has it now.
     pub group: Arc<Group>,
-    pub seat: Seat,
+    pub seat: MemberIndex,
     /// The constituent that the caller takes part through.
     pub part: Option<Id>,
     /// The user who calls, where the seat is another server's group.
@@ -68,7 +68,7 @@ impl<'a> Admitted<'a> {
         request: &'a Request<'a>,
         info: &'a Info<'a>,
         (offer, remote): Media<'a>,
-        (group, seat): (Arc<Group>, Seat),
+        (group, seat): (Arc<Group>, MemberIndex),
     ) -> Admitted<'a> {
         Admitted { request, info, offer, remote, group, seat, part: None, originator: None, waiting: None }
     }
@@ -204,7 +204,7 @@ impl Controlling {
         let Invite { request, info, .. } = invite;
         let group = usable(invite.group.clone())?;
         let ongoing = self.ongoing(&group.id);
-        let part = group.seat_of(sender.group.as_bytes()).filter(|&seat| group.member(seat).is_group());
+        let part = group.index_of(sender.group.as_bytes()).filter(|&seat| group.member(seat).is_group());
         let place = match part.filter(|_| !asks_for_floor_requests(request)) {
             Some(seat) => {
                 check_assertion(cx, request, sender.group.as_bytes())?;

@@ -7,12 +7,12 @@ use super::peer::calling_user;
 use super::{Controlling, Timer, Usage};
 use crate::base::{Emit, Sink, Time, put};
 use crate::directory::{Group, Id, Member, Party};
-use crate::journal::{self, Fact};
+use crate::journal::{self, StoreRecord};
 use crate::mcptt::info::Info;
 use crate::mcptt::presence::{self, MAX_CLIENTS, Presence, Publication};
-use crate::mcptt::{Affiliation, Refusal, check_accept, check_assertion, initial_processing};
+use crate::mcptt::{AffiliationPolicy, Refusal, check_accept, check_assertion, initial_processing};
 use crate::role::{self, Env};
-use crate::sip::agent::{DialogKey, Ending, Event, Notified};
+use crate::sip::agent::{DialogEnd, DialogEvent, DialogKey, Notified};
 use crate::sip::{Parts, Request, Status};
 use crate::timer::TimerId;
 
@@ -38,7 +38,7 @@ pub struct Watcher {
 impl Controlling {
     /// 6.3.6. A plain phone cannot affiliate, so where those are allowed every member counts.
     pub(super) fn is_affiliated(&self, group: &Group, user: &Id) -> bool {
-        self.settings.affiliation == Affiliation::AllMembers
+        self.settings.affiliation == AffiliationPolicy::AllMembers
             || group.plain_phones
             || group.is_private_call
             || self.standing(&group.id, user).is_some_and(|standing| !standing.clients.is_empty())
@@ -70,7 +70,7 @@ impl Controlling {
                 .or_default()
                 .clients
                 .push((Box::default(), expires));
-            cx.record(vec![Fact::affiliation(&group.id, user, "", expires)]);
+            cx.record(vec![StoreRecord::affiliation(&group.id, user, "", expires)]);
         }
     }
 
@@ -119,12 +119,13 @@ impl Controlling {
             .filter(|(client, _)| !wanted.contains(client));
         let changes =
             withdrawn.map(|(client, _)| (client, Time::ZERO)).chain(wanted.iter().map(|client| (client, expires)));
-        let facts = changes.map(|(client, expires)| Fact::affiliation(&group, &user, client, expires)).collect();
+        let records =
+            changes.map(|(client, expires)| StoreRecord::affiliation(&group, &user, client, expires)).collect();
         let mut headers = Vec::new();
         put!(headers, "Expires: ", seconds, "\r\nSIP-ETag: affiliation\r\n");
         let transaction = self.agent.hold(cx, request);
         self.publishing.add(subject, transaction);
-        cx.commit(facts, role::CONTROLLING, transaction, headers);
+        cx.commit(records, role::CONTROLLING, transaction, headers);
         Ok(())
     }
 
@@ -139,7 +140,7 @@ impl Controlling {
         if self.directory.group(group.as_bytes()).is_some_and(|own| own.find(user.as_bytes()).is_none())
             && *expires > cx.now
         {
-            cx.record(vec![Fact::affiliation(group, user, client, Time::ZERO)]);
+            cx.record(vec![StoreRecord::affiliation(group, user, client, Time::ZERO)]);
         }
     }
 
@@ -160,7 +161,7 @@ impl Controlling {
         let former = state.affiliated.iter().filter(|(user, _)| is_former(user));
         let clients =
             former.flat_map(|(user, standing)| standing.clients.iter().map(move |(client, _)| (user, client)));
-        cx.record(clients.map(|(user, client)| Fact::affiliation(id, user, client, Time::ZERO)).collect());
+        cx.record(clients.map(|(user, client)| StoreRecord::affiliation(id, user, client, Time::ZERO)).collect());
     }
 
     /// Makes a change, drops what has expired, and acts on the outcome.
@@ -194,7 +195,7 @@ impl Controlling {
         if standing.clients.is_empty() && watchers.is_empty() {
             affiliated.remove(user);
         }
-        watchers.into_iter().for_each(|watcher| self.handle_watcher(cx, watcher, Event::StateDue));
+        watchers.into_iter().for_each(|watcher| self.handle_watcher(cx, watcher, DialogEvent::StateDue));
         let is_affiliated = group.as_ref().is_some_and(|group| self.is_affiliated(group, user));
         if let Some((key, member)) = self.ongoing(id).zip(member).filter(|_| is_affiliated != was_affiliated) {
             let session = &mut self.sessions[key];
@@ -204,7 +205,7 @@ impl Controlling {
                     session.enqueue(seat);
                     self.begin(cx, Chore::Invite(key));
                 }
-                (false, Some(leg)) => self.participant_left(cx, leg, Ending::Lost),
+                (false, Some(leg)) => self.participant_left(cx, leg, DialogEnd::Lost),
                 (false, None) => {
                     session.dequeue(seat);
                     self.decide(cx, key, None);
@@ -234,16 +235,16 @@ impl Controlling {
             dialog: self.agent.admit_subscription(cx, request, identity, Usage::Watcher(key)),
         });
         watchers.push(key);
-        self.handle_watcher(cx, key, Event::StateDue);
+        self.handle_watcher(cx, key, DialogEvent::StateDue);
         Ok(())
     }
 
-    pub(super) fn handle_watcher(&mut self, cx: &mut Env, key: SubscriberKey, event: Event) {
+    pub(super) fn handle_watcher(&mut self, cx: &mut Env, key: SubscriberKey, event: DialogEvent) {
         let Some(Watcher { group, user, dialog }) = self.watchers.get(key) else { return };
         let clients = self.standing(group, user).into_iter().flat_map(|standing| &standing.clients);
         let clients = clients.map(|(client, _)| if client.is_empty() { "implicit" } else { client }).collect();
         let body = Presence { entity: group, attribute: "client", tuples: vec![(user.as_str(), clients)] }.to_bytes();
-        if event == Event::StateDue
+        if event == DialogEvent::StateDue
             && self.agent.notify(cx, *dialog, |w| w.body(presence::MEDIA_TYPE, |out| body.emit(out))) != Notified::Last
         {
             return;

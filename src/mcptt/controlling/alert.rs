@@ -9,9 +9,9 @@ use super::admission::check_service;
 use super::chores::Chore;
 use super::peer::{Function, calling_user};
 use crate::base::{Counter, Emit, Sink, put};
-use crate::directory::{Group, Id, Member, Party, Right, Seat};
+use crate::directory::{Group, Id, Member, MemberIndex, Party, Right};
 use crate::mcptt::info::{self, Indications, Info, text_of};
-use crate::mcptt::reach::Reach;
+use crate::mcptt::route::PeerRoute;
 use crate::mcptt::{Refusal, Warning, headers, usable};
 use crate::role::{self, Env};
 use crate::sip::{Method, Parts, Request, Status, no_more};
@@ -195,7 +195,7 @@ impl Controlling {
         };
         let seats = audience(cx, &group, &notice, |member| {
             let Some(session) = session else { return self.takes_part(&group, member) };
-            let seat = session.group.seat_of(member.id.as_bytes());
+            let seat = session.group.index_of(member.id.as_bytes());
             let is_enlisted = seat.is_some_and(|seat| session.seats[seat.index()].part.is_some());
             !member.is_group()
                 && (is_enlisted || self.takes_part(&group, member))
@@ -205,7 +205,7 @@ impl Controlling {
     }
 
     pub(super) fn send_notice(&mut self, cx: &mut Env, group: &Group, member: &Member, notice: &Notice) {
-        let Some(reach) = Reach::member(cx, &self.settings, &self.directory, member) else { return };
+        let Some(route) = PeerRoute::member(cx, &self.settings, &self.directory, member) else { return };
         let info = Info {
             request_uri: text_of(&member.id),
             calling_user: notice.from.as_ref().and_then(text_of),
@@ -218,7 +218,7 @@ impl Controlling {
             ..Info::default()
         };
         let (psi, identity) = (&self.settings.controlling_psi, cx.mint(role::CONTROLLING, group.id.slot()));
-        self.agent.send(cx, &reach.invitation(psi, identity), Method::Message, |w| {
+        self.agent.send(cx, &route.addressing(psi, identity), Method::Message, |w| {
             put!(w, headers::SERVICE, "P-Asserted-Identity: <", psi, ">\r\n");
             let bodies: [(&str, &dyn Emit); 2] =
                 [(info::MEDIA_TYPE, &info), (info::LOCATION_MEDIA_TYPE, &notice.location)];
@@ -228,14 +228,14 @@ impl Controlling {
 }
 
 /// The seats to tell, the first last. A gateway cannot read a notice, and a controlling function gets re-INVITEs.
-fn audience(cx: &Env, group: &Group, notice: &Notice, is_wanted: impl Fn(&Member) -> bool) -> Vec<Seat> {
+fn audience(cx: &Env, group: &Group, notice: &Notice, is_wanted: impl Fn(&Member) -> bool) -> Vec<MemberIndex> {
     let routes = cx.router.routes();
     let can_read =
         |member: &Member| member.party != Party::Controller && routes.talkgroup(member.id.as_bytes()).is_none();
     let told = group
         .members()
         .filter(|(_, member)| Some(&member.id) != notice.except.as_ref() && can_read(member) && is_wanted(member));
-    let mut seats: Vec<Seat> = told.map(|(seat, _)| seat).collect();
+    let mut seats: Vec<MemberIndex> = told.map(|(seat, _)| seat).collect();
     seats.reverse();
     seats
 }

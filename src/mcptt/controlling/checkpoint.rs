@@ -15,11 +15,11 @@ use super::groups::Raised;
 use super::session::{Leg, LegState, Session, Template};
 use super::{Controlling, Timer, Usage};
 use crate::base::{Counter, Time};
-use crate::directory::{Group, Id, Member, Party, SavedMember, Seat, Urgency};
-use crate::journal::{Checkpoint, Emergency, RaisedState, Subject};
+use crate::directory::{Group, Id, Member, MemberIndex, Party, SavedMember, Urgency};
+use crate::journal::{Checkpoint, CheckpointKey, Emergency, RaisedState};
 use crate::mcptt::headers;
 use crate::media::{LegKey, SessionKey};
-use crate::report::{CallLog, Ending, Signal};
+use crate::report::{CallLog, EndReason, Signal};
 use crate::role::Env;
 use crate::sdp::{Codec, SavedLocal};
 use crate::sip::agent::{self, SavedDialog};
@@ -83,15 +83,15 @@ struct SavedSeat<'a> {
 }
 
 impl Session {
-    fn pages(&self) -> impl Iterator<Item = Subject> {
-        (0..self.seats.len().div_ceil(SEATS_A_PAGE) as u32).map(|page| Subject { token: self.identity, page })
+    fn pages(&self) -> impl Iterator<Item = CheckpointKey> {
+        (0..self.seats.len().div_ceil(SEATS_A_PAGE) as u32).map(|page| CheckpointKey { token: self.identity, page })
     }
 
     #[inline]
-    pub fn seat_changed(&self, cx: &mut Env, seat: Seat) {
+    pub fn seat_changed(&self, cx: &mut Env, seat: MemberIndex) {
         if self.setup.is_none() {
             let page = (seat.index() / SEATS_A_PAGE) as u32;
-            cx.checkpoints.changed(cx.sip.now, Subject { token: self.identity, page });
+            cx.checkpoints.changed(cx.sip.now, CheckpointKey { token: self.identity, page });
         }
     }
 
@@ -106,7 +106,7 @@ impl Session {
 
 impl Controlling {
     /// `None` if there is nobody on that page, or the session has ended.
-    pub fn save(&self, subject: Subject) -> Option<Vec<u8>> {
+    pub fn save(&self, subject: CheckpointKey) -> Option<Vec<u8>> {
         let session = &*self.sessions[self.session_named(subject.token)?];
         let members = session.group.members_from(subject.page as usize * SEATS_A_PAGE).take(SEATS_A_PAGE);
         let seats: Vec<_> = members.filter_map(|(seat, _)| self.save_seat(session, seat)).collect();
@@ -149,7 +149,7 @@ impl Controlling {
         }
     }
 
-    fn save_seat<'a>(&'a self, session: &'a Session, seat: Seat) -> Option<SavedSeat<'a>> {
+    fn save_seat<'a>(&'a self, session: &'a Session, seat: MemberIndex) -> Option<SavedSeat<'a>> {
         let place = session.seats[seat.index()];
         let leg = match place.leg.map(|leg| &self.legs[leg]) {
             Some(leg) if leg.has_joined() => Some((self.agent.save(leg.dialog)?, SavedLocal::of(&leg.local), leg.told)),
@@ -164,26 +164,28 @@ impl Controlling {
     pub fn restore(&mut self, cx: &mut Env, identity: Token, checkpoint: &Checkpoint) {
         let Some(Page { call, seats }) = checkpoint.decode() else { return };
         let session = self.session_named(identity).or_else(|| self.restore_session(cx, identity, &call));
-        let leap = checkpoint.leap(cx.now);
+        let cseq_skip = checkpoint.cseq_skip(cx.now);
         for saved in seats {
             let seat = session.and_then(|session| Some((session, self.restore_seat(session, &saved)?)));
             let Some((dialog, local, told)) = saved.leg else {
                 seat.into_iter().for_each(|(session, seat)| self.invite_again(cx, session, seat));
                 continue;
             };
-            let Some(dialog) = self.agent.restore(cx, &dialog, leap, Usage::Leg(LegKey::default())) else { continue };
+            let Some(dialog) = self.agent.restore(cx, &dialog, cseq_skip, Usage::Leg(LegKey::default())) else {
+                continue;
+            };
             let Some((session, seat)) = seat else {
                 self.agent.hang_up(cx, dialog);
                 continue;
             };
             let (key, addr) = self.media.add_leg(session, None);
-            let local = local.restore(addr, self.sessions[session].invitation.codec.clone(), leap, &mut cx.random);
+            let local = local.restore(addr, self.sessions[session].invitation.codec.clone(), cseq_skip, &mut cx.random);
             self.agent.set_user(dialog, Usage::Leg(key));
             let leg = Leg::new(session, seat, dialog, LegState::Joined, local, told);
             self.seat_leg(key, Leg { reinvite_due: true, is_resuming: true, ..leg });
             // The floor is still the controlling function's, though that cannot be reached until it answers.
             if self.party_of(key) == Party::Controller {
-                self.media.follow(cx, key);
+                self.media.follow_controller(cx, key);
             }
             self.sessions[session].place(seat).has_attended = true;
             self.sessions[session].seat_changed(cx, seat);
@@ -202,9 +204,9 @@ impl Controlling {
             if self.sessions[other].log.started >= started {
                 return None;
             }
-            self.release(cx, other, Ending::Outdated);
+            self.release(cx, other, EndReason::Outdated);
         }
-        let seat = group.seat_of(caller.id.as_bytes()).unwrap_or_else(|| Arc::make_mut(&mut group).add_member(caller));
+        let seat = group.index_of(caller.id.as_bytes()).unwrap_or_else(|| Arc::make_mut(&mut group).add_member(caller));
         let key = self.add_media(cx, &group, call.is_broadcast, call.is_duplex);
         self.media.reopen_floor(cx, key);
         let (codec, payload_type) = (Rc::new(Codec::new(call.codec.0, call.codec.1)), call.payload_type);
@@ -239,9 +241,9 @@ impl Controlling {
     }
 
     /// As after a reload, one who has since left the group stays in its call. `None` if the seat is taken.
-    fn restore_seat(&mut self, key: SessionKey, saved: &SavedSeat<'_>) -> Option<Seat> {
+    fn restore_seat(&mut self, key: SessionKey, saved: &SavedSeat<'_>) -> Option<MemberIndex> {
         let (session, member) = (&mut self.sessions[key], saved.member.restore()?);
-        let part = saved.part.and_then(|part| session.group.seat_of(part.as_bytes()));
+        let part = saved.part.and_then(|part| session.group.index_of(part.as_bytes()));
         if saved.leg.is_none() && part.is_none() && session.group.find(member.id.as_bytes()).is_none() {
             return None;
         }
@@ -252,7 +254,7 @@ impl Controlling {
         Some(seat)
     }
 
-    fn invite_again(&mut self, cx: &mut Env, key: SessionKey, seat: Seat) {
+    fn invite_again(&mut self, cx: &mut Env, key: SessionKey, seat: MemberIndex) {
         self.sessions[key].enqueue(seat);
         self.sessions[key].seat_changed(cx, seat);
     }
@@ -267,14 +269,14 @@ impl Controlling {
     pub(super) fn resumed(&mut self, cx: &mut Env, key: LegKey, response: &Response<'_>) {
         let answer = self.read_answer(key, &Parts::of(response.message).unwrap_or_default());
         let Some(remote) = answer.ok().filter(|_| response.status.is_success()) else {
-            return self.participant_left(cx, key, agent::Ending::Lost);
+            return self.participant_left(cx, key, agent::DialogEnd::Lost);
         };
         let leg = &mut self.legs[key];
         (leg.told, leg.is_resuming) = (leg.telling, false);
         self.mark_joined(cx, key, &remote, headers::signalling_of(cx, response.message, response.source.flow));
         match self.party_of(key) {
             Party::Controller => self.media.hand_over_requests(cx, self.legs[key].session, true),
-            _ => _ = self.media.greet(cx, key, None),
+            _ => _ = self.media.send_floor_state(cx, key, None),
         }
         self.align(cx, key);
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::Controlling;
 use super::alert::Notice;
 use super::conference::{SubscriberKey, Update};
-use crate::directory::{Group, Id, Seat};
+use crate::directory::{Group, Id, MemberIndex};
 use crate::media::{LegKey, SessionKey};
 use crate::role::Env;
 
@@ -24,7 +24,7 @@ pub enum Chore {
     /// Bring every participant, from seat `next` on, to the call's priority.
     Align { session: SessionKey, next: usize },
     /// MESSAGE to members.
-    Announce { group: Arc<Group>, seats: Vec<Seat>, notice: Box<Notice> },
+    Announce { group: Arc<Group>, seats: Vec<MemberIndex>, notice: Box<Notice> },
     /// Look for the affiliations of former members of these groups.
     Review(Vec<Id>),
     /// NOTIFY to subscribers.

@@ -14,12 +14,12 @@ use super::session::Session;
 use super::{Addressee, Controlling, Timer, Usage};
 use crate::base::xml::Escaped;
 use crate::base::{Sink, Time, put};
-use crate::directory::{Id, Right, Seat};
+use crate::directory::{Id, MemberIndex, Right};
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::{Refusal, Warning, check_accept, check_assertion, headers, presence};
 use crate::media::SessionKey;
 use crate::role::{self, Env};
-use crate::sip::agent::{DialogKey, Event, Notified};
+use crate::sip::agent::{DialogEvent, DialogKey, Notified};
 use crate::sip::{Context, Parts, Request, Status, no_more};
 use crate::timer::TimerId;
 
@@ -46,7 +46,7 @@ pub struct Subscriber {
 pub struct Conference {
     subscribers: BTreeSet<SubscriberKey>,
     /// Who has come or gone since the last notification, and under which name.
-    changed: Vec<(Seat, Id)>,
+    changed: Vec<(MemberIndex, Id)>,
     /// How many changes there have ever been.
     changes: u64,
     /// The whole state, until it next changes.
@@ -105,7 +105,7 @@ impl Controlling {
         if !self.may_follow(&group.id, &group.member(seat).id) {
             return Err(not_allowed());
         }
-        let members = group.len() + self.directory.own_parts_of(&group).map(|part| part.len()).sum::<usize>();
+        let members = group.len() + self.directory.own_constituents_of(&group).map(|part| part.len()).sum::<usize>();
         let conference = self.groups.entry(group.id.clone()).or_default().conference.get_or_insert_default();
         if conference.subscribers.len() >= members * SUBSCRIPTIONS_A_MEMBER {
             return Err(Refusal::because(Status::SERVER_INTERNAL_ERROR, "the group has too many subscriptions"));
@@ -122,7 +122,7 @@ impl Controlling {
             .ongoing(&group.id)
             .map_or_else(|| cx.mint(role::CONTROLLING, request.slot), |session| self.sessions[session].identity);
         self.subscribers[key].dialog = self.agent.admit_subscription(cx, request, identity, Usage::Subscription(key));
-        self.handle_subscription(cx, key, Event::StateDue);
+        self.handle_subscription(cx, key, DialogEvent::StateDue);
         Ok(())
     }
 
@@ -134,9 +134,9 @@ impl Controlling {
             && self.directory.is_enabled(user.as_bytes())
     }
 
-    pub(super) fn handle_subscription(&mut self, cx: &mut Env, key: SubscriberKey, event: Event) {
+    pub(super) fn handle_subscription(&mut self, cx: &mut Env, key: SubscriberKey, event: DialogEvent) {
         match event {
-            Event::StateDue => self.send_full_state(cx, key),
+            DialogEvent::StateDue => self.send_full_state(cx, key),
             _ => self.remove_subscriber(key),
         }
     }
@@ -201,7 +201,7 @@ impl Controlling {
     }
 
     /// A member has joined or left.
-    pub(super) fn roster_changed(&mut self, cx: &Context, key: SessionKey, seat: Seat) {
+    pub(super) fn roster_changed(&mut self, cx: &Context, key: SessionKey, seat: MemberIndex) {
         if self.subscribers.is_empty() {
             return;
         }
@@ -255,7 +255,7 @@ impl Controlling {
         }
     }
 
-    fn is_present(&self, session: &Session, seat: Seat) -> bool {
+    fn is_present(&self, session: &Session, seat: MemberIndex) -> bool {
         session.seats[seat.index()].leg.is_some_and(|leg| self.legs[leg].has_joined())
     }
 
@@ -294,7 +294,7 @@ fn write_head(out: &mut Vec<u8>, session: Option<&Session>, users: &str) {
     );
 }
 
-fn write_user(out: &mut Vec<u8>, session: &Session, seat: Seat, name: &Id) {
+fn write_user(out: &mut Vec<u8>, session: &Session, seat: MemberIndex, name: &Id) {
     let (member, name) = (session.member(seat), Escaped(name.as_str()));
     put!(out, "<user entity=\"", name, "\">");
     if let Some(display_name) = member.display_name.as_deref().filter(|_| !session.seats[seat.index()].private) {

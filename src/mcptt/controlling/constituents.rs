@@ -9,7 +9,7 @@ use super::non_controlling::PAGE;
 use super::session::LegState;
 use super::{Controlling, Timer};
 use crate::base::text;
-use crate::directory::{Id, Member, Party, Seat, Urgency};
+use crate::directory::{Id, Member, MemberIndex, Party, Urgency};
 use crate::mcptt::info::Info;
 use crate::mcptt::member_list::MemberList;
 use crate::mcptt::{Refusal, Warning, floor_request};
@@ -23,7 +23,7 @@ use crate::timer::TimerId;
 /// While the floor waits for the non-controlling functions (the last paragraphs of TS 29.379 110.1.1.4.2).
 pub struct Merging {
     /// Those that owe a final response, or the floor request that it promised.
-    awaited: Vec<Seat>,
+    awaited: Vec<MemberIndex>,
     pub timer: TimerId,
 }
 
@@ -43,7 +43,7 @@ impl Controlling {
     /// When a constituent and its controlling function invite each other at once, the latter's invitation stands.
     pub(super) fn check_glare(&self, key: SessionKey, part: &Id) -> Result<(), Refusal> {
         let session = &self.sessions[key];
-        let leg = session.group.seat_of(part.as_bytes()).and_then(|seat| session.seats[seat.index()].leg);
+        let leg = session.group.index_of(part.as_bytes()).and_then(|seat| session.seats[seat.index()].leg);
         if leg.is_some_and(|leg| matches!(self.legs[leg].state, LegState::Ringing(_))) {
             return Err(Refusal::because(Status::LOOP_DETECTED, "the group is being invited already"));
         }
@@ -62,7 +62,7 @@ impl Controlling {
             return;
         }
         let is_remote = |part: &Member| part.is_group() && self.directory.group(part.id.as_bytes()).is_none();
-        let awaited: Vec<Seat> =
+        let awaited: Vec<MemberIndex> =
             session.uninvited.iter().copied().filter(|&seat| is_remote(session.member(seat))).collect();
         if !awaited.is_empty() {
             let timer = self.timers.start(cx.now + self.settings.merge_wait, Timer::Merging(key));
@@ -72,7 +72,7 @@ impl Controlling {
     }
 
     /// Nothing more is to come from this seat that could bear on the floor.
-    pub(super) fn stop_awaiting(&mut self, cx: &mut Env, key: SessionKey, seat: Seat) {
+    pub(super) fn stop_awaiting(&mut self, cx: &mut Env, key: SessionKey, seat: MemberIndex) {
         let Some(merging) = &mut self.sessions[key].merging else { return };
         merging.awaited.retain(|&awaited| awaited != seat);
         if merging.awaited.is_empty() {
@@ -96,7 +96,7 @@ impl Controlling {
             setup.machine.proceeded_elsewhere();
         }
         if info.floor_state.as_deref() != Some(floor_request::TAKEN) {
-            self.media.greet(cx, key, None);
+            self.media.send_floor_state(cx, key, None);
             self.stop_awaiting(cx, session, seat);
         }
     }
@@ -156,7 +156,7 @@ impl Controlling {
         let mut is_short = false;
         for stranger in strangers.iter().filter(|stranger| stranger.required || entry.required) {
             let session = &self.sessions[key];
-            match session.group.seat_of(stranger.id.as_bytes()) {
+            match session.group.index_of(stranger.id.as_bytes()) {
                 Some(seat) => self.require_listed(cx, key, seat),
                 None => is_short |= session.originator.as_ref() != Some(&stranger.id),
             }
@@ -179,7 +179,7 @@ impl Controlling {
     }
 
     /// A user who is in several constituents is invited once, and is required if any of them says so.
-    fn enlist(&mut self, cx: &mut Env, key: SessionKey, part: Seat, member: &Member) {
+    fn enlist(&mut self, cx: &mut Env, key: SessionKey, part: MemberIndex, member: &Member) {
         let session = &mut self.sessions[key];
         let seat = session.seat_for(member);
         if !session.is_invitee(seat) {
@@ -196,7 +196,7 @@ impl Controlling {
     }
 
     /// The user may have answered, or refused, before the list came.
-    pub(super) fn require_listed(&mut self, cx: &mut Env, key: SessionKey, seat: Seat) {
+    pub(super) fn require_listed(&mut self, cx: &mut Env, key: SessionKey, seat: MemberIndex) {
         let session = &mut self.sessions[key];
         let place = *session.place(seat);
         if place.required || !session.is_invitee(seat) {

@@ -9,7 +9,7 @@ use super::groups::Raised;
 use super::{Controlling, Timer};
 use crate::base::Counter;
 use crate::directory::{Group, Id, Member, Party, Right, Urgency};
-use crate::journal::{Emergency, Fact, RaisedState};
+use crate::journal::{Emergency, RaisedState, StoreRecord};
 use crate::mcptt::info::Indications;
 use crate::mcptt::{Refusal, headers};
 use crate::media::LegKey;
@@ -120,7 +120,7 @@ impl Controlling {
         let raised = state.raised.get_or_insert_with(|| {
             Box::new(Raised { urgency, by: name.clone(), with_alert, users: Default::default(), tng2: None })
         });
-        let is_news = raised.users.insert(member.id.clone(), urgency) != Some(urgency);
+        let is_new_change = raised.users.insert(member.id.clone(), urgency) != Some(urgency);
         let indications = Indications {
             alert: (urgency == Urgency::Emergency).then_some(with_alert),
             ..Indications::of_change(Urgency::Normal, urgency)
@@ -138,10 +138,10 @@ impl Controlling {
                 before,
                 Notice::new(Some(name), indications, Audience::OutsideTheCall, except),
             );
-        } else if is_news {
+        } else if is_new_change {
             self.announce(cx, &group, Notice::new(Some(name), indications, Audience::Everyone, except));
         }
-        if is_news || with_alert {
+        if is_new_change || with_alert {
             self.record_emergency(cx, &group.id);
         }
     }
@@ -202,7 +202,7 @@ impl Controlling {
             let legs = raised
                 .users
                 .keys()
-                .filter_map(|user| session.seats[session.group.seat_of(user.as_bytes())?.index()].leg);
+                .filter_map(|user| session.seats[session.group.index_of(user.as_bytes())?.index()].leg);
             legs.for_each(|leg| self.media.set_urgency(leg, Urgency::Normal));
         }
         self.record_emergency(cx, &group.id);
@@ -221,7 +221,7 @@ impl Controlling {
             users: raised.users.iter().map(|(user, &urgency)| (user.clone(), urgency == Urgency::Emergency)).collect(),
             tng2: raised.tng2.and_then(|tng2| self.timers.deadline(tng2)),
         });
-        cx.record(vec![Fact::Emergency(Emergency {
+        cx.record(vec![StoreRecord::Emergency(Emergency {
             group: group.clone(),
             raised,
             alerts: state.alerts.iter().cloned().collect(),

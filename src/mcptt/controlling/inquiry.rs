@@ -10,14 +10,14 @@ use super::admission::{Waited, check_right, check_service};
 use super::peer::named_user;
 use super::{Controlling, Timer, Usage};
 use crate::base::{Sink, put, text};
-use crate::directory::{Group, Id, Seat, Urgency};
+use crate::directory::{Group, Id, MemberIndex, Urgency};
 use crate::mcptt::info::{self, Info, text_of};
-use crate::mcptt::reach::Reach;
 use crate::mcptt::refusal::write_warning;
+use crate::mcptt::route::PeerRoute;
 use crate::mcptt::{Refusal, Warning, headers, initial_processing, passable};
 use crate::role::{self, Env};
 use crate::sip::agent::DialogKey;
-use crate::sip::transaction::Stored;
+use crate::sip::transaction::StoredRequest;
 use crate::sip::{Method, Parts, Request, Response, Status};
 use crate::timer::TimerId;
 
@@ -27,7 +27,7 @@ new_key_type! { pub struct InquiryKey; }
 const MAX_INQUIRIES: usize = 4096;
 
 pub struct Inquiry {
-    invite: Stored,
+    invite: StoredRequest,
     pub dialog: DialogKey,
     /// The constituents whose owners were asked, each with where.
     asked: Vec<(Id, Id)>,
@@ -53,22 +53,22 @@ impl Controlling {
         if self.inquiries.len() >= MAX_INQUIRIES {
             return Err(Refusal::lack_of_resources());
         }
-        let reach = |part: Id| Some((Reach::group(cx, &self.settings, &self.directory, &part)?, part));
-        let owners: Vec<(Reach, Id)> = parts.into_iter().filter_map(reach).collect();
+        let route = |part: Id| Some((PeerRoute::group(cx, &self.settings, &self.directory, &part)?, part));
+        let owners: Vec<(PeerRoute, Id)> = parts.into_iter().filter_map(route).collect();
         if owners.is_empty() {
             return Err(Refusal::forbidden(Warning::NotAMember));
         }
         let (identity, psi) = (cx.mint(role::CONTROLLING, request.slot), &self.settings.controlling_psi);
         let key = self.inquiries.insert_with_key(|key| Inquiry {
-            invite: Stored::of(request),
+            invite: StoredRequest::of(request),
             dialog: self.agent.admit(cx, request, identity, Usage::Inquiry(key)),
-            asked: owners.iter().map(|(reach, part)| (part.clone(), reach.uri.clone())).collect(),
+            asked: owners.iter().map(|(route, part)| (part.clone(), route.uri.clone())).collect(),
             unanswered: owners.len(),
             refusal: Refusal::forbidden(Warning::NotAMember),
             timer: self.timers.start(cx.now + self.settings.tng1, Timer::Inquiry(key)),
         });
         self.agent.trying(cx, request);
-        for (index, (reach, part)) in (0..).zip(&owners) {
+        for (index, (route, part)) in (0..).zip(&owners) {
             let question = Info {
                 request_uri: text_of(part),
                 calling_user: info.calling_user.clone(),
@@ -76,10 +76,16 @@ impl Controlling {
                 indications: info.indications,
                 ..Info::default()
             };
-            self.agent.ask(cx, &reach.invitation(psi, identity), Method::Options, Usage::Question(key, index), |w| {
-                put!(w, headers::SERVICE, "P-Asserted-Identity: <", psi, ">\r\n");
-                headers::write_bodies(w, &[(info::MEDIA_TYPE, &question)]);
-            });
+            self.agent.request_outside_dialog(
+                cx,
+                &route.addressing(psi, identity),
+                Method::Options,
+                Usage::Question(key, index),
+                |w| {
+                    put!(w, headers::SERVICE, "P-Asserted-Identity: <", psi, ">\r\n");
+                    headers::write_bodies(w, &[(info::MEDIA_TYPE, &question)]);
+                },
+            );
         }
         Ok(())
     }
@@ -185,7 +191,7 @@ impl Controlling {
         Ok(())
     }
 
-    fn authorise_for_controller(&self, group: &Group, seat: Seat, info: &Info<'_>) -> Result<(), Refusal> {
+    fn authorise_for_controller(&self, group: &Group, seat: MemberIndex, info: &Info<'_>) -> Result<(), Refusal> {
         let member = group.member(seat);
         if !self.directory.is_enabled(member.id.as_bytes()) {
             return Err(Refusal::forbidden(Warning::NoGroupCalls));

@@ -8,8 +8,8 @@ use crate::directory::{Id, Member, Urgency};
 use crate::mcptt::record::id_text;
 use crate::media::{SessionKey, Socket};
 use crate::report::{
-    AffiliationView, CallKind, Detail, EmergencyView, Ending, Page, ParticipantState, ParticipantView, Rank,
-    SessionQuery, SessionView, Signal, Stamp,
+    AffiliationView, CallKind, EmergencyView, EndReason, Page, ParticipantState, ParticipantView, Rank, SessionDetail,
+    SessionQuery, SessionView, Signal, Timestamp,
 };
 use crate::role::Env;
 use crate::sip::{Context, Method, agent};
@@ -38,12 +38,12 @@ impl Session {
 }
 
 impl Controlling {
-    fn deadline(&self, timer: Option<TimerId>) -> Option<Stamp> {
-        self.timers.deadline(timer?).map(Stamp)
+    fn deadline(&self, timer: Option<TimerId>) -> Option<Timestamp> {
+        self.timers.deadline(timer?).map(Timestamp)
     }
 
     fn rank(&self, session: &Session) -> Rank {
-        Rank::new(self.urgency(&session.group.id), Stamp(session.log.started), session.identity.secret)
+        Rank::new(self.urgency(&session.group.id), Timestamp(session.log.started), session.identity.secret)
     }
 
     fn view(&self, cx: &Context, key: SessionKey) -> SessionView {
@@ -57,8 +57,8 @@ impl Controlling {
             group: SessionView::called(&session.group, session.caller).to_string(),
             name: session.group.display_name.as_deref().map(String::from),
             caller: session.member(session.caller).id.to_string(),
-            started: Stamp(session.log.started),
-            answered: session.log.answered.map(Stamp),
+            started: Timestamp(session.log.started),
+            answered: session.log.answered.map(Timestamp),
             urgency: self.urgency(&session.group.id),
             talker: self.media.talker(key).map(|leg| session.member(self.legs[leg].seat).id.to_string()),
             participant_count: (session.occupied - session.ringing).saturating_sub(is_caller_waiting.into()),
@@ -85,7 +85,7 @@ impl Controlling {
     }
 
     /// With its participants from seat `from` on.
-    pub fn session(&self, cx: &Context, id: &str, from: usize) -> Option<Detail> {
+    pub fn session(&self, cx: &Context, id: &str, from: usize) -> Option<SessionDetail> {
         let key = self.session_with_id(cx, id)?;
         let (session, state) = (&*self.sessions[key], self.groups.get(&self.sessions[key].group.id));
         let participant = |(place, member): (&super::session::Place, &Member)| {
@@ -105,7 +105,7 @@ impl Controlling {
             })
         };
         let slice = session.group.members_from(from).take(SLICE);
-        Some(Detail {
+        Some(SessionDetail {
             session: self.view(cx, key),
             participants: slice
                 .filter_map(|(seat, member)| participant((&session.seats[seat.index()], member)))
@@ -135,7 +135,7 @@ impl Controlling {
         let group = self.directory.group(group.as_bytes())?;
         let view = |user: &Id| {
             let clients = self.standing(&group.id, user).into_iter().flat_map(|standing| &standing.clients);
-            let clients = clients.map(|(client, expires)| (client.to_string(), Stamp(*expires))).collect();
+            let clients = clients.map(|(client, expires)| (client.to_string(), Timestamp(*expires))).collect();
             AffiliationView { user: user.to_string(), clients }
         };
         let users = group.members_from(from).take(SLICE).map(|(_, member)| &member.id);
@@ -152,23 +152,23 @@ impl Controlling {
 
     /// These three return whether there was such a thing.
     pub fn end_call(&mut self, cx: &mut Env, id: &str) -> bool {
-        self.session_with_id(cx, id).map(|key| self.release(cx, key, Ending::Operator)).is_some()
+        self.session_with_id(cx, id).map(|key| self.release(cx, key, EndReason::Operator)).is_some()
     }
 
     /// The user may join again, unless the group document is changed too.
     pub fn expel(&mut self, cx: &mut Env, id: &str, user: &Id) -> bool {
         let Some(key) = self.session_with_id(cx, id) else { return false };
         let session = &self.sessions[key];
-        let Some(leg) = session.group.seat_of(user.as_bytes()).and_then(|seat| session.seats[seat.index()].leg) else {
+        let Some(leg) = session.group.index_of(user.as_bytes()).and_then(|seat| session.seats[seat.index()].leg) else {
             return false;
         };
         self.note_leg(cx, leg, Signal::Expelled, None);
         match self.legs[leg].state {
-            LegState::Calling(_) => self.release(cx, key, Ending::Operator),
+            LegState::Calling(_) => self.release(cx, key, EndReason::Operator),
             LegState::Ringing(_) => self.member_absent(cx, leg, None),
             LegState::Joined => {
                 self.note_leg(cx, leg, Signal::RequestOut(Method::Bye), None);
-                self.participant_left(cx, leg, agent::Ending::Lost);
+                self.participant_left(cx, leg, agent::DialogEnd::Lost);
             }
         }
         true

@@ -6,12 +6,12 @@ use super::{Controlling, Usage};
 use crate::base::{Sink, put};
 use crate::directory::Id;
 use crate::mcptt::info::{self, Info};
-use crate::mcptt::participating::Vouched;
-use crate::mcptt::reach::Reach;
+use crate::mcptt::participating::Requester;
+use crate::mcptt::route::PeerRoute;
 use crate::mcptt::{Refusal, headers, presence};
 use crate::role::{self, Env};
 use crate::sip::agent::Received;
-use crate::sip::transaction::Stored;
+use crate::sip::transaction::StoredRequest;
 use crate::sip::{Method, Parts, Request, Response};
 
 new_key_type! { pub struct IntroductionKey; }
@@ -33,17 +33,17 @@ impl Controlling {
         cx: &mut Env,
         request: &Request<'_>,
         overloaded: bool,
-        identify: impl FnOnce(&mut Env) -> Option<Vouched>,
+        identify: impl FnOnce(&mut Env) -> Option<Requester>,
     ) {
         if self.agent.absorb(cx, request) || (overloaded && self.sheds(cx, request)) {
             return;
         }
         let outcome = match identify(cx) {
-            Some(Vouched::User(user)) => match self.agent.receive_request(cx, request) {
+            Some(Requester::User(user)) => match self.agent.receive_request(cx, request) {
                 Received::Outside(parts) => self.receive_subscribe(cx, request, &parts, Some(&user)),
                 _ => Ok(()),
             },
-            Some(Vouched::Identity(identity)) => self.ask_for_user(cx, request, &identity),
+            Some(Requester::Identity(identity)) => self.ask_for_user(cx, request, &identity),
             None => Ok(()),
         };
         if let Err(refusal) = outcome {
@@ -56,13 +56,19 @@ impl Controlling {
         if self.introductions.len() >= MAX_INTRODUCTIONS {
             return Err(Refusal::lack_of_resources());
         }
-        let usage = Usage::Introduction(self.introductions.insert(Stored::of(request)));
-        let (reach, token) =
-            (Reach::internal(self.settings.participating_psi.clone()), cx.mint(role::CONTROLLING, request.slot));
-        self.agent.ask(cx, &reach.invitation(&self.settings.controlling_psi, token), Method::Options, usage, |w| {
-            put!(w, "P-Asserted-Identity: <", identity, ">\r\n");
-            headers::write_bodies(w, &[(info::MEDIA_TYPE, &Info::default())]);
-        });
+        let usage = Usage::Introduction(self.introductions.insert(StoredRequest::of(request)));
+        let (route, token) =
+            (PeerRoute::internal(self.settings.participating_psi.clone()), cx.mint(role::CONTROLLING, request.slot));
+        self.agent.request_outside_dialog(
+            cx,
+            &route.addressing(&self.settings.controlling_psi, token),
+            Method::Options,
+            usage,
+            |w| {
+                put!(w, "P-Asserted-Identity: <", identity, ">\r\n");
+                headers::write_bodies(w, &[(info::MEDIA_TYPE, &Info::default())]);
+            },
+        );
         Ok(())
     }
 
@@ -72,7 +78,7 @@ impl Controlling {
         let user = Info::of(&parts).ok().and_then(|info| info::owned_id_in(&info.calling_user));
         let is_unknown = response.is_some_and(|response| response.status.class() == 4);
         subscribe.read(|request| match user {
-            Some(user) => self.receive_client_subscribe(cx, request, false, |_| Some(Vouched::User(user))),
+            Some(user) => self.receive_client_subscribe(cx, request, false, |_| Some(Requester::User(user))),
             None => {
                 let refusal = if is_unknown { Refusal::unknown_user() } else { Refusal::lack_of_resources() };
                 request.reply_statelessly(cx, refusal.status, |w| refusal.write(w, &self.settings.domain));

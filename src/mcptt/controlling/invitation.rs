@@ -11,15 +11,15 @@ use super::non_controlling::PAGE;
 use super::session::{Leg, LegState, Ringing, Session, Template};
 use super::{Controlling, Timer, Usage};
 use crate::base::{Counter, Emit, Sink, put};
-use crate::directory::{Party, Seat, Urgency};
+use crate::directory::{MemberIndex, Party, Urgency};
 use crate::mcptt::info::{self, Info, text_of};
-use crate::mcptt::reach::Reach;
+use crate::mcptt::route::PeerRoute;
 use crate::mcptt::{Warning, floor_request, headers, passable};
 use crate::media::{LegKey, SessionKey, SrtpPolicy};
 use crate::report::Signal;
 use crate::role::Env;
 use crate::sdp::{self, Codec, Description, FloorParams, Local, Remote, Unacceptable};
-use crate::sip::agent::{DialogKey, Invitation, RECV_INFO, interval_demanded_by};
+use crate::sip::agent::{Addressing, DialogKey, RECV_INFO, interval_demanded_by};
 use crate::sip::{Method, Name, Parts, Response, Status, Transport, no_more};
 
 pub fn template(call: &Admitted<'_>, codec: Codec) -> Template {
@@ -38,7 +38,7 @@ pub fn template(call: &Admitted<'_>, codec: Codec) -> Template {
 
 impl Session {
     /// How a request to this seat names it and its group. A controlling function is told which constituent is calling.
-    pub fn addressing(&self, seat: Seat) -> Info<'_> {
+    pub fn addressing(&self, seat: MemberIndex) -> Info<'_> {
         let group = if self.controller == Some(seat) { &self.group.id } else { self.called_group() };
         Info {
             request_uri: text_of(&self.member(seat).id),
@@ -66,11 +66,11 @@ impl Controlling {
     }
 
     /// 10.1.1.4.1.1 for a user, and 10.1.1.4.1.2 for a group.
-    pub(super) fn invite(&mut self, cx: &mut Env, key: SessionKey, seat: Seat) {
+    pub(super) fn invite(&mut self, cx: &mut Env, key: SessionKey, seat: MemberIndex) {
         self.sessions[key].place(seat).was_invited = true;
         let session = &self.sessions[key];
         let member = session.member(seat);
-        let Some(mut reach) = Reach::member(cx, &self.settings, &self.directory, member) else {
+        let Some(mut route) = PeerRoute::member(cx, &self.settings, &self.directory, member) else {
             self.sessions[key].note(cx.now, Some(seat), Signal::Unreachable, None);
             return self.count_absence(cx, key, seat, None);
         };
@@ -95,13 +95,13 @@ impl Controlling {
         let may_be_required = member.is_group() || session.seats[seat.index()].required;
         let limit = self.settings.invitation_timeout.max(if may_be_required { tng1 } else { Duration::ZERO });
         let timer = Some(self.timers.start(cx.now + limit, Timer::Ringing(leg)));
-        let target = reach.hops.remove(0);
+        let target = route.hops.remove(0);
         let ringing = Ringing {
             timer,
-            uri: reach.uri,
+            uri: route.uri,
             target,
-            other_hops: reach.hops,
-            patience: reach.patience,
+            other_hops: route.hops,
+            failover_timeout: route.failover_timeout,
             early_answer: None,
             min_session: 0,
             page: 0,
@@ -128,14 +128,14 @@ impl Controlling {
             broadcast: session.is_broadcast.then_some(true),
             ..addressing
         };
-        let invitation = Invitation {
+        let invitation = Addressing {
             target: ringing.target,
             uri: ringing.uri.as_str(),
             from: if is_gateway { session.called_group() } else { psi }.as_str(),
             to: ringing.uri.as_str(),
             identity: session.identity,
             min_session: ringing.min_session,
-            patience: (!ringing.other_hops.is_empty()).then_some(ringing.patience),
+            failover_timeout: (!ringing.other_hops.is_empty()).then_some(ringing.failover_timeout),
         };
         let dialog = self.agent.invite(cx, &invitation, session.identity.slot, Usage::Leg(key), |w| {
             if is_gateway {
@@ -228,7 +228,7 @@ impl Controlling {
         match party {
             Party::Constituent => self.constituent_answered(cx, key, response, &info),
             Party::Controller => self.media.hand_over_requests(cx, session, true),
-            Party::User | Party::Talkgroup => _ = self.media.greet(cx, key, None),
+            Party::User | Party::Talkgroup => _ = self.media.send_floor_state(cx, key, None),
         }
         // The call's priority may have changed while it rang.
         self.align(cx, key);
@@ -285,7 +285,7 @@ impl Controlling {
         self.member_absent(cx, key, status);
     }
 
-    fn count_absence(&mut self, cx: &mut Env, key: SessionKey, seat: Seat, status: Option<Status>) {
+    fn count_absence(&mut self, cx: &mut Env, key: SessionKey, seat: MemberIndex, status: Option<Status>) {
         self.stop_awaiting(cx, key, seat);
         let session = &mut self.sessions[key];
         // The place goes to a member who was left out for the maximum count.

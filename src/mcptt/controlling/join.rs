@@ -4,11 +4,11 @@ use super::admission::Admitted;
 use super::session::{Calling, Leg, LegState, Session};
 use super::{Controlling, Usage};
 use crate::base::{Counter, Emit, Sink, put};
-use crate::directory::{Member, Party, Seat, Urgency};
+use crate::directory::{Member, MemberIndex, Party, Urgency};
 use crate::mcptt::info::{self, Info, text_of};
 use crate::mcptt::refusal::write_warning;
 use crate::mcptt::{Refusal, Warning, headers};
-use crate::media::floor::{Implicit, Outcome};
+use crate::media::floor::{FloorOutcome, Implicit};
 use crate::media::{LegKey, SessionKey};
 use crate::report::Signal;
 use crate::role::Env;
@@ -28,11 +28,11 @@ pub fn implicit_request(offer: &Remote) -> Option<Implicit> {
 }
 
 /// Our answer, with what became of the implicit floor request. Later offers do not repeat that.
-pub fn with_outcome(local: &Local, implicit: Option<Implicit>, outcome: Outcome) -> Local {
+pub fn with_outcome(local: &Local, implicit: Option<Implicit>, outcome: FloorOutcome) -> Local {
     let mut answer = local.clone();
     if let Some(floor) = &mut answer.floor {
-        floor.implicit_request = outcome != Outcome::Ignored;
-        floor.granted = outcome == Outcome::Granted && implicit == Some(Implicit::Sdp);
+        floor.implicit_request = outcome != FloorOutcome::Ignored;
+        floor.granted = outcome == FloorOutcome::Granted && implicit == Some(Implicit::Sdp);
     }
     answer
 }
@@ -123,7 +123,13 @@ impl Controlling {
     }
 
     /// Seats a member whose INVITE is yet to be answered, and acts on any priority that it asks for.
-    pub(super) fn add_calling_leg(&mut self, cx: &mut Env, key: SessionKey, seat: Seat, call: Admitted<'_>) -> LegKey {
+    pub(super) fn add_calling_leg(
+        &mut self,
+        cx: &mut Env,
+        key: SessionKey,
+        seat: MemberIndex,
+        call: Admitted<'_>,
+    ) -> LegKey {
         let (request, signalling) =
             (call.request, headers::signalling_of(cx, call.request.message, call.request.source.flow));
         if call.member().party == Party::User {
@@ -131,7 +137,7 @@ impl Controlling {
         }
         let session = &mut self.sessions[key];
         session.place(seat).private |= request.message.asks_for_privacy();
-        let part = call.part.as_ref().and_then(|part| session.group.seat_of(part.as_bytes()));
+        let part = call.part.as_ref().and_then(|part| session.group.index_of(part.as_bytes()));
         session.place(seat).part = session.place(seat).part.or(part);
         let session = &self.sessions[key];
         let (leg, addr) = self.media.add_leg(key, Some((&call.remote, signalling)));
@@ -168,8 +174,11 @@ impl Controlling {
         self.note_leg(cx, key, Signal::ResponseOut(Status::OK), warnings[0].or(warnings[1]).map(Warning::text));
         self.mark_joined(cx, key, &calling.offer, calling.signalling);
         let implicit = implicit_request(&calling.offer);
-        let outcome =
-            if opens_floor { self.media.open_floor(cx, key, implicit) } else { self.media.greet(cx, key, implicit) };
+        let outcome = if opens_floor {
+            self.media.open_floor(cx, key, implicit)
+        } else {
+            self.media.send_floor_state(cx, key, implicit)
+        };
         let floor_state = (self.party_of(key) == Party::Controller).then(|| self.floor_state(cx, key));
         let (leg, settings) = (&self.legs[key], &self.settings);
         let group = || Info { calling_group: text_of(self.sessions[leg.session].called_group()), ..Info::default() };
@@ -188,7 +197,7 @@ impl Controlling {
             let bodies: [(&str, &dyn Emit); 2] = [(sdp::MEDIA_TYPE, &answer), (info::MEDIA_TYPE, &info)];
             headers::write_bodies(w, &bodies[..1 + usize::from(info.is_some())]);
         });
-        if outcome != Outcome::Ignored {
+        if outcome != FloorOutcome::Ignored {
             self.legs[key].local.raise_version();
         }
     }

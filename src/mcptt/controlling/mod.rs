@@ -10,7 +10,6 @@ mod checkpoint;
 mod chores;
 mod conference;
 mod constituents;
-mod custody;
 mod emergency;
 mod groups;
 mod inquiry;
@@ -27,6 +26,7 @@ mod release;
 mod renegotiation;
 mod session;
 mod setup;
+mod slot_migration;
 mod suspect;
 mod temporary;
 
@@ -47,16 +47,16 @@ use self::session::{Leg, Session};
 use self::suspect::Suspect;
 use super::info::{self, Info};
 use super::record::report_refusal;
-use super::{Refusal, Settings, floor_request, headers, is_psi, presence};
+use super::{McpttSettings, Refusal, floor_request, headers, is_psi, presence};
 use crate::base::{Addr, Counter, Gauges, PrehashedMap, Slot, Time};
 use crate::directory::{Directory, Id};
-use crate::journal::{Pending, Receipt};
-use crate::media::{self, LegKey, Plane, SessionKey};
-use crate::report::{Ending, Signal};
+use crate::journal::{Pending, PendingResponse};
+use crate::media::{self, LegKey, MediaPlane, SessionKey};
+use crate::report::{EndReason, Signal};
 use crate::role::{self, Env};
 use crate::sdp;
-use crate::sip::agent::{Agent, Capabilities, Cause, DialogKey, Event, Received};
-use crate::sip::transaction::Stored;
+use crate::sip::agent::{Agent, Capabilities, Cause, DialogEvent, DialogKey, Received};
+use crate::sip::transaction::StoredRequest;
 use crate::sip::{Context, Method, Parts, Request, Response, Status, Token, Uri, no_more};
 use crate::timer::{TimerId, Wheel};
 
@@ -135,10 +135,10 @@ pub enum Addressee {
 }
 
 pub struct Controlling {
-    settings: Arc<Settings>,
+    settings: Arc<McpttSettings>,
     directory: Arc<Directory>,
     agent: Agent<Usage>,
-    pub media: Plane,
+    pub media: MediaPlane,
     /// Only the groups of which there is something to remember.
     groups: HashMap<Id, GroupState>,
     sessions: SecondaryMap<SessionKey, Box<Session>>,
@@ -147,7 +147,7 @@ pub struct Controlling {
     subscribers: SlotMap<SubscriberKey, Subscriber>,
     watchers: SlotMap<SubscriberKey, Watcher>,
     publishing: Pending<(Id, Id)>,
-    introductions: SlotMap<IntroductionKey, Stored>,
+    introductions: SlotMap<IntroductionKey, StoredRequest>,
     inquiries: SlotMap<InquiryKey, Inquiry>,
     /// For a group and a user whom we have vouched for, the temporary group that their next call to it is for.
     referrals: HashMap<(Id, Id), (Id, TimerId)>,
@@ -157,7 +157,7 @@ pub struct Controlling {
 }
 
 impl Controlling {
-    pub fn new(settings: Arc<Settings>, directory: Arc<Directory>, media: Plane) -> Controlling {
+    pub fn new(settings: Arc<McpttSettings>, directory: Arc<Directory>, media: MediaPlane) -> Controlling {
         Controlling {
             agent: Agent::new(&CAPABILITIES, settings.session_timer),
             settings,
@@ -180,21 +180,21 @@ impl Controlling {
     }
 
     /// Running calls keep the group documents that they began with.
-    pub fn reconfigure(&mut self, settings: Arc<Settings>, directory: Arc<Directory>) {
+    pub fn reconfigure(&mut self, settings: Arc<McpttSettings>, directory: Arc<Directory>) {
         if !Arc::ptr_eq(&self.directory, &directory) {
             self.review_affiliations();
         }
         (self.settings, self.directory) = (settings, directory);
     }
 
-    pub fn committed(&mut self, cx: &mut Env, receipt: &Receipt, stored: bool) {
-        self.publishing.settle(receipt);
-        self.agent.respond(cx, receipt.transaction, receipt.status(stored), |w| receipt.write(w, stored));
+    pub fn committed(&mut self, cx: &mut Env, response: &PendingResponse, stored: bool) {
+        self.publishing.settle(response);
+        self.agent.respond(cx, response.transaction, response.status(stored), |w| response.write(w, stored));
     }
 
     pub fn release_all(&mut self, cx: &mut Env) {
         for session in self.sessions.keys().collect::<Vec<_>>() {
-            self.release(cx, session, Ending::Shutdown);
+            self.release(cx, session, EndReason::Shutdown);
         }
         for inquiry in self.inquiries.keys().collect::<Vec<_>>() {
             self.give_up_inquiry(cx, inquiry);
@@ -287,7 +287,7 @@ impl Controlling {
         }
     }
 
-    fn handle(&mut self, cx: &mut Env, usage: Usage, event: Event, cause: Cause<'_, '_>) {
+    fn handle(&mut self, cx: &mut Env, usage: Usage, event: DialogEvent, cause: Cause<'_, '_>) {
         self.clear_suspect();
         let leg = match usage {
             Usage::Subscription(subscriber) => return self.handle_subscription(cx, subscriber, event),
@@ -296,7 +296,7 @@ impl Controlling {
             Usage::Question(inquiry, index) => return self.inquiry_answered(cx, inquiry, index, cause.response()),
             Usage::Inquiry(inquiry) => {
                 match (event, cause) {
-                    (Event::Ended(_), _) => _ = self.end_inquiry(inquiry),
+                    (DialogEvent::Ended(_), _) => _ = self.end_inquiry(inquiry),
                     (_, Cause::Request(request, _)) => self.agent.reply(cx, request, Status::FORBIDDEN, no_more),
                     _ => {}
                 }
@@ -306,7 +306,7 @@ impl Controlling {
             Usage::Leg(leg) => {
                 // Its session has ended, and its turn to be released had not come yet.
                 self.drop_leg(cx, leg);
-                if let (Event::Request, Cause::Request(request, _)) = (event, cause) {
+                if let (DialogEvent::Request, Cause::Request(request, _)) = (event, cause) {
                     self.agent.reply(cx, request, Status::DOES_NOT_EXIST, no_more);
                 }
                 return;
@@ -315,19 +315,19 @@ impl Controlling {
         self.sessions[self.legs[leg].session].seat_changed(cx, self.legs[leg].seat);
         self.note_event(cx, leg, event, cause);
         match (event, cause) {
-            (Event::Progress, Cause::Response(response)) => self.member_progressed(cx, leg, response),
-            (Event::Answered, Cause::Response(response)) => self.member_answered(cx, leg, response),
-            (Event::Refused(_), Cause::Response(response)) => self.invitation_failed(cx, leg, Some(response)),
-            (Event::Refused(_), _) => self.invitation_failed(cx, leg, None),
-            (Event::Slow, _) => _ = self.try_next_hop(cx, leg),
-            (Event::Offer, Cause::Request(request, parts)) => self.receive_offer(cx, leg, request, parts),
-            (Event::Acknowledged, Cause::Request(request, parts)) => self.acknowledged(cx, leg, request, parts),
-            (Event::Renegotiated(_), Cause::Response(response)) if self.legs[leg].is_resuming => {
+            (DialogEvent::Progress, Cause::Response(response)) => self.member_progressed(cx, leg, response),
+            (DialogEvent::Answered, Cause::Response(response)) => self.member_answered(cx, leg, response),
+            (DialogEvent::Refused(_), Cause::Response(response)) => self.invitation_failed(cx, leg, Some(response)),
+            (DialogEvent::Refused(_), _) => self.invitation_failed(cx, leg, None),
+            (DialogEvent::NoResponseYet, _) => _ = self.try_next_hop(cx, leg),
+            (DialogEvent::Offer, Cause::Request(request, parts)) => self.receive_offer(cx, leg, request, parts),
+            (DialogEvent::Acknowledged, Cause::Request(request, parts)) => self.acknowledged(cx, leg, request, parts),
+            (DialogEvent::Renegotiated(_), Cause::Response(response)) if self.legs[leg].is_resuming => {
                 self.resumed(cx, leg, response)
             }
-            (Event::Renegotiated(_), Cause::Response(response)) => self.renegotiated(cx, leg, response),
-            (Event::ReinviteDue, _) => self.reinvite(cx, leg),
-            (Event::Request, Cause::Request(request, parts))
+            (DialogEvent::Renegotiated(_), Cause::Response(response)) => self.renegotiated(cx, leg, response),
+            (DialogEvent::ReinviteDue, _) => self.reinvite(cx, leg),
+            (DialogEvent::Request, Cause::Request(request, parts))
                 if matches!(request.method, Method::Info | Method::Message) =>
             {
                 match self.take_floor_request(cx, leg, parts) {
@@ -335,8 +335,10 @@ impl Controlling {
                     Err(refusal) => self.refuse(cx, request, None, &refusal),
                 }
             }
-            (Event::Request, Cause::Request(request, _)) => self.agent.reply(cx, request, Status::FORBIDDEN, no_more),
-            (Event::Ended(ending), _) => self.participant_left(cx, leg, ending),
+            (DialogEvent::Request, Cause::Request(request, _)) => {
+                self.agent.reply(cx, request, Status::FORBIDDEN, no_more)
+            }
+            (DialogEvent::Ended(ending), _) => self.participant_left(cx, leg, ending),
             _ => {}
         }
     }
@@ -350,10 +352,10 @@ impl Controlling {
     fn handle_media_events(&mut self, cx: &mut Env) {
         while let Some(event) = self.media.poll_event() {
             match event {
-                media::Event::Inactive(session) => self.release(cx, session, Ending::Inactive),
-                media::Event::Granted(leg) => self.note_leg(cx, leg, Signal::FloorGranted, None),
-                media::Event::Drained(session) => self.release_if_deserted(cx, session),
-                media::Event::Moved(leg, addr) => self.move_leg(cx, leg, addr),
+                media::MediaEvent::Inactive(session) => self.release(cx, session, EndReason::Inactive),
+                media::MediaEvent::Granted(leg) => self.note_leg(cx, leg, Signal::FloorGranted, None),
+                media::MediaEvent::Drained(session) => self.release_if_deserted(cx, session),
+                media::MediaEvent::Moved(leg, addr) => self.move_leg(cx, leg, addr),
             }
         }
     }
@@ -371,7 +373,7 @@ impl Controlling {
             match timer {
                 Timer::Tng1(session) => self.tng1_expired(cx, session),
                 Timer::Tng2(group) => self.tng2_expired(cx, &group),
-                Timer::Tng3(session) => self.release(cx, session, Ending::TooLong),
+                Timer::Tng3(session) => self.release(cx, session, EndReason::TooLong),
                 Timer::Ringing(leg) => {
                     self.note_leg(cx, leg, Signal::RangOut, None);
                     self.member_absent(cx, leg, None);

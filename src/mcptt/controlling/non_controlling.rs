@@ -13,11 +13,11 @@ use super::peer::Function;
 use super::session::LegState;
 use super::{Controlling, Timer};
 use crate::base::text;
-use crate::directory::{Group, Id, Member, Party, Rights, Seat, Trust, Urgency};
+use crate::directory::{Group, Id, Member, MemberIndex, Party, Rights, Trust, Urgency};
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::member_list::MemberList;
-use crate::mcptt::reach::route_for;
 use crate::mcptt::refusal::write_warning;
+use crate::mcptt::route::route_for;
 use crate::mcptt::{Refusal, Warning, floor_request, headers};
 use crate::media::{LegKey, SessionKey};
 use crate::report::Signal;
@@ -76,7 +76,11 @@ impl Controlling {
     /// The group with a seat for the temporary group, if it can be part of that now.
     ///
     /// A temporary group takes a controlling function only as its call begins, so the calls always form a tree.
-    pub(super) fn seat_controller(&self, mut group: Arc<Group>, temporary: &Id) -> Result<(Arc<Group>, Seat), Refusal> {
+    pub(super) fn seat_controller(
+        &self,
+        mut group: Arc<Group>,
+        temporary: &Id,
+    ) -> Result<(Arc<Group>, MemberIndex), Refusal> {
         let session = self.ongoing(&group.id).map(|session| &*self.sessions[session]);
         let current = session.filter(|session| session.controller.is_some() || group.is_temporary());
         let is_seated =
@@ -145,7 +149,7 @@ impl Controlling {
         let session = &mut self.sessions[key];
         let former = std::mem::replace(&mut session.originator, originator);
         let session = &self.sessions[key];
-        let Some(seat) = former.and_then(|former| session.group.seat_of(former.as_bytes())) else { return };
+        let Some(seat) = former.and_then(|former| session.group.index_of(former.as_bytes())) else { return };
         let member = session.member(seat);
         if !session.is_invitee(seat) || session.holds_place(seat) || !self.takes_part(&session.group, member) {
             return;

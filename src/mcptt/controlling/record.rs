@@ -3,17 +3,17 @@
 use super::Controlling;
 use super::session::{LegState, Session};
 use crate::base::{Time, text};
-use crate::directory::Seat;
+use crate::directory::MemberIndex;
 use crate::mcptt::headers;
 use crate::mcptt::record::id_text;
 use crate::media::{LegKey, SessionKey};
-use crate::report::{CallKind, Ending, Finished, Report, Signal};
+use crate::report::{CallKind, EndReason, EndedSession, Report, Signal};
 use crate::role::Env;
-use crate::sip::agent::{self, Cause, Event};
+use crate::sip::agent::{self, Cause, DialogEvent};
 use crate::sip::{Context, Method};
 
 impl Session {
-    pub fn note(&mut self, now: Time, seat: Option<Seat>, signal: Signal, warning: Option<&str>) {
+    pub fn note(&mut self, now: Time, seat: Option<MemberIndex>, signal: Signal, warning: Option<&str>) {
         let explains = signal != Signal::FloorGranted
             && seat.is_none_or(|seat| seat == self.caller || self.seats[seat.index()].required);
         self.log.add(now, seat, signal, warning, explains);
@@ -21,7 +21,7 @@ impl Session {
 
     /// Remembers who is missing as the caller gets its final response.
     pub fn note_missing(&mut self, is_present: impl Fn(LegKey) -> bool) {
-        let is_missing = |seat: &Seat| {
+        let is_missing = |seat: &MemberIndex| {
             let place = &self.seats[seat.index()];
             place.required && !place.leg.is_some_and(&is_present)
         };
@@ -42,27 +42,27 @@ impl Controlling {
     }
 
     /// Logs the message, or the silence, behind an event.
-    pub(super) fn note_event(&mut self, cx: &Env, key: LegKey, event: Event, cause: Cause<'_, '_>) {
+    pub(super) fn note_event(&mut self, cx: &Env, key: LegKey, event: DialogEvent, cause: Cause<'_, '_>) {
         if !cx.reports.are_wanted {
             return;
         }
         match (event, cause) {
-            (Event::Acknowledged | Event::Slow | Event::ReinviteDue, _) => {}
+            (DialogEvent::Acknowledged | DialogEvent::NoResponseYet | DialogEvent::ReinviteDue, _) => {}
             (_, Cause::Request(request, _)) => self.note_leg(cx, key, Signal::RequestIn(request.method), None),
             (_, Cause::Response(response)) => {
                 let warning = headers::warnings(response.message).next().map(text::lossy);
                 self.note_leg(cx, key, Signal::ResponseIn(response.status), warning.as_deref());
             }
-            (Event::Ended(agent::Ending::Cancelled | agent::Ending::Bye), _) => {}
-            (Event::Ended(_), _) => self.note_leg(cx, key, Signal::Lost, None),
+            (DialogEvent::Ended(agent::DialogEnd::Cancelled | agent::DialogEnd::Bye), _) => {}
+            (DialogEvent::Ended(_), _) => self.note_leg(cx, key, Signal::Lost, None),
             _ => self.note_leg(cx, key, Signal::Unreachable, None),
         }
     }
 
     /// Takes a session that has just been removed, while its legs still stand.
-    pub(super) fn report_end(&self, cx: &mut Env, mut session: Box<Session>, ending: Ending) {
+    pub(super) fn report_end(&self, cx: &mut Env, mut session: Box<Session>, ending: EndReason) {
         // A call that goes on elsewhere is reported there.
-        if !cx.reports.are_wanted || (ending == Ending::Moved && session.setup.is_none()) {
+        if !cx.reports.are_wanted || (ending == EndReason::Moved && session.setup.is_none()) {
             return;
         }
         let (group, ended, mut attended) = (session.group.clone(), cx.now, Vec::new());
@@ -77,6 +77,6 @@ impl Controlling {
         }
         let (id, kind) = (id_text(cx, session.identity), CallKind::of(&group, session.is_broadcast));
         let (caller, log) = (session.caller, session.log);
-        cx.report(|| Report::Finished(Box::new(Finished { id, kind, group, caller, attended, log, ending, ended })));
+        cx.report(|| Report::Ended(Box::new(EndedSession { id, kind, group, caller, attended, log, ending, ended })));
     }
 }

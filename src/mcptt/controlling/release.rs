@@ -4,14 +4,14 @@ use super::chores::Chore;
 use super::session::{LegState, Place, Session};
 use super::{Controlling, LegKey};
 use crate::base::{Counter, Sink, put};
-use crate::directory::{Party, Seat};
+use crate::directory::{MemberIndex, Party};
 use crate::media::SessionKey;
-use crate::report::{Ending, Signal};
+use crate::report::{EndReason, Signal};
 use crate::role::Env;
 use crate::sip::{Method, Status, agent, no_more};
 
 impl Controlling {
-    pub(super) fn participant_left(&mut self, cx: &mut Env, leg: LegKey, ending: agent::Ending) {
+    pub(super) fn participant_left(&mut self, cx: &mut Env, leg: LegKey, ending: agent::DialogEnd) {
         let Some((key, seat)) = self.session_of(leg) else { return };
         if matches!(self.legs[leg].state, LegState::Ringing(_)) {
             return self.member_absent(cx, leg, None);
@@ -19,19 +19,19 @@ impl Controlling {
         self.drop_leg(cx, leg);
         let session = &self.sessions[key];
         if (seat == session.caller && session.setup.is_some()) || self.ends_without(session, seat) {
-            return self.release(cx, key, Ending::CallerLeft);
+            return self.release(cx, key, EndReason::CallerLeft);
         }
         let split_from = (session.member(seat).party == Party::Controller).then(|| session.group.clone());
         self.decide(cx, key, None);
         self.release_if_deserted(cx, key);
         split_from.iter().for_each(|group| self.forget_controller(cx, group));
-        if ending == agent::Ending::Bye {
+        if ending == agent::DialogEnd::Bye {
             self.remind_caller(cx, key);
         }
     }
 
     /// Whether the call cannot go on without this member. In a broadcast nobody else may talk.
-    pub(super) fn ends_without(&self, session: &Session, seat: Seat) -> bool {
+    pub(super) fn ends_without(&self, session: &Session, seat: MemberIndex) -> bool {
         let by_policy = (self.settings.release_when_caller_leaves && session.group.invites_members)
             || session.member(seat).party == Party::Controller;
         seat == session.caller
@@ -60,12 +60,12 @@ impl Controlling {
         let is_link = |place: &Place| place.leg.is_some_and(|leg| self.party_of(leg) == Party::Constituent);
         let has_link = || session.group.is_temporary() && session.seats.iter().any(is_link);
         if is_deserted && !has_link() && !self.media.has_unplayed_speech(key) {
-            self.release(cx, key, Ending::Deserted);
+            self.release(cx, key, EndReason::Deserted);
         }
     }
 
     /// The group is free for a new call at once. BYE and CANCEL follow as the shard has time.
-    pub(super) fn release(&mut self, cx: &mut Env, key: SessionKey, ending: Ending) {
+    pub(super) fn release(&mut self, cx: &mut Env, key: SessionKey, ending: EndReason) {
         let Some(mut session) = self.sessions.remove(key) else { return };
         self.media.remove_session(key);
         self.by_identity.remove(&session.identity.secret);
@@ -77,7 +77,7 @@ impl Controlling {
             self.timers.clear(&mut setup.tng1);
             if let Some(caller) = session.seats[session.caller.index()].leg {
                 self.agent.refuse(cx, self.legs[caller].dialog, Status::TEMPORARILY_UNAVAILABLE, no_more);
-                if !matches!(ending, Ending::Abandoned(_) | Ending::TooFew(_)) {
+                if !matches!(ending, EndReason::Abandoned(_) | EndReason::TooFew(_)) {
                     session.note(
                         cx.now,
                         Some(session.caller),

@@ -10,12 +10,12 @@ use crate::directory::{Party, Urgency};
 use crate::mcptt::info::{self, Info, text_of};
 use crate::mcptt::refusal::write_warning;
 use crate::mcptt::{Refusal, Warning, headers};
-use crate::media::floor::Outcome;
+use crate::media::floor::FloorOutcome;
 use crate::media::{LegKey, Signalling};
 use crate::report::Signal;
 use crate::role::Env;
 use crate::sdp::{self, Description, Unacceptable};
-use crate::sip::agent::Ending;
+use crate::sip::agent::DialogEnd;
 use crate::sip::{Method, Parts, Request, Response, Status, no_more};
 
 impl Controlling {
@@ -64,7 +64,7 @@ impl Controlling {
         self.raise(cx, key, asked, originator(cx, member, &info));
         let takes_events = self.takes_events(cx, &self.sessions[session], seat);
         let leg = &mut self.legs[key];
-        let (mut implicit, mut outcome) = (None, Outcome::Ignored);
+        let (mut implicit, mut outcome) = (None, FloorOutcome::Ignored);
         if let Some((offer, remote)) = offer.zip(remote) {
             leg.local.revise(|local| {
                 local.events = remote.events.filter(|_| takes_events);
@@ -78,7 +78,7 @@ impl Controlling {
                 _ => self.media.negotiated(cx, key, &remote, &leg.local, signalling),
             }
             if implicit.is_some() {
-                outcome = self.media.greet(cx, key, implicit);
+                outcome = self.media.send_floor_state(cx, key, implicit);
             }
         } else if request.method == Method::Invite {
             leg.awaits_answer = true;
@@ -86,7 +86,7 @@ impl Controlling {
             self.agent.accept(cx, leg.dialog, no_more);
             return Ok(());
         }
-        let has_outcome = outcome != Outcome::Ignored;
+        let has_outcome = outcome != FloorOutcome::Ignored;
         if has_outcome {
             leg.local.raise_version();
         }
@@ -118,7 +118,7 @@ impl Controlling {
         match self.party_of(key) {
             Party::Controller => self.controller_acknowledged(cx, key),
             // What it was told before it had our 200 came from an address that it did not know.
-            Party::Constituent => _ = self.media.greet(cx, key, None),
+            Party::Constituent => _ = self.media.send_floor_state(cx, key, None),
             Party::User | Party::Talkgroup => {}
         }
         self.align(cx, key);
@@ -129,7 +129,7 @@ impl Controlling {
         match self.read_answer(key, parts) {
             Ok(remote) => self.media.negotiated(cx, key, &remote, &self.legs[key].local, signalling),
             Err(Unacceptable::Missing) => {}
-            Err(_) => self.participant_left(cx, key, Ending::Lost),
+            Err(_) => self.participant_left(cx, key, DialogEnd::Lost),
         }
         self.session_of(key).is_some()
     }

@@ -10,7 +10,7 @@ use super::acknowledged::{AcknowledgedSetup, Outlook};
 use super::constituents::Merging;
 use super::interworking::keying_of;
 use crate::base::{Hex, Secret, Sink, put};
-use crate::directory::{Group, Id, Member, Party, Right, Seat, Urgency};
+use crate::directory::{Group, Id, Member, MemberIndex, Party, Right, Urgency};
 use crate::mcptt::info::Indications;
 use crate::media::floor::Indicator;
 use crate::media::{LegKey, Participant, SessionKey, Signalling};
@@ -27,11 +27,11 @@ pub struct Session {
     pub identity: Token,
     /// As it was when the call began.
     pub group: Arc<Group>,
-    pub caller: Seat,
+    pub caller: MemberIndex,
     /// The user who began the call, where the caller is another server's group.
     pub originator: Option<Id>,
     /// The seat of the temporary group that this call is part of, while that has a leg.
-    pub controller: Option<Seat>,
+    pub controller: Option<MemberIndex>,
     pub merging: Option<Box<Merging>>,
     pub seats: Vec<Place>,
     /// The seats that have a leg, joined or not.
@@ -39,7 +39,7 @@ pub struct Session {
     /// Invitations with no final response.
     pub ringing: u32,
     /// Members not yet invited, in seat order. The first `quota` are about to be; the rest are the reserve.
-    pub uninvited: VecDeque<Seat>,
+    pub uninvited: VecDeque<MemberIndex>,
     pub quota: u32,
     pub invitation: Template,
     pub is_broadcast: bool,
@@ -64,7 +64,7 @@ pub struct Place {
     pub has_attended: bool,
     pub was_invited: bool,
     /// The constituent that the member takes part through.
-    pub part: Option<Seat>,
+    pub part: Option<MemberIndex>,
 }
 
 /// What all of a session's invitations share.
@@ -89,7 +89,7 @@ pub struct Setup {
 
 pub struct Leg {
     pub session: SessionKey,
-    pub seat: Seat,
+    pub seat: MemberIndex,
     pub dialog: DialogKey,
     pub state: LegState,
     pub local: Local,
@@ -121,7 +121,7 @@ pub struct Ringing {
     pub target: Target,
     /// Where to try if this attempt fails, or is silent for `patience`.
     pub other_hops: Targets,
-    pub patience: Duration,
+    pub failover_timeout: Duration,
     /// The answer in a provisional response, which the 200 need not repeat.
     pub early_answer: Option<Remote>,
     /// The Min-SE of a 422, or zero.
@@ -147,7 +147,7 @@ impl Place {
 impl Leg {
     pub fn new(
         session: SessionKey,
-        seat: Seat,
+        seat: MemberIndex,
         dialog: DialogKey,
         state: LegState,
         local: Local,
@@ -176,7 +176,7 @@ impl Leg {
 
 impl Session {
     /// With nobody in it, and no set-up.
-    pub fn new(identity: Token, group: Arc<Group>, caller: Seat, invitation: Template, log: CallLog) -> Session {
+    pub fn new(identity: Token, group: Arc<Group>, caller: MemberIndex, invitation: Template, log: CallLog) -> Session {
         Session {
             identity,
             seats: vec![Place::default(); group.len()],
@@ -199,11 +199,11 @@ impl Session {
         }
     }
 
-    pub fn member(&self, seat: Seat) -> &Member {
+    pub fn member(&self, seat: MemberIndex) -> &Member {
         self.group.member(seat)
     }
 
-    pub fn place(&mut self, seat: Seat) -> &mut Place {
+    pub fn place(&mut self, seat: MemberIndex) -> &mut Place {
         &mut self.seats[seat.index()]
     }
 
@@ -228,37 +228,37 @@ impl Session {
 
     /// A user whom a constituent has brought into the call, and that constituent.
     pub fn enlisted(&self, user: &[u8]) -> Option<(&Member, &Id)> {
-        let seat = self.group.seat_of(user)?;
+        let seat = self.group.index_of(user)?;
         Some((self.member(seat), &self.member(self.seats[seat.index()].part?).id))
     }
 
     /// The constituent that a member is called for, if the call is a temporary group's.
-    pub fn associated_group(&self, seat: Seat) -> Option<&Id> {
+    pub fn associated_group(&self, seat: MemberIndex) -> Option<&Id> {
         let part = self.seats[seat.index()].part.map(|part| &self.member(part).id);
         part.or(self.controller.map(|_| &self.group.id)).filter(|_| !self.member(seat).is_group())
     }
 
     /// Whether the seat is a user's, other than the one who began the call.
-    pub fn is_invitee(&self, seat: Seat) -> bool {
+    pub fn is_invitee(&self, seat: MemberIndex) -> bool {
         let member = self.member(seat);
         !member.is_group() && seat != self.caller && self.originator.as_ref() != Some(&member.id)
     }
 
     /// Whether a member has a leg, or is about to be invited.
-    pub fn holds_place(&self, seat: Seat) -> bool {
+    pub fn holds_place(&self, seat: MemberIndex) -> bool {
         self.seats[seat.index()].leg.is_some()
             || self.uninvited.binary_search(&seat).is_ok_and(|index| index < self.quota as usize)
     }
 
     /// Adds a member to those to invite, or to the reserve if the call is full.
-    pub fn enqueue(&mut self, seat: Seat) {
+    pub fn enqueue(&mut self, seat: MemberIndex) {
         if let Err(index) = self.uninvited.binary_search(&seat) {
             self.quota += u32::from(!self.is_full());
             self.uninvited.insert(index, seat);
         }
     }
 
-    pub fn dequeue(&mut self, seat: Seat) {
+    pub fn dequeue(&mut self, seat: MemberIndex) {
         if let Ok(index) = self.uninvited.binary_search(&seat) {
             self.uninvited.remove(index);
             self.quota -= u32::from(index < self.quota as usize);
@@ -266,15 +266,15 @@ impl Session {
     }
 
     /// The seat of a user who is a member now, though perhaps not when the call began.
-    pub fn seat_for(&mut self, member: &Member) -> Seat {
-        self.group.seat_of(member.id.as_bytes()).unwrap_or_else(|| {
+    pub fn seat_for(&mut self, member: &Member) -> MemberIndex {
+        self.group.index_of(member.id.as_bytes()).unwrap_or_else(|| {
             self.seats.push(Place::default());
             Arc::make_mut(&mut self.group).add_member(member.clone())
         })
     }
 
     /// The member's MCPTT ID, or the alias that stands for it in this session (10.1.1.4.1.1 note 4).
-    pub fn public_name(&self, secret: &Secret, seat: Seat) -> Id {
+    pub fn public_name(&self, secret: &Secret, seat: MemberIndex) -> Id {
         let id = &self.member(seat).id;
         if !self.seats[seat.index()].private || self.member(seat).is_group() {
             return id.clone();
@@ -311,7 +311,7 @@ impl Controlling {
     }
 
     /// `None` once the leg is gone or its session has ended.
-    pub(super) fn session_of(&self, leg: LegKey) -> Option<(SessionKey, Seat)> {
+    pub(super) fn session_of(&self, leg: LegKey) -> Option<(SessionKey, MemberIndex)> {
         let leg = self.legs.get(leg)?;
         self.suspect(leg.session);
         self.sessions.contains_key(leg.session).then_some((leg.session, leg.seat))
@@ -322,7 +322,7 @@ impl Controlling {
     }
 
     /// Whether a member may key by RFC 4733 events: a plain phone, or a gateway that is set to.
-    pub(super) fn takes_events(&self, cx: &Env, session: &Session, seat: Seat) -> bool {
+    pub(super) fn takes_events(&self, cx: &Env, session: &Session, seat: MemberIndex) -> bool {
         let part = || self.directory.group(session.associated_group(seat)?.as_bytes());
         match session.member(seat).party {
             Party::User => session.group.plain_phones || part().is_some_and(|part| part.plain_phones),
@@ -370,7 +370,7 @@ impl Controlling {
         }
         self.media.connect(cx, key, participant);
         if member.party == Party::Controller {
-            self.media.follow(cx, key);
+            self.media.follow_controller(cx, key);
         }
         let (session, seat) = (leg.session, leg.seat);
         self.roster_changed(cx, session, seat);

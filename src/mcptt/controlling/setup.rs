@@ -9,11 +9,11 @@ use super::invitation::template;
 use super::session::{Session, Setup};
 use super::{Controlling, Timer};
 use crate::base::Counter;
-use crate::directory::{Party, Seat, Urgency};
+use crate::directory::{MemberIndex, Party, Urgency};
 use crate::mcptt::Warning;
 use crate::mcptt::refusal::write_warning;
 use crate::media::SessionKey;
-use crate::report::{CallLog, Ending, Report, Signal};
+use crate::report::{CallLog, EndReason, Report, Signal};
 use crate::role::{self, Env};
 use crate::sdp::Codec;
 use crate::sip::Status;
@@ -31,7 +31,7 @@ impl Controlling {
             let is_caller = seat == call.seat || originator.as_ref() == Some(&member.id);
             group.invites_members && !is_caller && self.takes_part(&group, member)
         });
-        let uninvited: VecDeque<Seat> = invitees.map(|(seat, _)| seat).collect();
+        let uninvited: VecDeque<MemberIndex> = invitees.map(|(seat, _)| seat).collect();
         let quota = (uninvited.len() as u32)
             .min(group.max_participants.map_or(u32::MAX, |most| most - u32::from(!is_controlled)));
         let log = CallLog::new(cx.now, self.urgency(&group.id), cx.reports.are_wanted);
@@ -73,7 +73,7 @@ impl Controlling {
     }
 
     /// Makes the set-up, if it is still under way, wait for a member who is not in the session.
-    pub(super) fn await_required(&mut self, cx: &mut Env, key: SessionKey, seat: Seat) {
+    pub(super) fn await_required(&mut self, cx: &mut Env, key: SessionKey, seat: MemberIndex) {
         let session = &mut *self.sessions[key];
         let place = &mut session.seats[seat.index()];
         let Some(setup) = session.setup.as_mut().filter(|_| !place.required) else { return };
@@ -109,7 +109,7 @@ impl Controlling {
     }
 
     /// A member is now in the session, by invitation or of their own accord.
-    pub(super) fn count_acceptance(&mut self, cx: &mut Env, key: SessionKey, seat: Seat) {
+    pub(super) fn count_acceptance(&mut self, cx: &mut Env, key: SessionKey, seat: MemberIndex) {
         let session = &mut self.sessions[key];
         let required = session.place(seat).required;
         match &mut session.setup {
@@ -197,6 +197,6 @@ impl Controlling {
             self.agent.refuse(cx, self.legs[leg].dialog, status, |w| write_warning(w, &self.settings.domain, text));
             self.note_leg(cx, leg, Signal::ResponseOut(status), Some(text));
         }
-        self.release(cx, key, if warning.is_some() { Ending::Abandoned(status) } else { Ending::TooFew(status) });
+        self.release(cx, key, if warning.is_some() { EndReason::Abandoned(status) } else { EndReason::TooFew(status) });
     }
 }

@@ -3,7 +3,7 @@
 use super::Controlling;
 use crate::base::Addr;
 use crate::media::{SessionKey, Socket};
-use crate::report::Ending;
+use crate::report::EndReason;
 use crate::role::Env;
 
 #[derive(Clone, Copy)]
@@ -29,6 +29,6 @@ impl Controlling {
             Suspect::Session(session) => Some(session),
             Suspect::Sender(socket, from) => Some(self.legs.get(self.media.leg_at(socket, from)?)?.session),
         });
-        session.into_iter().for_each(|session| self.release(cx, session, Ending::Fault));
+        session.into_iter().for_each(|session| self.release(cx, session, EndReason::Fault));
     }
 }

@@ -4,21 +4,21 @@ use std::sync::Arc;
 
 use super::Controlling;
 use super::admission::Waited;
-use crate::directory::{Group, Id, Member, Seat, Urgency};
+use crate::directory::{Group, Id, Member, MemberIndex, Urgency};
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::{Refusal, Warning, initial_processing, usable};
 use crate::role::Env;
 
 pub enum Caller {
     /// With the constituent that they take part through, if any.
-    Seated(Arc<Group>, Seat, Option<Id>),
+    Seated(Arc<Group>, MemberIndex, Option<Id>),
     /// Only the owners of these constituents can tell whether they may call.
     Unknown(Arc<Group>, Vec<Id>),
 }
 
 /// A temporary group's own document lists few users or none, so its copy is cheap.
-fn with_seat_for(mut group: Arc<Group>, member: &Member) -> (Arc<Group>, Seat) {
-    let seat = group.seat_of(member.id.as_bytes());
+fn with_seat_for(mut group: Arc<Group>, member: &Member) -> (Arc<Group>, MemberIndex) {
+    let seat = group.index_of(member.id.as_bytes());
     let seat = seat.unwrap_or_else(|| Arc::make_mut(&mut group).add_member(member.clone()));
     (group, seat)
 }
@@ -31,7 +31,11 @@ impl Controlling {
     }
 
     /// 6.3.5.2 for a request that needs no affiliation. The members of a constituent of our own count.
-    pub(super) fn seat_member(&self, group: Option<Arc<Group>>, user: &[u8]) -> Result<(Arc<Group>, Seat), Refusal> {
+    pub(super) fn seat_member(
+        &self,
+        group: Option<Arc<Group>>,
+        user: &[u8],
+    ) -> Result<(Arc<Group>, MemberIndex), Refusal> {
         let group = usable(group)?;
         let member = self.directory.member_of(&group, user).ok_or(Refusal::forbidden(Warning::NotAMember))?;
         Ok(with_seat_for(group.clone(), member))
@@ -60,7 +64,7 @@ impl Controlling {
         let is_own = |part: &Id| self.directory.group(part.as_bytes()).is_some();
         let enlisted = self.ongoing(&group.id).and_then(|session| self.sessions[session].enlisted(user));
         let mut in_doubt = Vec::new();
-        for part in self.directory.own_parts_of(&group).map(|part| self.interworked(cx, part.clone())) {
+        for part in self.directory.own_constituents_of(&group).map(|part| self.interworked(cx, part.clone())) {
             let Some(member) = part.find(user).filter(|member| !member.is_group()) else { continue };
             let is_vouched = waited.is_some_and(|waited| waited.part == part.id) || enlisted.is_some();
             if is_vouched || info.indications.urgency() > Urgency::Normal || self.takes_part(&part, member) {

@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::users::Affiliated;
-use super::{Errand, ErrandKey, Participating, Timer, Usage};
+use super::{Participating, ParticipatingTimer, ParticipatingUsage, PendingKey, PendingWork};
 use crate::base::{Emit, Sink, Time, put};
 use crate::directory::Id;
-use crate::journal::{Affiliation, Fact};
+use crate::journal::{Affiliation, StoreRecord};
 use crate::mcptt::info::{self, Info, text_of};
 use crate::mcptt::presence::{self, MAX_CLIENTS, Presence, Publication};
-use crate::mcptt::reach::{Reach, route_for};
 use crate::mcptt::refusal::write_warning;
+use crate::mcptt::route::{PeerRoute, route_for};
 use crate::mcptt::{Refusal, Warning, check_accept, headers, initial_processing};
 use crate::role::{self, Env};
 use crate::sip::agent::{DialogKey, Notified};
@@ -26,7 +26,7 @@ const MAX_RETRIES: u8 = 11;
 
 /// Our PUBLISH of a user's affiliation to a remote group.
 #[derive(Clone)]
-pub struct Upstream {
+pub struct RemotePublish {
     pub user: Id,
     group: Id,
     failures: u8,
@@ -40,7 +40,7 @@ impl Participating {
         let present =
             self.affiliations_of(user).iter().map(|affiliated| (&affiliated.group, Some(&*affiliated.client)));
         let present: Vec<_> =
-            present.chain(self.standing_affiliations_of(user).iter().map(|group| (group, None))).collect();
+            present.chain(self.implicit_affiliations_of(user).iter().map(|group| (group, None))).collect();
         let kept = present.iter().filter(|(_, owner)| client.is_none() || *owner != client).map(|(group, _)| *group);
         let adds_one = more.iter().any(|group| present.iter().all(|(known, _)| *known != group));
         adds_one && kept.chain(more).collect::<BTreeSet<_>>().len() > n2 as usize
@@ -118,17 +118,18 @@ impl Participating {
         let changes = withdrawn
             .map(|known| (&known.group, &known.client, Time::ZERO))
             .chain(wanted.iter().map(|group| (group, &client, expires)));
-        let facts = changes.map(|(group, client, expires)| Fact::affiliation(group, &user, client, expires)).collect();
+        let records =
+            changes.map(|(group, client, expires)| StoreRecord::affiliation(group, &user, client, expires)).collect();
         let mut headers = Vec::new();
         put!(headers, "Expires: ", seconds, "\r\nSIP-ETag: ", hex::encode(client.as_bytes()), "\r\n");
         refusal.iter().for_each(|refusal| write_warning(&mut headers, &self.settings.domain, &refusal.text));
         let transaction = self.agent.hold(cx, request);
         self.publishing.add(user, transaction);
-        cx.commit(facts, role::PARTICIPATING, transaction, headers);
+        cx.commit(records, role::PARTICIPATING, transaction, headers);
         Ok(())
     }
 
-    pub(super) fn affiliated(&mut self, cx: &mut Env, affiliation: &Affiliation, is_news: bool) {
+    pub(super) fn affiliated(&mut self, cx: &mut Env, affiliation: &Affiliation, is_new_change: bool) {
         let Affiliation { group, user, client, expires } = affiliation;
         // The directory's copies of the IDs are shared, which halves what a user costs.
         let local = self.directory.group(group.as_bytes());
@@ -141,8 +142,8 @@ impl Participating {
             known.reserve_exact(1);
             known.push(Affiliated { group: group.clone(), client: client.clone(), expires: *expires });
         }
-        if is_remote && is_news {
-            self.publish_upstream(cx, Upstream { user: user.clone(), group, failures: 0 });
+        if is_remote && is_new_change {
+            self.publish_remotely(cx, RemotePublish { user: user.clone(), group, failures: 0 });
         }
         self.affiliations_changed(cx, &user);
     }
@@ -161,7 +162,7 @@ impl Participating {
             .map(|known| known.expires)
             .min()
             .filter(|&first| presence::is_finite(first, cx.now));
-        user.expiry = first.map(|first| self.timers.start(first, Timer::Affiliations(id.clone())));
+        user.expiry = first.map(|first| self.timers.start(first, ParticipatingTimer::Affiliations(id.clone())));
         for subscription in user.subscriptions.clone() {
             self.notify(cx, subscription);
         }
@@ -169,9 +170,9 @@ impl Participating {
     }
 
     /// Tells a remote controlling function which of the user's clients are affiliated (9.2.2.2.6).
-    pub(super) fn publish_upstream(&mut self, cx: &mut Env, upstream: Upstream) {
-        let Upstream { user, group, .. } = &upstream;
-        let Some(reach) = Reach::remote_group(cx, &self.settings, group) else { return };
+    pub(super) fn publish_remotely(&mut self, cx: &mut Env, publish: RemotePublish) {
+        let RemotePublish { user, group, .. } = &publish;
+        let Some(route) = PeerRoute::remote_group(cx, &self.settings, group) else { return };
         let known =
             self.users.get(user).into_iter().flat_map(|user| &user.affiliations).filter(|known| known.group == *group);
         let seconds = known
@@ -191,35 +192,41 @@ impl Participating {
         };
         let info = Info { request_uri: text_of(group), calling_user: text_of(user), ..Info::default() };
         let (psi, identity) = (&self.settings.participating_psi, cx.mint(role::PARTICIPATING, user.slot()));
-        let errand = self.errands.insert(Errand::Publish(upstream.clone()));
-        self.agent.ask(cx, &reach.invitation(psi, identity), Method::Publish, Usage::Errand(errand), |w| {
-            put!(
-                w,
-                headers::SERVICE,
-                "P-Asserted-Identity: <",
-                psi,
-                ">\r\nEvent: presence\r\nExpires: ",
-                seconds.unwrap_or(0),
-                "\r\n"
-            );
-            headers::write_bodies(w, &[(info::MEDIA_TYPE, &info as &dyn Emit), (presence::MEDIA_TYPE, &body)]);
-        });
+        let pending = self.pending.insert(PendingWork::Publish(publish.clone()));
+        self.agent.request_outside_dialog(
+            cx,
+            &route.addressing(psi, identity),
+            Method::Publish,
+            ParticipatingUsage::PendingWork(pending),
+            |w| {
+                put!(
+                    w,
+                    headers::SERVICE,
+                    "P-Asserted-Identity: <",
+                    psi,
+                    ">\r\nEvent: presence\r\nExpires: ",
+                    seconds.unwrap_or(0),
+                    "\r\n"
+                );
+                headers::write_bodies(w, &[(info::MEDIA_TYPE, &info as &dyn Emit), (presence::MEDIA_TYPE, &body)]);
+            },
+        );
     }
 
     /// A remote function that is down or busy is tried again. If it refuses, or stays
     /// down, the affiliation ends and the client learns of that by NOTIFY.
-    pub(super) fn not_published(&mut self, cx: &mut Env, mut upstream: Upstream, status: Option<Status>) {
-        if upstream.failures < MAX_RETRIES
+    pub(super) fn not_published(&mut self, cx: &mut Env, mut publish: RemotePublish, status: Option<Status>) {
+        if publish.failures < MAX_RETRIES
             && status.is_none_or(|status| status.class() == 5 || status == Status::REQUEST_TIMEOUT)
         {
-            let wait = Duration::from_secs(1 << upstream.failures);
-            upstream.failures += 1;
-            self.timers.start(cx.now + wait, Timer::Publish(Box::new(upstream)));
+            let wait = Duration::from_secs(1 << publish.failures);
+            publish.failures += 1;
+            self.timers.start(cx.now + wait, ParticipatingTimer::Publish(Box::new(publish)));
             return;
         }
-        let Upstream { user, group, .. } = &upstream;
+        let RemotePublish { user, group, .. } = &publish;
         let known = self.affiliations_of(user).iter().filter(|known| known.group == *group);
-        cx.record(known.map(|known| Fact::affiliation(group, user, &known.client, Time::ZERO)).collect());
+        cx.record(known.map(|known| StoreRecord::affiliation(group, user, &known.client, Time::ZERO)).collect());
     }
 
     pub(super) fn subscribe(
@@ -237,22 +244,24 @@ impl Participating {
             return Err(Refusal::because(Status::SERVER_INTERNAL_ERROR, "the user has too many subscriptions"));
         }
         let (key, identity) = (
-            self.errands.insert(Errand::Subscription(user.clone(), DialogKey::default())),
+            self.pending.insert(PendingWork::Subscription(user.clone(), DialogKey::default())),
             cx.mint(role::PARTICIPATING, request.slot),
         );
         self.user(&user).subscriptions.push(key);
-        self.errands[key] =
-            Errand::Subscription(user, self.agent.admit_subscription(cx, request, identity, Usage::Errand(key)));
+        self.pending[key] = PendingWork::Subscription(
+            user,
+            self.agent.admit_subscription(cx, request, identity, ParticipatingUsage::PendingWork(key)),
+        );
         self.notify(cx, key);
         Ok(())
     }
 
-    pub(super) fn notify(&mut self, cx: &mut Env, key: ErrandKey) {
-        let Some(Errand::Subscription(user, dialog)) = self.errands.get(key) else { return };
-        let standing = self.standing_affiliations_of(user).iter().map(|group| ("", group));
+    pub(super) fn notify(&mut self, cx: &mut Env, key: PendingKey) {
+        let Some(PendingWork::Subscription(user, dialog)) = self.pending.get(key) else { return };
+        let implicit = self.implicit_affiliations_of(user).iter().map(|group| ("", group));
         let mut tuples: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
         for (client, group) in
-            self.affiliations_of(user).iter().map(|known| (&*known.client, &known.group)).chain(standing)
+            self.affiliations_of(user).iter().map(|known| (&*known.client, &known.group)).chain(implicit)
         {
             tuples.entry(if client.is_empty() { "implicit" } else { client }).or_default().push(group.as_str());
         }
@@ -261,12 +270,12 @@ impl Participating {
             user.clone(),
         );
         if self.agent.notify(cx, *dialog, |w| w.body(presence::MEDIA_TYPE, |out| body.emit(out))) == Notified::Last {
-            self.errands.remove(key);
+            self.pending.remove(key);
             self.unsubscribed(&user, key);
         }
     }
 
-    pub(super) fn unsubscribed(&mut self, user: &Id, key: ErrandKey) {
+    pub(super) fn unsubscribed(&mut self, user: &Id, key: PendingKey) {
         self.user(user).subscriptions.retain(|&known| known != key);
         self.forget_if_idle(user);
     }

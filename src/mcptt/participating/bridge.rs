@@ -5,18 +5,18 @@ use std::time::Duration;
 
 use smallvec::{SmallVec, smallvec};
 
-use super::attempt::Attempt;
-use super::record::Placed;
+use super::onward_invite::OnwardInvite;
+use super::record::PlacedCall;
 use super::relay::Relayed;
-use super::{BridgeKey, Participating, Timer};
+use super::{BridgeKey, Participating, ParticipatingTimer};
 use crate::base::{Addr, Sink, Time, put};
 use crate::directory::Id;
-use crate::journal::Subject;
+use crate::journal::CheckpointKey;
 use crate::mcptt::info::{self, Info};
-use crate::mcptt::reach::Reach;
+use crate::mcptt::route::PeerRoute;
 use crate::mcptt::{Refusal, headers, passable};
 use crate::role::{self, Env};
-use crate::sip::agent::{Cause, DialogKey, Event};
+use crate::sip::agent::{Cause, DialogEvent, DialogKey};
 use crate::sip::{
     Address, Context, Flow, Message, Method, Name, Parts, Request, Response, Status, Token, Transport, no_more,
 };
@@ -35,7 +35,7 @@ pub enum Side {
 }
 
 #[derive(Default)]
-pub struct End {
+pub struct BridgeEnd {
     /// `None` once it has ended.
     pub dialog: Option<DialogKey>,
     pub is_plain: bool,
@@ -49,9 +49,9 @@ pub struct End {
     pub offer: Option<(Box<Relayed>, bool)>,
 }
 
-impl End {
-    pub fn new(dialog: DialogKey) -> End {
-        End { dialog: Some(dialog), ..End::default() }
+impl BridgeEnd {
+    pub fn new(dialog: DialogKey) -> BridgeEnd {
+        BridgeEnd { dialog: Some(dialog), ..BridgeEnd::default() }
     }
 
     fn note_source(&mut self, side: Side, flow: Flow) {
@@ -70,17 +70,17 @@ pub struct Bridge {
     pub setup_timer: Option<TimerId>,
     /// The side whose INVITE awaits our answer.
     pub waiting: Option<Side>,
-    pub controller: End,
-    pub clients: SmallVec<[End; 1]>,
+    pub controller: BridgeEnd,
+    pub clients: SmallVec<[BridgeEnd; 1]>,
     /// The controlling function is our own.
     pub is_local: bool,
     /// The best failure from the clients so far.
     pub best: Option<Status>,
     /// For a call that the client placed.
-    pub placed: Option<Placed>,
+    pub placed: Option<PlacedCall>,
     /// Until the call is answered.
-    pub attempt: Option<Box<Attempt>>,
-    pub saved_as: Option<Subject>,
+    pub onward_invite: Option<Box<OnwardInvite>>,
+    pub saved_as: Option<CheckpointKey>,
 }
 
 pub struct RemoteSession {
@@ -89,8 +89,8 @@ pub struct RemoteSession {
 }
 
 impl RemoteSession {
-    pub fn reach(&self) -> Reach {
-        Reach { uri: self.uri.clone(), hops: smallvec![self.flow.into()], patience: Duration::ZERO }
+    pub fn route(&self) -> PeerRoute {
+        PeerRoute { uri: self.uri.clone(), hops: smallvec![self.flow.into()], failover_timeout: Duration::ZERO }
     }
 }
 
@@ -103,17 +103,17 @@ impl Bridge {
             origin: (Time::ZERO, None),
             setup_timer: None,
             waiting: Some(caller),
-            controller: End::default(),
+            controller: BridgeEnd::default(),
             clients: SmallVec::new(),
             is_local: false,
             best: None,
             placed: None,
-            attempt: None,
+            onward_invite: None,
             saved_as: None,
         }
     }
 
-    pub fn end(&mut self, side: Side) -> &mut End {
+    pub fn end(&mut self, side: Side) -> &mut BridgeEnd {
         match side {
             Side::Controller => &mut self.controller,
             Side::Client(index) => &mut self.clients[index],
@@ -152,11 +152,11 @@ impl Participating {
     pub(super) fn add_bridge(&mut self, cx: &Context, bridge: Bridge) -> BridgeKey {
         let (user, limit) = (bridge.user.clone(), SETUP_LIMIT.max(2 * self.settings.invitation_timeout));
         let key = self.bridges.insert_with_key(|key| Bridge {
-            setup_timer: Some(self.timers.start(cx.now + limit, Timer::Setup(key))),
+            setup_timer: Some(self.timers.start(cx.now + limit, ParticipatingTimer::Setup(key))),
             ..bridge
         });
         self.user(&user).calls.push(key);
-        self.suspect = Some(key);
+        self.current_call = Some(key);
         key
     }
 
@@ -213,15 +213,22 @@ impl Participating {
         self.remote_sessions.insert(secret, Rc::new(session), cx.now + REMOTE_SESSION_MEMORY);
     }
 
-    pub(super) fn handle_call(&mut self, cx: &mut Env, key: BridgeKey, side: Side, event: Event, cause: Cause<'_, '_>) {
-        let has_failed = matches!(event, Event::Slow | Event::Refused(_));
+    pub(super) fn handle_call(
+        &mut self,
+        cx: &mut Env,
+        key: BridgeKey,
+        side: Side,
+        event: DialogEvent,
+        cause: Cause<'_, '_>,
+    ) {
+        let has_failed = matches!(event, DialogEvent::NoResponseYet | DialogEvent::Refused(_));
         if !self.bridges.contains_key(key) || (has_failed && self.try_again(cx, key, side, event, cause.response())) {
             return;
         }
         let bridge = &mut self.bridges[key];
         let (other, caller) = (bridge.opposite(side), bridge.waiting.and_then(|caller| bridge.end(caller).dialog));
         match (event, cause) {
-            (Event::Progress, Cause::Response(response)) => {
+            (DialogEvent::Progress, Cause::Response(response)) => {
                 if let Some(sdp) = bridge.relay(side, response.message, false).ok().as_ref().and_then(Relayed::sdp) {
                     bridge.end(side).early_answer = Some(Box::new(Relayed::of_sdp(sdp)));
                 }
@@ -230,8 +237,8 @@ impl Participating {
                     .into_iter()
                     .for_each(|caller| self.agent.progress(cx, caller, Status::RINGING, no_more));
             }
-            (Event::Answered, Cause::Response(response)) => self.answered(cx, key, side, response),
-            (Event::Refused(status), cause) => {
+            (DialogEvent::Answered, Cause::Response(response)) => self.answered(cx, key, side, response),
+            (DialogEvent::Refused(status), cause) => {
                 bridge.end(side).dialog = None;
                 bridge.best = bridge.best.into_iter().chain(status).min_by_key(|status| status.rank());
                 if side == Side::Controller || bridge.clients.iter().all(|client| client.dialog.is_none()) {
@@ -243,8 +250,8 @@ impl Participating {
                     self.end_bridge(cx, key);
                 }
             }
-            (Event::Offer, Cause::Request(request, _)) => self.offered(cx, key, side, request),
-            (Event::Renegotiated(status), Cause::Response(response)) => {
+            (DialogEvent::Offer, Cause::Request(request, _)) => self.offered(cx, key, side, request),
+            (DialogEvent::Renegotiated(status), Cause::Response(response)) => {
                 let was_relayed = bridge.end(side).offer.take_if(|(_, is_sent)| *is_sent).is_some();
                 bridge.end(side).note_source(side, response.source.flow);
                 let relayed = bridge.relay(side, response.message, false).unwrap_or_default();
@@ -254,18 +261,18 @@ impl Participating {
                     None => self.send_offer(cx, key, side),
                 }
             }
-            (Event::Acknowledged, _) => self.send_offer(cx, key, side),
-            (Event::ReinviteDue, _) => match bridge.end(side) {
-                End { offer: Some((_, is_sent)), .. } => {
+            (DialogEvent::Acknowledged, _) => self.send_offer(cx, key, side),
+            (DialogEvent::ReinviteDue, _) => match bridge.end(side) {
+                BridgeEnd { offer: Some((_, is_sent)), .. } => {
                     *is_sent = false;
                     self.send_offer(cx, key, side);
                 }
-                End { dialog: Some(dialog), last_sdp, .. } => {
+                BridgeEnd { dialog: Some(dialog), last_sdp, .. } => {
                     _ = self.agent.reinvite(cx, *dialog, |w| Relayed::of_sdp(last_sdp).write(w))
                 }
                 _ => {}
             },
-            (Event::Request, Cause::Request(request, _)) => {
+            (DialogEvent::Request, Cause::Request(request, _)) => {
                 let is_passed = matches!(request.method, Method::Info | Method::Message);
                 self.agent.reply(cx, request, if is_passed { Status::OK } else { Status::FORBIDDEN }, no_more);
                 let relayed = bridge
@@ -276,7 +283,7 @@ impl Participating {
                     self.agent.request(cx, dialog, request.method, |w| relayed.write(w));
                 }
             }
-            (Event::Ended(_), _) => self.end_bridge(cx, key),
+            (DialogEvent::Ended(_), _) => self.end_bridge(cx, key),
             _ => {}
         }
     }
@@ -287,7 +294,7 @@ impl Participating {
             (side == Side::Controller).then(|| self.map_session(cx, &user, response.message, response.source.flow));
         let bridge = &mut self.bridges[key];
         let Some(caller) = bridge.waiting.take() else { return };
-        bridge.attempt = None;
+        bridge.onward_invite = None;
         bridge.session = identity.map(|identity| identity.secret).or(bridge.session);
         if side == Side::Controller && bridge.placed.is_some_and(|placed| placed.names_no_group) {
             let named = Parts::of(response.message).ok().and_then(|parts| Info::of(&parts).ok());
@@ -352,7 +359,7 @@ impl Participating {
 
     /// Sends the offer that waits for this side, if there is one and its dialog is free.
     fn send_offer(&mut self, cx: &mut Env, key: BridgeKey, side: Side) {
-        let End { dialog: Some(dialog), offer: Some((offer, is_sent @ false)), last_sdp, .. } =
+        let BridgeEnd { dialog: Some(dialog), offer: Some((offer, is_sent @ false)), last_sdp, .. } =
             self.bridges[key].end(side)
         else {
             return;

@@ -3,14 +3,14 @@
 use serde::{Deserialize, Serialize};
 use smallvec::smallvec;
 
-use super::bridge::{Bridge, End, RemoteSession, Side};
-use super::record::Placed;
-use super::{BridgeKey, Participating, Usage};
+use super::bridge::{Bridge, BridgeEnd, RemoteSession, Side};
+use super::record::PlacedCall;
+use super::{BridgeKey, Participating, ParticipatingUsage};
 use crate::base::{Addr, Time};
 use crate::directory::{Id, Urgency};
-use crate::journal::{Checkpoint, Subject};
+use crate::journal::{Checkpoint, CheckpointKey};
 use crate::role::Env;
-use crate::sip::agent::{Cause, Event, SavedDialog, SavedFlow};
+use crate::sip::agent::{Cause, DialogEvent, SavedDialog, SavedFlow};
 use crate::sip::{Method, no_more};
 
 /// Calls resumed before the shard looks at its sockets again.
@@ -46,17 +46,19 @@ impl Participating {
     pub(super) fn bridge_changed(&mut self, cx: &mut Env, key: BridgeKey) {
         let Some(bridge) = self.bridges.get_mut(key).filter(|bridge| bridge.waiting.is_none()) else { return };
         let client = || bridge.clients.iter().find_map(|client| self.agent.tokens_of(client.dialog?));
-        bridge.saved_as = bridge.saved_as.or_else(|| client().map(|(token, _)| Subject { token, page: 0 }));
+        bridge.saved_as = bridge.saved_as.or_else(|| client().map(|(token, _)| CheckpointKey { token, page: 0 }));
         bridge.saved_as.into_iter().for_each(|subject| cx.checkpoints.changed(cx.sip.now, subject));
     }
 
     /// `None` if the call has ended.
-    pub fn save(&self, subject: Subject) -> Option<Vec<u8>> {
-        let Usage::Call(key, Side::Client(index)) = self.agent.user_of(subject.token)? else { return None };
+    pub fn save(&self, subject: CheckpointKey) -> Option<Vec<u8>> {
+        let ParticipatingUsage::Call(key, Side::Client(index)) = self.agent.user_of(subject.token)? else {
+            return None;
+        };
         let bridge = self.bridges.get(key)?;
         let (_, identity) = self.agent.tokens_of(bridge.clients[index].dialog?)?;
         let remote = self.remote_sessions.get(identity.secret);
-        let placed = |it: Placed| (it.started.as_millis(), it.answered.map(Time::as_millis), it.urgency);
+        let placed = |it: PlacedCall| (it.started.as_millis(), it.answered.map(Time::as_millis), it.urgency);
         Checkpoint::encode(&SavedBridge {
             user: bridge.user.as_str(),
             group: bridge.group.as_ref().map(Id::as_str),
@@ -69,28 +71,33 @@ impl Participating {
         })
     }
 
-    fn save_end<'a>(&'a self, end: &'a End) -> Option<SavedEnd<'a>> {
+    fn save_end<'a>(&'a self, end: &'a BridgeEnd) -> Option<SavedEnd<'a>> {
         let (dialog, source) = (self.agent.save(end.dialog?)?, end.source.map(Addr::encode));
         Some(SavedEnd { dialog, is_plain: end.is_plain, source, last_sdp: &end.last_sdp })
     }
 
-    pub fn restore(&mut self, cx: &mut Env, subject: Subject, checkpoint: &Checkpoint) {
+    pub fn restore(&mut self, cx: &mut Env, subject: CheckpointKey, checkpoint: &Checkpoint) {
         let saved = checkpoint.decode::<SavedBridge<'_>>().filter(|_| self.agent.user_of(subject.token).is_none());
         let Some((user, saved)) = saved.and_then(|saved| Some((Id::parse(saved.user).ok()?, saved))) else { return };
         let key = self.add_bridge(cx, Bridge::new(user, saved.group.and_then(|group| Id::parse(group).ok()), CLIENT));
-        let mut restore_end = |end: &SavedEnd<'_>, side| End {
-            dialog: self.agent.restore(cx, &end.dialog, checkpoint.leap(cx.now), Usage::Call(key, side)),
+        let mut restore_end = |end: &SavedEnd<'_>, side| BridgeEnd {
+            dialog: self.agent.restore(
+                cx,
+                &end.dialog,
+                checkpoint.cseq_skip(cx.now),
+                ParticipatingUsage::Call(key, side),
+            ),
             is_plain: end.is_plain,
             source: end.source.map(Addr::decode),
             last_sdp: end.last_sdp.into(),
-            ..End::default()
+            ..BridgeEnd::default()
         };
         let bridge = &mut self.bridges[key];
         bridge.controller = restore_end(&saved.controller, Side::Controller);
         bridge.clients = smallvec![restore_end(&saved.client, CLIENT)];
         (bridge.waiting, bridge.is_local, bridge.saved_as) = (None, saved.is_local, Some(subject));
         bridge.session = saved.session;
-        bridge.placed = saved.placed.map(|(started, answered, urgency)| Placed {
+        bridge.placed = saved.placed.map(|(started, answered, urgency)| PlacedCall {
             started: Time::from_millis(started),
             answered: answered.map(Time::from_millis),
             urgency,
@@ -122,7 +129,7 @@ impl Participating {
                 (Side::Controller, bridge.controller.offer.is_none() && !is_local),
             ];
             for (side, _) in sides.into_iter().filter(|&(_, is_due)| is_due) {
-                self.handle_call(cx, key, side, Event::ReinviteDue, Cause::Timer);
+                self.handle_call(cx, key, side, DialogEvent::ReinviteDue, Cause::Timer);
             }
             if let Some(dialog) = controller.filter(|_| is_local) {
                 self.agent.request(cx, dialog, Method::Options, no_more);

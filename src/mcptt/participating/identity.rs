@@ -13,7 +13,7 @@ use crate::role::Env;
 use crate::sip::{Address, Context, Method, Name, Parts, Request, Status, Transport, Uri};
 
 /// A public user identity that has been proved.
-pub struct Proved {
+pub struct ProvedIdentity {
     pub identity: Id,
     /// The MCPTT ID of its account, if it has one.
     pub account_user: Option<Id>,
@@ -35,7 +35,7 @@ fn claim<'a>(request: &Request<'a>) -> (Uri<'a>, bool) {
 }
 
 /// Whom a request that another role will serve is from.
-pub enum Vouched {
+pub enum Requester {
     User(Id),
     /// A trusted peer asserts this public user identity, and another shard may know its user.
     Identity(Id),
@@ -66,7 +66,7 @@ impl Participating {
         proxy: &mut Proxy,
         request: &Request<'_>,
         token: Option<&str>,
-    ) -> Result<Proved, Denied> {
+    ) -> Result<ProvedIdentity, Denied> {
         let (uri, is_asserted) = claim(request);
         let (identity, account_user) = self.resolve(cx, proxy, &uri);
         if is_asserted {
@@ -86,7 +86,7 @@ impl Participating {
                 .ok_or(Denied::Unknown(Refusal::unknown_user()))?
                 .map_err(Denied::Challenge)?;
         }
-        Ok(Proved { identity, account_user, token_user, is_asserted })
+        Ok(ProvedIdentity { identity, account_user, token_user, is_asserted })
     }
 
     /// The MCPTT ID of the user who sent a request.
@@ -101,23 +101,26 @@ impl Participating {
         Ok(self.user_of(&proved).ok_or_else(Refusal::unknown_user)?)
     }
 
-    fn user_of(&self, proved: &Proved) -> Option<Id> {
+    fn user_of(&self, proved: &ProvedIdentity) -> Option<Id> {
         let by_token = proved.token_user.as_ref().filter(|user| **user == proved.identity);
         proved.account_user.as_ref().or(by_token).or_else(|| self.bound_user(&proved.identity)).cloned()
     }
 
     /// `None` if the request has been answered.
-    pub fn vouch_for(&mut self, cx: &mut Env, proxy: &mut Proxy, request: &Request<'_>) -> Option<Vouched> {
+    pub fn requester_of(&mut self, cx: &mut Env, proxy: &mut Proxy, request: &Request<'_>) -> Option<Requester> {
         let info = Info::of(&Parts::of(request.message).unwrap_or_default()).unwrap_or_default();
-        let vouched = self.prove(cx, proxy, request, info.access_token.as_deref()).and_then(|proved| {
-            let elsewhere = || proved.is_asserted.then(|| Vouched::Identity(proved.identity.clone()));
-            self.user_of(&proved).map(Vouched::User).or_else(elsewhere).ok_or(Denied::Unknown(Refusal::unknown_user()))
+        let requester = self.prove(cx, proxy, request, info.access_token.as_deref()).and_then(|proved| {
+            let elsewhere = || proved.is_asserted.then(|| Requester::Identity(proved.identity.clone()));
+            self.user_of(&proved)
+                .map(Requester::User)
+                .or_else(elsewhere)
+                .ok_or(Denied::Unknown(Refusal::unknown_user()))
         });
-        vouched.map_err(|denied| self.deny(cx, request, denied)).ok()
+        requester.map_err(|denied| self.deny(cx, request, denied)).ok()
     }
 
     /// Answers OPTIONS. Our own controlling function is told the user of the identity that it asserts.
-    pub(super) fn introduce(&mut self, cx: &mut Env, proxy: &mut Proxy, request: &Request<'_>) {
+    pub(super) fn answer_options(&mut self, cx: &mut Env, proxy: &mut Proxy, request: &Request<'_>) {
         if request.source.flow.transport != Transport::Internal {
             return self.agent.describe(cx, request);
         }

@@ -5,15 +5,15 @@
 //! with this one. Media is not anchored here: SDP passes through.
 
 mod affiliation;
-mod attempt;
 mod bridge;
 mod checkpoint;
-mod custody;
 mod identity;
+mod onward_invite;
 mod originating;
 mod record;
 mod relay;
 mod sign_on;
+mod slot_migration;
 mod terminating;
 mod users;
 
@@ -24,27 +24,27 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use slotmap::{SlotMap, new_key_type};
 
-use self::affiliation::Upstream;
+use self::affiliation::RemotePublish;
 use self::bridge::{Bridge, RemoteSession, Side};
-pub use self::identity::Vouched;
+pub use self::identity::Requester;
 use self::users::User;
 use super::info::{self, Info};
 use super::record::report_refusal;
-use super::{Refusal, Settings, headers, presence};
+use super::{McpttSettings, Refusal, headers, presence};
 use crate::base::{Counter, Gauges, Slot, Time};
 use crate::directory::{Directory, Id, Urgency};
-use crate::journal::{Affiliation, Pending, Receipt, SignOn};
+use crate::journal::{Affiliation, Pending, PendingResponse, SignOn};
 use crate::proxy::{Challenge, Proxy};
 use crate::role::{self, Env};
 use crate::sdp;
-use crate::sip::agent::{Agent, Capabilities, Cause, DialogKey, Event, Received};
-use crate::sip::transaction::{Finished, ServerKey};
+use crate::sip::agent::{Agent, Capabilities, Cause, DialogEvent, DialogKey, Received};
+use crate::sip::transaction::{ExpiringMap, ServerKey};
 use crate::sip::{Context, Method, Parts, Request, Response, Status, Token};
 use crate::timer::{TimerId, Wheel};
 
 new_key_type! {
     pub struct BridgeKey;
-    struct ErrandKey;
+    struct PendingKey;
 }
 
 static CAPABILITIES: Capabilities = Capabilities {
@@ -83,25 +83,25 @@ static CAPABILITIES: Capabilities = Capabilities {
 
 /// What a dialog, or a request of ours outside one, is for.
 #[derive(Clone, Copy)]
-enum Usage {
+enum ParticipatingUsage {
     Call(BridgeKey, Side),
-    Errand(ErrandKey),
+    PendingWork(PendingKey),
 }
 
-enum Errand {
+enum PendingWork {
     /// A client's subscription to its user's affiliations.
     Subscription(Id, DialogKey),
     /// A MESSAGE that we passed on, and whose sender awaits the response.
     Relay(ServerKey),
-    Publish(Upstream),
+    Publish(RemotePublish),
 }
 
-enum Timer {
+enum ParticipatingTimer {
     SignOn(Id),
     /// The first of a user's affiliations to expire.
     Affiliations(Id),
     /// Another try.
-    Publish(Box<Upstream>),
+    Publish(Box<RemotePublish>),
     /// A call has had no final response for too long.
     Setup(BridgeKey),
 }
@@ -121,29 +121,29 @@ impl From<Refusal> for Denied {
 }
 
 pub struct Participating {
-    settings: Arc<Settings>,
+    settings: Arc<McpttSettings>,
     directory: Arc<Directory>,
-    agent: Agent<Usage>,
+    agent: Agent<ParticipatingUsage>,
     /// By public user identity. Each is on the identity's shard and on its user's.
     sign_ons: HashMap<Id, (SignOn, TimerId)>,
     /// Only the users of whom there is something to remember.
     users: HashMap<Id, User>,
     bridges: SlotMap<BridgeKey, Bridge>,
-    errands: SlotMap<ErrandKey, Errand>,
+    pending: SlotMap<PendingKey, PendingWork>,
     /// By the secret of the session identity that clients know them under.
-    remote_sessions: Finished<Rc<RemoteSession>>,
+    remote_sessions: ExpiringMap<Rc<RemoteSession>>,
     publishing: Pending<Id>,
     /// By public user identity.
     signing_on: Pending<Id>,
-    timers: Wheel<Timer>,
+    timers: Wheel<ParticipatingTimer>,
     /// Calls that have been loaded from checkpoints, and whose peers are yet to be told.
     resuming: VecDeque<BridgeKey>,
     /// The call to end if the work in hand panics.
-    pub suspect: Option<BridgeKey>,
+    pub current_call: Option<BridgeKey>,
 }
 
 impl Participating {
-    pub fn new(settings: Arc<Settings>, directory: Arc<Directory>) -> Participating {
+    pub fn new(settings: Arc<McpttSettings>, directory: Arc<Directory>) -> Participating {
         Participating {
             agent: Agent::new(&CAPABILITIES, settings.session_timer),
             settings,
@@ -151,17 +151,17 @@ impl Participating {
             sign_ons: HashMap::new(),
             users: HashMap::new(),
             bridges: SlotMap::with_key(),
-            errands: SlotMap::with_key(),
-            remote_sessions: Finished::default(),
+            pending: SlotMap::with_key(),
+            remote_sessions: ExpiringMap::default(),
             publishing: Pending::default(),
             signing_on: Pending::default(),
             timers: Wheel::default(),
             resuming: VecDeque::new(),
-            suspect: None,
+            current_call: None,
         }
     }
 
-    pub fn reconfigure(&mut self, settings: Arc<Settings>, directory: Arc<Directory>) {
+    pub fn reconfigure(&mut self, settings: Arc<McpttSettings>, directory: Arc<Directory>) {
         (self.settings, self.directory) = (settings, directory);
     }
 
@@ -197,7 +197,9 @@ impl Participating {
             Received::Dialog(usage, event, parts) => {
                 return self.handle(cx, usage, event, Cause::Request(request, &parts));
             }
-            Received::Outside(_) if request.method == Method::Options => return self.introduce(cx, proxy, request),
+            Received::Outside(_) if request.method == Method::Options => {
+                return self.answer_options(cx, proxy, request);
+            }
             Received::Outside(parts) => parts,
         };
 
@@ -272,43 +274,43 @@ impl Participating {
         }
     }
 
-    fn handle(&mut self, cx: &mut Env, usage: Usage, event: Event, cause: Cause<'_, '_>) {
+    fn handle(&mut self, cx: &mut Env, usage: ParticipatingUsage, event: DialogEvent, cause: Cause<'_, '_>) {
         let key = match usage {
-            Usage::Call(bridge, side) => {
-                self.suspect = Some(bridge);
+            ParticipatingUsage::Call(bridge, side) => {
+                self.current_call = Some(bridge);
                 self.handle_call(cx, bridge, side, event, cause);
                 return self.bridge_changed(cx, bridge);
             }
-            Usage::Errand(key) if event == Event::StateDue => return self.notify(cx, key),
-            Usage::Errand(key) => key,
+            ParticipatingUsage::PendingWork(key) if event == DialogEvent::StateDue => return self.notify(cx, key),
+            ParticipatingUsage::PendingWork(key) => key,
         };
         let response = cause.response();
-        match self.errands.remove(key) {
-            Some(Errand::Subscription(user, _)) => self.unsubscribed(&user, key),
-            Some(Errand::Relay(transaction)) => {
+        match self.pending.remove(key) {
+            Some(PendingWork::Subscription(user, _)) => self.unsubscribed(&user, key),
+            Some(PendingWork::Relay(transaction)) => {
                 let status = response.map_or(Status::SERVER_TIMEOUT, |response| response.status);
                 let relayed =
                     response.map(|response| relay::Relayed::toward_client(response.message)).unwrap_or_default();
                 self.agent.respond(cx, transaction, status, |w| relayed.write(w));
             }
-            Some(Errand::Publish(upstream)) if !response.is_some_and(|response| response.status.is_success()) => {
-                self.not_published(cx, upstream, response.map(|response| response.status))
+            Some(PendingWork::Publish(publish)) if !response.is_some_and(|response| response.status.is_success()) => {
+                self.not_published(cx, publish, response.map(|response| response.status))
             }
             _ => {}
         }
     }
 
     /// `is_news` is false for a fact that was stored before the server started.
-    pub fn apply_affiliation(&mut self, cx: &mut Env, affiliation: &Affiliation, is_news: bool) {
-        if super::reach::route_for(cx, &self.settings, &affiliation.user).is_none() {
-            self.affiliated(cx, affiliation, is_news);
+    pub fn apply_affiliation(&mut self, cx: &mut Env, affiliation: &Affiliation, is_new_change: bool) {
+        if super::route::route_for(cx, &self.settings, &affiliation.user).is_none() {
+            self.affiliated(cx, affiliation, is_new_change);
         }
     }
 
-    pub fn committed(&mut self, cx: &mut Env, receipt: &Receipt, stored: bool) {
-        self.publishing.settle(receipt);
-        self.signing_on.settle(receipt);
-        self.agent.respond(cx, receipt.transaction, receipt.status(stored), |w| receipt.write(w, stored));
+    pub fn committed(&mut self, cx: &mut Env, response: &PendingResponse, stored: bool) {
+        self.publishing.settle(response);
+        self.signing_on.settle(response);
+        self.agent.respond(cx, response.transaction, response.status(stored), |w| response.write(w, stored));
     }
 
     pub fn release_all(&mut self, cx: &mut Env) {
@@ -328,21 +330,21 @@ impl Participating {
         self.remote_sessions.expire(cx.now);
         while let Some(timer) = self.timers.pop(cx.now) {
             match timer {
-                Timer::Publish(upstream) => self.publish_upstream(cx, *upstream),
-                Timer::Setup(bridge) => self.time_out(cx, bridge),
-                Timer::SignOn(identity) => self.sign_off(&identity),
-                Timer::Affiliations(user) => self.expire_affiliations(cx, &user),
+                ParticipatingTimer::Publish(publish) => self.publish_remotely(cx, *publish),
+                ParticipatingTimer::Setup(bridge) => self.time_out(cx, bridge),
+                ParticipatingTimer::SignOn(identity) => self.sign_off(&identity),
+                ParticipatingTimer::Affiliations(user) => self.expire_affiliations(cx, &user),
             }
         }
         while let Some((usage, event)) = self.agent.poll_timeout(cx) {
             self.handle(cx, usage, event, Cause::Timer);
         }
         self.resume_some(cx);
-        self.suspect = None;
+        self.current_call = None;
     }
 
-    pub fn end_suspect(&mut self, cx: &mut Env) {
-        self.suspect.take().into_iter().for_each(|bridge| self.end_bridge(cx, bridge));
+    pub fn end_current_call(&mut self, cx: &mut Env) {
+        self.current_call.take().into_iter().for_each(|bridge| self.end_bridge(cx, bridge));
     }
 
     pub fn add_gauges(&self, gauges: &mut Gauges) {

@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use super::attempt::{Attempt, Goal};
-use super::bridge::{Bridge, End, Side};
-use super::record::Placed;
+use super::bridge::{Bridge, BridgeEnd, Side};
+use super::onward_invite::{OnwardInvite, OnwardTarget};
+use super::record::PlacedCall;
 use super::relay::Relayed;
-use super::{Errand, Participating, Usage};
+use super::{Participating, ParticipatingUsage, PendingWork};
 use crate::base::{Sink, put};
 use crate::directory::{Group, Id, Urgency};
 use crate::mcptt::info::{self, Info};
-use crate::mcptt::reach::Reach;
-use crate::mcptt::{Affiliation, Refusal, Warning, headers, may_call_privately};
+use crate::mcptt::route::PeerRoute;
+use crate::mcptt::{AffiliationPolicy, Refusal, Warning, headers, may_call_privately};
 use crate::role::{self, Env};
 use crate::sdp::{self, Description};
 use crate::sip::{Context, Method, Name, Parts, Request, Scheme, Status, Token};
@@ -45,19 +45,19 @@ impl Participating {
         if is_full { Err(Refusal::new(Status::BUSY_HERE, Warning::TooManyGroupCalls)) } else { Ok(()) }
     }
 
-    fn controller_of(&self, cx: &mut Env, group: &Id) -> Result<Reach, Refusal> {
-        Reach::group(cx, &self.settings, &self.directory, group)
+    fn controller_of(&self, cx: &mut Env, group: &Id) -> Result<PeerRoute, Refusal> {
+        PeerRoute::group(cx, &self.settings, &self.directory, group)
             .ok_or(Refusal::new(Status::NOT_FOUND, Warning::NoSuchGroup))
     }
 
     /// The session behind an identity that we gave out.
-    fn mapped_session(&self, cx: &Context, identity: Token) -> Option<Reach> {
+    fn mapped_session(&self, cx: &Context, identity: Token) -> Option<PeerRoute> {
         if let Some(remote) = self.remote_sessions.get(identity.secret) {
-            return Some(remote.reach());
+            return Some(remote.route());
         }
         let mut uri = Vec::new();
         put!(uri, "sip:", cx.issuer.stamp(Token { role: role::CONTROLLING, ..identity }), "@", self.settings.domain);
-        Some(Reach::internal(Id::from_canonical(&Id::canonical(&uri)?)))
+        Some(PeerRoute::internal(Id::from_canonical(&Id::canonical(&uri)?)))
     }
 
     pub(super) fn originate(
@@ -83,7 +83,7 @@ impl Participating {
             return Err(Refusal::forbidden(Warning::NoGroupCalls));
         }
         // Step 4.
-        if self.settings.affiliation == Affiliation::Explicit
+        if self.settings.affiliation == AffiliationPolicy::Explicit
             && !is_plain
             && self.exceeds_n2(&user, None, group.as_slice())
         {
@@ -101,27 +101,31 @@ impl Participating {
         let counted_as = known.or_else(identity);
         self.check_call_count(&user, counted_as.as_ref(), info.indications.urgency())?;
         // Steps 8 to 12.
-        let reach = match (session, &group) {
+        let route = match (session, &group) {
             (Some(identity), _) => self.mapped_session(cx, identity).ok_or_else(Refusal::no_such_session)?,
             (None, Some(group)) => self.controller_of(cx, group)?,
-            (None, None) if is_private => Reach::internal(self.settings.controlling_psi.clone()),
+            (None, None) if is_private => PeerRoute::internal(self.settings.controlling_psi.clone()),
             (None, None) => return Err(Refusal::no_request_uri()),
         };
         if let Some(group) = &group {
             info.request_uri = Some(group.as_str().to_owned().into());
         }
         let placed =
-            Some(Placed { started: cx.now, answered: None, urgency: info.indications.urgency(), names_no_group });
+            Some(PlacedCall { started: cx.now, answered: None, urgency: info.indications.urgency(), names_no_group });
         let mut onward = Relayed::request_of(&user, request.message, parts, info);
         put!(onward.headers, headers::SERVICE, "P-Asserted-Identity: <", user, ">\r\n");
         let identity = cx.mint(role::PARTICIPATING, request.slot);
         let key = self.add_bridge(cx, Bridge::new(user, counted_as, Side::Client(0)));
-        let dialog = self.agent.admit(cx, request, identity, Usage::Call(key, Side::Client(0)));
+        let dialog = self.agent.admit(cx, request, identity, ParticipatingUsage::Call(key, Side::Client(0)));
         self.agent.trying(cx, request);
-        self.bridges[key].clients.push(End { is_plain, source: Some(request.source.flow.remote), ..End::new(dialog) });
+        self.bridges[key].clients.push(BridgeEnd {
+            is_plain,
+            source: Some(request.source.flow.remote),
+            ..BridgeEnd::new(dialog)
+        });
         (self.bridges[key].placed, self.bridges[key].origin) = (placed, (cx.now, None));
-        self.bridges[key].attempt =
-            Some(Attempt::new(onward, identity, Goal::Controller { reach, is_redirected: false }));
+        self.bridges[key].onward_invite =
+            Some(OnwardInvite::new(onward, identity, OnwardTarget::Controller { route, is_redirected: false }));
         self.invite(cx, key, Side::Controller);
         Ok(())
     }
@@ -137,15 +141,15 @@ impl Participating {
     ) -> Result<(), Refusal> {
         let group =
             info::owned_id_in(&info.request_uri).ok_or(Refusal::new(Status::NOT_FOUND, Warning::NoSuchGroup))?;
-        let reach = self.controller_of(cx, &group)?;
+        let route = self.controller_of(cx, &group)?;
         let onward = Relayed::request_of(&user, request.message, parts, info);
-        let errand = self.errands.insert(Errand::Relay(self.agent.hold(cx, request)));
+        let pending = self.pending.insert(PendingWork::Relay(self.agent.hold(cx, request)));
         let identity = cx.mint(role::PARTICIPATING, request.slot);
-        self.agent.ask(
+        self.agent.request_outside_dialog(
             cx,
-            &reach.invitation(&self.settings.participating_psi, identity),
+            &route.addressing(&self.settings.participating_psi, identity),
             Method::Message,
-            Usage::Errand(errand),
+            ParticipatingUsage::PendingWork(pending),
             |w| {
                 put!(w, headers::SERVICE, "P-Asserted-Identity: <", user, ">\r\n");
                 onward.write(w);

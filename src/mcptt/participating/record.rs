@@ -5,12 +5,12 @@ use crate::base::Time;
 use crate::directory::Urgency;
 use crate::mcptt::passable;
 use crate::mcptt::record::id_text;
-use crate::report::{Passed, Report};
+use crate::report::{Report, SessionlessCall};
 use crate::role::Env;
 use crate::sip::{Role, Status};
 
 #[derive(Clone, Copy)]
-pub struct Placed {
+pub struct PlacedCall {
     pub started: Time,
     pub answered: Option<Time>,
     pub urgency: Urgency,
@@ -20,7 +20,9 @@ pub struct Placed {
 
 impl Bridge {
     pub(super) fn report_end(&self, cx: &mut Env) {
-        let Some(Placed { started, answered, urgency, .. }) = self.placed.filter(|_| !self.is_local) else { return };
+        let Some(PlacedCall { started, answered, urgency, .. }) = self.placed.filter(|_| !self.is_local) else {
+            return;
+        };
         let status = match (answered, self.controller.dialog) {
             (Some(_), _) => Status::OK,
             (None, Some(_)) => self.best.unwrap_or(Status::REQUEST_TERMINATED),
@@ -28,7 +30,7 @@ impl Bridge {
         };
         let identity = cx.mint(Role::STATELESS, self.user.slot());
         let (id, group, caller, ended) = (id_text(cx, identity), self.group.clone(), Some(self.user.clone()), cx.now);
-        let passed = Passed { id, group, caller, urgency, started, answered, ended, status, cause: None };
-        cx.report(|| Report::Passed(Box::new(passed)));
+        let passed = SessionlessCall { id, group, caller, urgency, started, answered, ended, status, cause: None };
+        cx.report(|| Report::Sessionless(Box::new(passed)));
     }
 }

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::identity::Proved;
-use super::{Denied, Participating, Timer};
+use super::identity::ProvedIdentity;
+use super::{Denied, Participating, ParticipatingTimer};
 use crate::base::{Addr, Sink, Time, put, text};
 use crate::directory::Id;
-use crate::journal::{Fact, SignOn};
+use crate::journal::{SignOn, StoreRecord};
 use crate::mcptt::info::Info;
 use crate::mcptt::{Refusal, presence};
 use crate::proxy::Proxy;
@@ -27,7 +27,7 @@ fn embedded_token(parts: &Parts<'_>) -> Option<String> {
 }
 
 /// The way back to an IMS core: its Contact if that is an address, or else the way that it came.
-fn way_to_core(cx: &Context, request: &Request<'_>, contact: Option<Address<'_>>) -> Flow {
+fn flow_to_core(cx: &Context, request: &Request<'_>, contact: Option<Address<'_>>) -> Flow {
     let named = contact.filter(|_| request.method == Method::Register).and_then(|contact| {
         let transport = Transport::of_uri(&contact.uri).ok()?.unwrap_or(Transport::Udp);
         cx.listeners.flow(transport, Addr::new(contact.uri.ip()?, contact.uri.port.unwrap_or(transport.default_port())))
@@ -45,7 +45,7 @@ impl Participating {
         info: &Info<'_>,
     ) -> Result<(), Denied> {
         let token = info.access_token.as_deref().map(String::from).or_else(|| embedded_token(parts));
-        let Proved { identity, account_user, token_user, is_asserted } =
+        let ProvedIdentity { identity, account_user, token_user, is_asserted } =
             self.prove(cx, proxy, request, token.as_deref())?;
         Id::parse(identity.as_str()).map_err(|cause| Refusal::because(Status::BAD_REQUEST, cause))?;
         if self.signing_on.has(&identity) {
@@ -75,7 +75,7 @@ impl Participating {
                 registered.reach.clone()
             }
             _ if account_user.is_some() && !is_register => None,
-            _ if is_asserted => Some((identity.as_str().into(), way_to_core(cx, request, contact))),
+            _ if is_asserted => Some((identity.as_str().into(), flow_to_core(cx, request, contact))),
             (_, Some(contact)) => Some((text::lossy(contact.uri.without_headers()).into(), request.source.flow)),
             (_, None) => Some((identity.as_str().into(), request.source.flow)),
         };
@@ -98,7 +98,7 @@ impl Participating {
         let transaction = self.agent.hold(cx, request);
         self.signing_on.add(sign_on.identity.clone(), transaction);
         cx.commit(
-            former.into_iter().chain([sign_on]).map(Fact::SignOn).collect(),
+            former.into_iter().chain([sign_on]).map(StoreRecord::SignOn).collect(),
             role::PARTICIPATING,
             transaction,
             headers,
@@ -119,7 +119,7 @@ impl Participating {
             identities.push(identity.clone());
             identities.drain(..identities.len().saturating_sub(MAX_IDENTITIES));
         }
-        let timer = self.timers.start(sign_on.expires, Timer::SignOn(identity.clone()));
+        let timer = self.timers.start(sign_on.expires, ParticipatingTimer::SignOn(identity.clone()));
         self.sign_ons.insert(identity, (sign_on, timer));
     }
 

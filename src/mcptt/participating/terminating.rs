@@ -1,9 +1,9 @@
 //! A controlling function's invitations and notices, on their way to a user's clients (10.1.1.3.2, 6.3.2.2).
 
-use super::attempt::{Attempt, Goal};
-use super::bridge::{Bridge, End, Side};
+use super::bridge::{Bridge, BridgeEnd, Side};
+use super::onward_invite::{OnwardInvite, OnwardTarget};
 use super::relay::Relayed;
-use super::{Participating, Usage};
+use super::{Participating, ParticipatingUsage};
 use crate::base::{Sink, put, text};
 use crate::directory::{Id, Locator};
 use crate::mcptt::info::{self, Info};
@@ -12,7 +12,7 @@ use crate::proxy::Proxy;
 use crate::role::{self, Env};
 use crate::routing::Located;
 use crate::sdp::{self, Description};
-use crate::sip::agent::Invitation;
+use crate::sip::agent::Addressing;
 use crate::sip::{Address, Method, Name, Params, Parts, Request, Status, Target, Token, Transport, no_more};
 
 /// One way to reach a user.
@@ -26,15 +26,15 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn invitation<'a>(&'a self, from: &'a Id, identity: Token) -> Invitation<'a> {
-        Invitation {
+    pub fn addressing<'a>(&'a self, from: &'a Id, identity: Token) -> Addressing<'a> {
+        Addressing {
             target: self.target,
             uri: &self.uri,
             from: from.as_str(),
             to: self.identity.as_str(),
             identity,
             min_session: 0,
-            patience: None,
+            failover_timeout: None,
         }
     }
 
@@ -131,7 +131,7 @@ impl Participating {
 
     /// Non-controlling functions do not know each other's members, so only here can a user who is in two constituents
     /// be spared a second invitation. An older call does not count: it may be one whose BYE was lost.
-    fn check_repeat(&self, cx: &Env, user: &Id, group: Option<&Id>, part: Option<&Id>) -> Result<(), Refusal> {
+    fn check_duplicate(&self, cx: &Env, user: &Id, group: Option<&Id>, part: Option<&Id>) -> Result<(), Refusal> {
         let is_same_call = |call: &Bridge| {
             let (began, other_part) = &call.origin;
             call.group.as_ref() == group
@@ -183,7 +183,7 @@ impl Participating {
                 let identity = cx.mint(role::PARTICIPATING, request.slot);
                 self.agent.send(
                     cx,
-                    &client.invitation(&self.settings.participating_psi, identity),
+                    &client.addressing(&self.settings.participating_psi, identity),
                     Method::Message,
                     |w| {
                         client.write_headers(w, false);
@@ -196,7 +196,7 @@ impl Participating {
         Description::parse(parts.find(sdp::MEDIA_TYPE))?;
         let counted_as = info::owned_id_in(&info.calling_group);
         let part = info::owned_id_in(&info.associated_group);
-        self.check_repeat(cx, &user, counted_as.as_ref(), part.as_ref())?;
+        self.check_duplicate(cx, &user, counted_as.as_ref(), part.as_ref())?;
         self.check_call_count(&user, counted_as.as_ref(), info.indications.urgency())?;
         let is_automatic = self.commences_automatically(&user, request);
         put!(
@@ -205,8 +205,8 @@ impl Participating {
         );
         let identity = self.map_session(cx, &user, request.message, request.reply_flow());
         let key = self.add_bridge(cx, Bridge::new(user, counted_as, Side::Controller));
-        let dialog = self.agent.admit(cx, request, identity, Usage::Call(key, Side::Controller));
-        self.bridges[key].controller = End::new(dialog);
+        let dialog = self.agent.admit(cx, request, identity, ParticipatingUsage::Call(key, Side::Controller));
+        self.bridges[key].controller = BridgeEnd::new(dialog);
         (self.bridges[key].session, self.bridges[key].origin) = (Some(identity.secret), (cx.now, part));
         self.bridges[key].is_local = request.source.flow.transport == Transport::Internal;
         self.agent.trying(cx, request);
@@ -215,8 +215,9 @@ impl Participating {
             self.agent.progress(cx, dialog, Status::SESSION_PROGRESS, |w| w.header("P-Answer-State", "Unconfirmed"));
         }
         let count = clients.len();
-        self.bridges[key].clients.resize_with(count, End::default);
-        self.bridges[key].attempt = Some(Attempt::new(onward, identity, Goal::Clients { clients, for_phones }));
+        self.bridges[key].clients.resize_with(count, BridgeEnd::default);
+        self.bridges[key].onward_invite =
+            Some(OnwardInvite::new(onward, identity, OnwardTarget::Clients { clients, for_phones }));
         (0..count).for_each(|index| self.invite(cx, key, Side::Client(index)));
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! What is remembered of a user.
 
 use super::bridge::Bridge;
-use super::{BridgeKey, ErrandKey, Participating};
+use super::{BridgeKey, Participating, PendingKey};
 use crate::base::Time;
 use crate::directory::Id;
 use crate::timer::TimerId;
@@ -12,7 +12,7 @@ pub struct User {
     pub identities: Vec<Id>,
     pub affiliations: Vec<Affiliated>,
     pub expiry: Option<TimerId>,
-    pub subscriptions: Vec<ErrandKey>,
+    pub subscriptions: Vec<PendingKey>,
     pub calls: Vec<BridgeKey>,
 }
 
@@ -48,7 +48,7 @@ impl Participating {
     }
 
     /// Those that the user's profile makes.
-    pub(super) fn standing_affiliations_of(&self, id: &Id) -> &[Id] {
+    pub(super) fn implicit_affiliations_of(&self, id: &Id) -> &[Id] {
         self.directory.profile(id.as_bytes()).map_or(&[], |profile| &profile.implicit_affiliations)
     }
 }

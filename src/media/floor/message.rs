@@ -7,7 +7,7 @@ const NAME: &[u8; 4] = b"MCPT";
 const ASKS_FOR_ACK: u8 = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum FloorMessageKind {
     Request = 0,
     Granted = 1,
     Taken = 2,
@@ -20,9 +20,9 @@ pub enum Kind {
     Ack = 10,
 }
 
-impl Kind {
-    fn from_subtype(subtype: u8) -> Option<Kind> {
-        use Kind::*;
+impl FloorMessageKind {
+    fn from_subtype(subtype: u8) -> Option<FloorMessageKind> {
+        use FloorMessageKind::*;
         [Request, Granted, Taken, Deny, Release, Idle, Revoke, QueuePositionRequest, QueuePositionInfo, Ack]
             .into_iter()
             .find(|&kind| kind as u8 == subtype)
@@ -30,7 +30,7 @@ impl Kind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Field {
+pub enum FloorField {
     Priority = 0,
     Duration = 1,
     RejectCause = 2,
@@ -52,17 +52,17 @@ pub fn is_report(packet: &[u8]) -> bool {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Message<'a> {
-    pub kind: Kind,
+pub struct FloorMessage<'a> {
+    pub kind: FloorMessageKind,
     pub asks_for_ack: bool,
     /// The SSRC in its header.
     pub sender: u32,
     fields: &'a [u8],
 }
 
-impl<'a> Message<'a> {
+impl<'a> FloorMessage<'a> {
     /// The floor messages in a compound packet. Anything malformed or unknown yields `None` and ends it.
-    pub fn all_in(mut packet: &'a [u8]) -> impl Iterator<Item = Option<Message<'a>>> {
+    pub fn all_in(mut packet: &'a [u8]) -> impl Iterator<Item = Option<FloorMessage<'a>>> {
         std::iter::from_fn(move || {
             while !packet.is_empty() {
                 let length =
@@ -70,14 +70,14 @@ impl<'a> Message<'a> {
                 let (first, rest) = length.and_then(|length| packet.split_at_checked(length)).unwrap_or_default();
                 packet = rest;
                 if !is_report(first) {
-                    return Some(Message::parse(first));
+                    return Some(FloorMessage::parse(first));
                 }
             }
             None
         })
     }
 
-    fn parse(packet: &'a [u8]) -> Option<Message<'a>> {
+    fn parse(packet: &'a [u8]) -> Option<FloorMessage<'a>> {
         let (&[first @ 0x80..0xc0, RTCP_APP, _, _, a, b, c, d], rest) = packet.split_first_chunk::<8>()? else {
             return None;
         };
@@ -89,15 +89,15 @@ impl<'a> Message<'a> {
         while !unread.is_empty() {
             unread = split_field(unread)?.2;
         }
-        Some(Message {
-            kind: Kind::from_subtype(first & 15)?,
+        Some(FloorMessage {
+            kind: FloorMessageKind::from_subtype(first & 15)?,
             asks_for_ack: first & ASKS_FOR_ACK != 0,
             sender: u32::from_be_bytes([a, b, c, d]),
             fields,
         })
     }
 
-    pub fn field(&self, wanted: Field) -> Option<&'a [u8]> {
+    pub fn field(&self, wanted: FloorField) -> Option<&'a [u8]> {
         let mut rest = self.fields;
         loop {
             let (id, value, after) = split_field(rest)?;
@@ -109,21 +109,21 @@ impl<'a> Message<'a> {
     }
 
     /// The first two bytes of a field.
-    pub fn number(&self, field: Field) -> Option<u16> {
+    pub fn number(&self, field: FloorField) -> Option<u16> {
         self.field(field)?.first_chunk().map(|bytes| u16::from_be_bytes(*bytes))
     }
 
-    pub fn id(&self, field: Field) -> Option<Id> {
+    pub fn id(&self, field: FloorField) -> Option<Id> {
         Id::canonical(self.field(field)?).map(|id| Id::from_canonical(&id))
     }
 
     /// The SSRC field, which names a talker's stream.
     pub fn ssrc(&self) -> Option<u32> {
-        self.field(Field::Ssrc)?.first_chunk().map(|bytes| u32::from_be_bytes(*bytes))
+        self.field(FloorField::Ssrc)?.first_chunk().map(|bytes| u32::from_be_bytes(*bytes))
     }
 
     pub fn priority(&self) -> Option<u8> {
-        self.field(Field::Priority)?.first().copied()
+        self.field(FloorField::Priority)?.first().copied()
     }
 }
 
@@ -139,22 +139,22 @@ fn split_field(fields: &[u8]) -> Option<(u8, &[u8], &[u8])> {
 }
 
 /// Writes one message.
-pub struct Builder<'a> {
+pub struct FloorWriter<'a> {
     out: &'a mut Vec<u8>,
     start: usize,
 }
 
-impl<'a> Builder<'a> {
-    pub fn new(out: &'a mut Vec<u8>, kind: Kind, sender: u32) -> Builder<'a> {
+impl<'a> FloorWriter<'a> {
+    pub fn new(out: &'a mut Vec<u8>, kind: FloorMessageKind, sender: u32) -> FloorWriter<'a> {
         let start = out.len();
         out.extend_from_slice(&[0x80 | kind as u8, RTCP_APP, 0, 2]);
         out.extend_from_slice(&sender.to_be_bytes());
         out.extend_from_slice(NAME);
-        Builder { out, start }
+        FloorWriter { out, start }
     }
 
     /// A value longer than 255 bytes is cut.
-    pub fn field(&mut self, field: Field, value: &[u8]) -> &mut Self {
+    pub fn field(&mut self, field: FloorField, value: &[u8]) -> &mut Self {
         let value = &value[..value.len().min(255)];
         self.out.extend_from_slice(&[field as u8, value.len() as u8]);
         self.out.extend_from_slice(value);
@@ -164,13 +164,13 @@ impl<'a> Builder<'a> {
         self
     }
 
-    pub fn number(&mut self, field: Field, value: u16) -> &mut Self {
+    pub fn number(&mut self, field: FloorField, value: u16) -> &mut Self {
         self.field(field, &value.to_be_bytes())
     }
 
     pub fn ssrc(&mut self, ssrc: Option<u32>) -> &mut Self {
         match ssrc.map(u32::to_be_bytes) {
-            Some([a, b, c, d]) => self.field(Field::Ssrc, &[a, b, c, d, 0, 0]),
+            Some([a, b, c, d]) => self.field(FloorField::Ssrc, &[a, b, c, d, 0, 0]),
             None => self,
         }
     }

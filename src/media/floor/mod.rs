@@ -13,11 +13,11 @@ use std::time::Duration;
 use slotmap::SlotMap;
 
 pub use self::constituents::Talker;
-pub use self::message::{Builder, Field, Kind, Message, is_report};
+pub use self::message::{FloorField, FloorMessage, FloorMessageKind, FloorWriter, is_report};
 pub use self::track::Track;
 use self::uplink::Uplink;
-use super::leg::Leg;
-use super::{Event, LegKey, Packets, Plane, SessionKey};
+use super::leg::MediaLeg;
+use super::{LegKey, MediaEvent, MediaPlane, Packets, SessionKey};
 use crate::base::Time;
 use crate::directory::{Id, Urgency};
 use crate::sip::Context;
@@ -111,7 +111,7 @@ pub enum Revocation {
 }
 
 #[derive(Clone, Copy)]
-pub enum Timer {
+pub enum FloorTimer {
     /// End of media.
     T1,
     /// Stop talking.
@@ -130,20 +130,20 @@ pub enum Timer {
 
 /// One floor participant: a leg's user, or one of the many behind a link to a non-controlling function.
 #[derive(Clone)]
-struct Who {
+struct FloorParticipant {
     leg: LegKey,
     track: Option<Rc<Track>>,
 }
 
-impl From<LegKey> for Who {
-    fn from(leg: LegKey) -> Who {
-        Who { leg, track: None }
+impl From<LegKey> for FloorParticipant {
+    fn from(leg: LegKey) -> FloorParticipant {
+        FloorParticipant { leg, track: None }
     }
 }
 
 /// A request for the floor, granted or queued.
 #[derive(Clone)]
-struct Claim {
+struct FloorRequest {
     leg: LegKey,
     track: Option<Rc<Track>>,
     name: Id,
@@ -152,13 +152,13 @@ struct Claim {
     ssrc: Option<u32>,
 }
 
-impl Claim {
-    fn who(&self) -> Who {
-        Who { leg: self.leg, track: self.track.clone() }
+impl FloorRequest {
+    fn requester(&self) -> FloorParticipant {
+        FloorParticipant { leg: self.leg, track: self.track.clone() }
     }
 
-    fn is(&self, who: &Who) -> bool {
-        self.leg == who.leg && self.track == who.track
+    fn is(&self, requester: &FloorParticipant) -> bool {
+        self.leg == requester.leg && self.track == requester.track
     }
 
     fn rank(&self) -> (Urgency, u8) {
@@ -166,25 +166,25 @@ impl Claim {
     }
 }
 
-enum State {
+enum FloorState {
     /// The caller has no answer yet.
     Closed,
     Idle,
     Taken {
-        holder: Claim,
+        holder: FloorRequest,
         last_speech: Time,
         has_spoken: bool,
         revoked: Option<Revocation>,
     },
     /// The talker has stopped, but listeners are still hearing the buffer.
-    Draining(Claim),
+    Draining(FloorRequest),
 }
 
 /// One session's floor.
 pub(super) struct Floor {
-    state: State,
+    state: FloorState,
     /// The next to be granted first.
-    queue: Vec<Claim>,
+    queue: Vec<FloorRequest>,
     /// Ours.
     ssrc: u32,
     /// Of Floor Taken and Floor Idle.
@@ -201,13 +201,13 @@ pub(super) struct Floor {
     /// T2 or T3.
     limit: Option<TimerId>,
     /// T7, T8 or T20.
-    repeat: Option<TimerId>,
+    retransmission: Option<TimerId>,
 }
 
 impl Floor {
     pub fn new(ssrc: u32, indicator: Indicator, t4: Option<Duration>) -> Floor {
         Floor {
-            state: State::Closed,
+            state: FloorState::Closed,
             queue: Vec::new(),
             ssrc,
             sequence: 0,
@@ -218,28 +218,28 @@ impl Floor {
             uplink: None,
             silence: None,
             limit: None,
-            repeat: None,
+            retransmission: None,
         }
     }
 
-    pub fn stop_timers(&mut self, timers: &mut Wheel<super::Timer>) {
-        for timer in [&mut self.silence, &mut self.limit, &mut self.repeat] {
+    pub fn stop_timers(&mut self, timers: &mut Wheel<super::MediaTimer>) {
+        for timer in [&mut self.silence, &mut self.limit, &mut self.retransmission] {
             timers.clear(timer);
         }
     }
 }
 
 /// A floor, with all that it acts upon.
-pub(super) struct Server<'a> {
+pub(super) struct FloorServer<'a> {
     cx: &'a mut Context,
     key: SessionKey,
     floor: &'a mut Floor,
     settings: &'a FloorSettings,
     connected: &'a [LegKey],
-    legs: &'a mut SlotMap<LegKey, Leg>,
-    timers: &'a mut Wheel<super::Timer>,
+    legs: &'a mut SlotMap<LegKey, MediaLeg>,
+    timers: &'a mut Wheel<super::MediaTimer>,
     out: &'a mut Packets,
-    events: &'a mut Vec<Event>,
+    events: &'a mut Vec<MediaEvent>,
     /// Members are awaited, so a lone talker is not alone.
     is_buffering: bool,
     holds_speech: bool,
@@ -258,22 +258,22 @@ pub enum Implicit {
 
 /// What became of an implicit floor request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum FloorOutcome {
     Granted,
     Queued,
     Ignored,
 }
 
-impl Plane {
+impl MediaPlane {
     #[inline]
     pub(super) fn with_floor<T>(
         &mut self,
         cx: &mut Context,
         key: SessionKey,
-        act: impl FnOnce(&mut Server<'_>) -> T,
+        act: impl FnOnce(&mut FloorServer<'_>) -> T,
     ) -> Option<T> {
         let session = self.sessions.get_mut(key)?;
-        let mut server = Server {
+        let mut server = FloorServer {
             cx,
             key,
             floor: &mut session.floor,
@@ -283,24 +283,24 @@ impl Plane {
             timers: &mut self.timers,
             out: &mut self.out,
             events: &mut self.events,
-            is_buffering: session.spool.is_some(),
-            holds_speech: session.spool.as_ref().is_some_and(|spool| spool.holds_speech()),
+            is_buffering: session.speech_buffer.is_some(),
+            holds_speech: session.speech_buffer.as_ref().is_some_and(|speech_buffer| speech_buffer.holds_speech()),
             discards_speech: false,
         };
         let result = act(&mut server);
         if server.discards_speech {
-            self.discard_spool(cx, key);
+            self.discard_buffer(cx, key);
         }
         Some(result)
     }
 
     /// Starts floor control, as the caller is answered.
-    pub fn open_floor(&mut self, cx: &mut Context, caller: LegKey, implicit: Option<Implicit>) -> Outcome {
+    pub fn open_floor(&mut self, cx: &mut Context, caller: LegKey, implicit: Option<Implicit>) -> FloorOutcome {
         let session = self.legs[caller].session;
         if self.sessions[session].is_duplex {
-            return Outcome::Ignored;
+            return FloorOutcome::Ignored;
         }
-        self.with_floor(cx, session, |floor| floor.open(caller, implicit)).unwrap_or(Outcome::Ignored)
+        self.with_floor(cx, session, |floor| floor.open(caller, implicit)).unwrap_or(FloorOutcome::Ignored)
     }
 
     /// Starts floor control in a session that is resumed, and has nobody in it yet.
@@ -308,14 +308,15 @@ impl Plane {
         if !self.sessions[session].is_duplex {
             self.with_floor(cx, session, |floor| {
                 floor.floor.is_due = true;
-                floor.pass_on();
+                floor.grant_next();
             });
         }
     }
 
     /// Tells a participant the floor's state, or acts on the implicit request that it came with.
-    pub fn greet(&mut self, cx: &mut Context, leg: LegKey, implicit: Option<Implicit>) -> Outcome {
-        self.with_floor(cx, self.legs[leg].session, |floor| floor.greet(leg, implicit)).unwrap_or(Outcome::Ignored)
+    pub fn send_floor_state(&mut self, cx: &mut Context, leg: LegKey, implicit: Option<Implicit>) -> FloorOutcome {
+        self.with_floor(cx, self.legs[leg].session, |floor| floor.send_floor_state(leg, implicit))
+            .unwrap_or(FloorOutcome::Ignored)
     }
 
     /// The call's priority has changed. Requests that were more urgent than it now is are so no longer.
@@ -326,7 +327,7 @@ impl Plane {
     /// Who has the floor.
     pub fn talker(&self, session: SessionKey) -> Option<LegKey> {
         match &self.sessions.get(session)?.floor.state {
-            State::Taken { holder, .. } => Some(holder.leg),
+            FloorState::Taken { holder, .. } => Some(holder.leg),
             _ => None,
         }
     }

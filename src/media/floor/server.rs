@@ -4,127 +4,127 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::{
-    Claim, Denial, Field, Implicit, Kind, Message, Outcome, Revocation, Server, State, Talker, Timer, Track, Who,
+    Denial, FloorField, FloorMessage, FloorMessageKind, FloorOutcome, FloorParticipant, FloorRequest, FloorServer,
+    FloorState, FloorTimer, Implicit, Revocation, Talker, Track,
 };
 use crate::base::Counter;
 use crate::directory::Urgency;
-use crate::media::{self, Event, LegKey};
+use crate::media::{self, LegKey, MediaEvent};
 use crate::timer::TimerId;
 
 /// Counters C7 and C20: how often each message is sent in all.
-const IDLE_SENDINGS: u8 = 10;
-const GRANTED_SENDINGS: u8 = 3;
+const IDLE_TRANSMISSIONS: u8 = 10;
+const GRANTED_TRANSMISSIONS: u8 = 3;
 
 /// How the winner of the floor is told.
 #[derive(Clone, Copy, PartialEq)]
-enum Notice {
+enum GrantDelivery {
     /// It has just asked, and will ask again if the answer is lost.
     Once,
     /// It is not asking any more, so the answer is repeated until it speaks (T20).
-    Repeated,
+    Retransmitted,
     InSdp,
 }
 
-impl Server<'_> {
-    pub fn open(&mut self, caller: LegKey, implicit: Option<Implicit>) -> Outcome {
+impl FloorServer<'_> {
+    pub fn open(&mut self, caller: LegKey, implicit: Option<Implicit>) -> FloorOutcome {
         self.floor.is_due = true;
         if self.floor.uplink.is_some() {
-            return self.greet(caller, implicit);
+            return self.send_floor_state(caller, implicit);
         }
-        let request = implicit.zip(self.implicit_claim(caller));
+        let request = implicit.zip(self.implicit_request(caller));
         if self.floor.awaits_constituents || (self.floor.indicator.temporary && !self.floor.queue.is_empty()) {
-            let outcome = request.and_then(|(_, claim)| self.gather(claim).ok());
-            self.open_to_gathered();
-            return outcome.unwrap_or(Outcome::Ignored);
+            let outcome = request.and_then(|(_, request)| self.queue_before_opening(request).ok());
+            self.open_to_queued();
+            return outcome.unwrap_or(FloorOutcome::Ignored);
         }
         match request {
-            Some((implicit, claim)) => {
+            Some((implicit, request)) => {
                 self.dequeue(&caller.into());
-                self.grant(claim, implicit.into());
-                Outcome::Granted
+                self.grant(request, implicit.into());
+                FloorOutcome::Granted
             }
             None => {
-                self.pass_on();
-                Outcome::Ignored
+                self.grant_next();
+                FloorOutcome::Ignored
             }
         }
     }
 
-    pub fn greet(&mut self, leg: LegKey, implicit: Option<Implicit>) -> Outcome {
-        let Some((implicit, claim)) = implicit.zip(self.implicit_claim(leg)) else {
+    pub fn send_floor_state(&mut self, leg: LegKey, implicit: Option<Implicit>) -> FloorOutcome {
+        let Some((implicit, request)) = implicit.zip(self.implicit_request(leg)) else {
             self.tell_state(leg);
-            return Outcome::Ignored;
+            return FloorOutcome::Ignored;
         };
-        self.settle(claim, implicit)
+        self.settle(request, implicit)
     }
 
     /// A request that came by SIP is never denied: its sender is told the floor's state.
-    pub(super) fn settle(&mut self, claim: Claim, implicit: Implicit) -> Outcome {
-        let leg = claim.leg;
-        let outcome = self.arbitrate(claim, implicit.into()).unwrap_or(Outcome::Ignored);
-        if outcome != Outcome::Granted {
+    pub(super) fn settle(&mut self, request: FloorRequest, implicit: Implicit) -> FloorOutcome {
+        let leg = request.leg;
+        let outcome = self.arbitrate(request, implicit.into()).unwrap_or(FloorOutcome::Ignored);
+        if outcome != FloorOutcome::Granted {
             self.tell_state(leg);
         }
         outcome
     }
 
-    pub fn receive(&mut self, leg: LegKey, message: &Message<'_>) {
+    pub fn receive(&mut self, leg: LegKey, message: &FloorMessage<'_>) {
         let Some(participant) = self.legs[leg].participant() else {
             return self.cx.counters.count(Counter::PacketsOutOfState);
         };
         let is_link = participant.link.is_some();
-        let track = message.field(Field::TrackInfo).filter(|_| is_link).map(Track::parse);
+        let track = message.field(FloorField::TrackInfo).filter(|_| is_link).map(Track::parse);
         if matches!(track, Some(None)) {
             return self.cx.counters.count(Counter::PacketsMalformed);
         }
-        let who = Who { leg, track: track.flatten().map(Rc::new) };
+        let requester = FloorParticipant { leg, track: track.flatten().map(Rc::new) };
         if message.asks_for_ack {
-            self.acknowledge(&who, message.kind);
+            self.acknowledge(&requester, message.kind);
         }
         match (message.kind, self.floor.uplink) {
-            (_, Some(uplink)) if uplink.leg == leg => self.obey(uplink, message),
-            (Kind::Request, _) if is_link => {
-                self.request(&who, self.claim_of(leg, Talker::of(message, who.track.clone())))
+            (_, Some(uplink)) if uplink.leg == leg => self.receive_from_controller(uplink, message),
+            (FloorMessageKind::Request, _) if is_link => {
+                self.receive_request(&requester, self.request_of(leg, Talker::of(message, requester.track.clone())))
             }
-            (Kind::Request, _) => {
-                self.request(&who, self.claim(leg, message.priority().unwrap_or(0), Some(message.sender)))
-            }
-            (Kind::Release, _) => self.release(&who),
-            (Kind::QueuePositionRequest, Some(_)) => self.pass_up(&who, message.kind),
-            (Kind::QueuePositionRequest, None) => self.tell_position(&who),
-            (Kind::Ack, _) => {}
+            (FloorMessageKind::Request, _) => self
+                .receive_request(&requester, self.request(leg, message.priority().unwrap_or(0), Some(message.sender))),
+            (FloorMessageKind::Release, _) => self.release(&requester),
+            (FloorMessageKind::QueuePositionRequest, Some(_)) => self.pass_up(&requester, message.kind),
+            (FloorMessageKind::QueuePositionRequest, None) => self.tell_position(&requester),
+            (FloorMessageKind::Ack, _) => {}
             _ => self.cx.counters.count(Counter::PacketsOutOfState),
         }
     }
 
-    fn request(&mut self, who: &Who, claim: Option<Claim>) {
-        let is_alone = self.connected.len() < 2 && who.track.is_none() && !self.is_buffering;
-        let outcome = match claim {
+    fn receive_request(&mut self, requester: &FloorParticipant, request: Option<FloorRequest>) {
+        let is_alone = self.connected.len() < 2 && requester.track.is_none() && !self.is_buffering;
+        let outcome = match request {
             None => Err(Denial::ReceiveOnly),
-            Some(_) if is_alone && matches!(self.floor.state, State::Idle) => Err(Denial::OnlyOneParticipant),
-            Some(claim) => self.arbitrate(claim, Notice::Once),
+            Some(_) if is_alone && matches!(self.floor.state, FloorState::Idle) => Err(Denial::OnlyOneParticipant),
+            Some(request) => self.arbitrate(request, GrantDelivery::Once),
         };
         if let Err(cause) = outcome {
-            self.deny(who, cause);
+            self.deny(requester, cause);
         }
     }
 
     /// The key of a phone or a radio. Neither can be told the outcome, so they never wait in the queue.
     pub fn key(&mut self, leg: LegKey, takes: bool, ssrc: Option<u32>) {
-        let priority = if self.legs[leg].radio.is_some() { u8::MAX } else { 0 };
-        match self.claim(leg, priority, ssrc) {
-            Some(claim) if takes => _ = self.arbitrate(claim, Notice::Once),
+        let priority = if self.legs[leg].gateway.is_some() { u8::MAX } else { 0 };
+        match self.request(leg, priority, ssrc) {
+            Some(request) if takes => _ = self.arbitrate(request, GrantDelivery::Once),
             _ => self.release(&leg.into()),
         }
     }
 
     /// The priority is the lowest of what was asked, negotiated and allowed (6.3.5.4.4).
-    pub(super) fn claim(&self, key: LegKey, asked: u8, ssrc: Option<u32>) -> Option<Claim> {
+    pub(super) fn request(&self, key: LegKey, asked: u8, ssrc: Option<u32>) -> Option<FloorRequest> {
         let leg = &self.legs[key];
-        let can_ask = leg.floor.addr().is_some() || leg.keypad.is_some() || leg.radio.is_some();
+        let can_ask = leg.floor.addr().is_some() || leg.keypad.is_some() || leg.gateway.is_some();
         let participant = leg.participant().filter(|participant| !participant.receive_only && can_ask)?;
         let priority = asked.min(participant.max_priority).min(leg.negotiated_priority.unwrap_or(u8::MAX));
-        Some(Claim {
+        Some(FloorRequest {
             leg: key,
             track: None,
             name: participant.name.clone(),
@@ -135,175 +135,182 @@ impl Server<'_> {
     }
 
     /// A link has none, since it could not say for whom.
-    fn implicit_claim(&self, key: LegKey) -> Option<Claim> {
+    fn implicit_request(&self, key: LegKey) -> Option<FloorRequest> {
         let leg = &self.legs[key];
         leg.participant().filter(|participant| participant.link.is_none())?;
-        self.claim(key, leg.negotiated_priority.unwrap_or(0), leg.signalled_ssrc)
+        self.request(key, leg.negotiated_priority.unwrap_or(0), leg.signalled_ssrc)
     }
 
-    pub(super) fn queues(&self, who: &Who) -> bool {
-        self.legs[who.leg].queueing && who.track.as_ref().is_none_or(|track| track.queueing)
+    pub(super) fn queues(&self, requester: &FloorParticipant) -> bool {
+        self.legs[requester.leg].queueing && requester.track.as_ref().is_none_or(|track| track.queueing)
     }
 
-    fn arbitrate(&mut self, claim: Claim, notice: Notice) -> Result<Outcome, Denial> {
+    fn arbitrate(&mut self, request: FloorRequest, delivery: GrantDelivery) -> Result<FloorOutcome, Denial> {
         if self.floor.uplink.is_some() {
-            return self.ask_controller(claim);
+            return self.ask_controller(request);
         }
-        let is_preemptive = claim.urgency > Urgency::Normal || claim.priority >= self.settings.preemptive_priority;
-        let (who, queues) = (claim.who(), self.queues(&claim.who()));
+        let is_preemptive = request.urgency > Urgency::Normal || request.priority >= self.settings.preemptive_priority;
+        let (requester, queues) = (request.requester(), self.queues(&request.requester()));
         match &mut self.floor.state {
-            State::Idle => self.grant(claim, notice),
-            State::Closed if self.floor.awaits_constituents => return self.gather(claim),
-            State::Draining(talker) if talker.is(&who) => self.grant(claim, notice),
-            State::Taken { holder, revoked: None, .. } if holder.is(&who) => {
-                holder.urgency = claim.urgency;
-                if notice != Notice::InSdp {
+            FloorState::Idle => self.grant(request, delivery),
+            FloorState::Closed if self.floor.awaits_constituents => return self.queue_before_opening(request),
+            FloorState::Draining(talker) if talker.is(&requester) => self.grant(request, delivery),
+            FloorState::Taken { holder, revoked: None, .. } if holder.is(&requester) => {
+                holder.urgency = request.urgency;
+                if delivery != GrantDelivery::InSdp {
                     self.tell_granted();
                 }
             }
-            State::Taken { holder, revoked: Some(cause), .. } if holder.is(&who) => {
+            FloorState::Taken { holder, revoked: Some(cause), .. } if holder.is(&requester) => {
                 let cause = *cause;
-                self.tell_revoked(&who, cause);
-                return Ok(Outcome::Ignored);
+                self.tell_revoked(&requester, cause);
+                return Ok(FloorOutcome::Ignored);
             }
-            State::Taken { holder, .. } | State::Draining(holder) if is_preemptive && claim.rank() > holder.rank() => {
-                return self.preempt(claim);
+            FloorState::Taken { holder, .. } | FloorState::Draining(holder)
+                if is_preemptive && request.rank() > holder.rank() =>
+            {
+                return self.preempt(request);
             }
-            _ if queues => return self.enqueue(claim, self.settings.max_queue),
+            _ if queues => return self.enqueue(request, self.settings.max_queue),
             _ => return Err(Denial::AnotherHasTheFloor),
         }
-        Ok(Outcome::Granted)
+        Ok(FloorOutcome::Granted)
     }
 
     /// The request waits in the queue, negotiated or not, while the holder has its grace (6.3.4.4.7).
-    fn preempt(&mut self, claim: Claim) -> Result<Outcome, Denial> {
-        let who = claim.who();
-        let is_first = self.floor.queue.first().is_none_or(|first| first.is(&who) || claim.rank() > first.rank());
-        if !is_first && !self.queues(&who) {
+    fn preempt(&mut self, request: FloorRequest) -> Result<FloorOutcome, Denial> {
+        let requester = request.requester();
+        let is_first =
+            self.floor.queue.first().is_none_or(|first| first.is(&requester) || request.rank() > first.rank());
+        if !is_first && !self.queues(&requester) {
             return Err(Denial::AnotherHasTheFloor);
         }
-        self.discards_speech = self.is_buffering && claim.urgency > Urgency::Normal;
-        let outcome = self.enqueue(claim, if is_first { usize::MAX } else { self.settings.max_queue })?;
+        self.discards_speech = self.is_buffering && request.urgency > Urgency::Normal;
+        let outcome = self.enqueue(request, if is_first { usize::MAX } else { self.settings.max_queue })?;
         self.revoke(Revocation::Preempted);
         Ok(outcome)
     }
 
     /// A repeated request keeps its place unless its rank has changed.
-    pub(super) fn enqueue(&mut self, claim: Claim, limit: usize) -> Result<Outcome, Denial> {
-        let who = claim.who();
-        if !self.floor.queue.iter().any(|queued| queued.is(&who) && queued.rank() == claim.rank()) {
-            if !self.dequeue(&who) && self.floor.queue.len() >= limit {
+    pub(super) fn enqueue(&mut self, request: FloorRequest, limit: usize) -> Result<FloorOutcome, Denial> {
+        let requester = request.requester();
+        if !self.floor.queue.iter().any(|queued| queued.is(&requester) && queued.rank() == request.rank()) {
+            if !self.dequeue(&requester) && self.floor.queue.len() >= limit {
                 return Err(Denial::QueueFull);
             }
-            let place = self.floor.queue.partition_point(|queued| queued.rank() >= claim.rank());
-            self.floor.queue.insert(place, claim);
+            let place = self.floor.queue.partition_point(|queued| queued.rank() >= request.rank());
+            self.floor.queue.insert(place, request);
         }
-        if self.queues(&who) {
-            self.tell_position(&who);
+        if self.queues(&requester) {
+            self.tell_position(&requester);
         }
-        Ok(Outcome::Queued)
+        Ok(FloorOutcome::Queued)
     }
 
-    pub(super) fn dequeue(&mut self, who: &Who) -> bool {
+    pub(super) fn dequeue(&mut self, requester: &FloorParticipant) -> bool {
         let before = self.floor.queue.len();
-        self.floor.queue.retain(|queued| !queued.is(who));
+        self.floor.queue.retain(|queued| !queued.is(requester));
         self.floor.queue.len() < before
     }
 
-    fn grant(&mut self, claim: Claim, notice: Notice) {
-        let is_same_burst = matches!(&self.floor.state, State::Draining(talker) if talker.is(&claim.who()));
+    fn grant(&mut self, request: FloorRequest, delivery: GrantDelivery) {
+        let is_same_burst =
+            matches!(&self.floor.state, FloorState::Draining(talker) if talker.is(&request.requester()));
         // The buffer is for one talker's speech, and for when nobody else is there.
         self.discards_speech |= self.is_buffering && !is_same_burst && self.connected.len() > 1;
         self.floor.stop_timers(self.timers);
-        self.events.push(Event::Granted(claim.leg));
-        self.floor.state = State::Taken { holder: claim, last_speech: self.cx.now, has_spoken: false, revoked: None };
-        self.floor.silence = self.start(self.settings.t1, Timer::T1);
+        self.events.push(MediaEvent::Granted(request.leg));
+        self.floor.state =
+            FloorState::Taken { holder: request, last_speech: self.cx.now, has_spoken: false, revoked: None };
+        self.floor.silence = self.start(self.settings.t1, FloorTimer::T1);
         self.cx.counters.count(Counter::FloorGrants);
-        if notice != Notice::InSdp {
+        if delivery != GrantDelivery::InSdp {
             self.tell_granted();
         }
-        if notice == Notice::Repeated {
-            self.floor.repeat = self.start(self.settings.t20, Timer::T20(GRANTED_SENDINGS - 1));
+        if delivery == GrantDelivery::Retransmitted {
+            self.floor.retransmission = self.start(self.settings.t20, FloorTimer::T20(GRANTED_TRANSMISSIONS - 1));
         }
         self.announce();
     }
 
     pub fn revoke(&mut self, cause: Revocation) {
-        let State::Taken { holder, revoked: revoked @ None, .. } = &mut self.floor.state else { return };
+        let FloorState::Taken { holder, revoked: revoked @ None, .. } = &mut self.floor.state else { return };
         *revoked = Some(cause);
-        let who = holder.who();
+        let requester = holder.requester();
         // A radio cannot hear Floor Revoke, so it has no use for the grace.
-        let grace = if self.legs[who.leg].radio.is_some() { Duration::ZERO } else { self.settings.t3 };
+        let grace = if self.legs[requester.leg].gateway.is_some() { Duration::ZERO } else { self.settings.t3 };
         self.cx.counters.count(Counter::FloorRevocations);
         self.timers.clear(&mut self.floor.limit);
-        self.timers.clear(&mut self.floor.repeat);
-        self.floor.limit = self.start(grace, Timer::T3);
-        self.floor.repeat = self.start(self.settings.t8, Timer::T8);
-        self.tell_revoked(&who, cause);
+        self.timers.clear(&mut self.floor.retransmission);
+        self.floor.limit = self.start(grace, FloorTimer::T3);
+        self.floor.retransmission = self.start(self.settings.t8, FloorTimer::T8);
+        self.tell_revoked(&requester, cause);
     }
 
-    pub(super) fn holds(&self, who: &Who) -> bool {
-        matches!(&self.floor.state, State::Taken { holder, .. } if holder.is(who))
+    pub(super) fn holds(&self, requester: &FloorParticipant) -> bool {
+        matches!(&self.floor.state, FloorState::Taken { holder, .. } if holder.is(requester))
     }
 
-    pub(super) fn release(&mut self, who: &Who) {
-        if self.holds(who) {
+    pub(super) fn release(&mut self, requester: &FloorParticipant) {
+        if self.holds(requester) {
             return self.end_burst();
         }
-        self.dequeue(who);
+        self.dequeue(requester);
         if self.floor.uplink.is_some() {
-            self.pass_up(who, Kind::Release);
+            self.pass_up(requester, FloorMessageKind::Release);
         }
-        self.tell_state(who.leg);
+        self.tell_state(requester.leg);
     }
 
     pub fn left(&mut self, leg: LegKey) {
         if self.is_uplink(leg) {
             return self.stand_alone();
         }
-        let withdrawn: Vec<Claim> = self.floor.queue.extract_if(.., |queued| queued.leg == leg).collect();
+        let withdrawn: Vec<FloorRequest> = self.floor.queue.extract_if(.., |queued| queued.leg == leg).collect();
         if self.floor.uplink.is_some() {
-            withdrawn.iter().for_each(|claim| self.pass_up(&claim.who(), Kind::Release));
+            withdrawn.iter().for_each(|request| self.pass_up(&request.requester(), FloorMessageKind::Release));
         }
-        if matches!(&self.floor.state, State::Taken { holder, .. } if holder.leg == leg) {
+        if matches!(&self.floor.state, FloorState::Taken { holder, .. } if holder.leg == leg) {
             self.end_burst();
         }
     }
 
     fn end_burst(&mut self) {
-        let State::Taken { holder, .. } = std::mem::replace(&mut self.floor.state, State::Idle) else { return };
+        let FloorState::Taken { holder, .. } = std::mem::replace(&mut self.floor.state, FloorState::Idle) else {
+            return;
+        };
         // Speech that was already on its way is no offence.
         self.legs[holder.leg].quiet_until = self.cx.now + self.settings.t8;
         if self.floor.uplink.is_some() {
             // The others are told when the controlling function has said what comes next.
             self.floor.stop_timers(self.timers);
-            self.pass_up(&holder.who(), Kind::Release);
+            self.pass_up(&holder.requester(), FloorMessageKind::Release);
         } else if self.holds_speech {
             let leg = holder.leg;
             self.floor.stop_timers(self.timers);
-            self.floor.state = State::Draining(holder);
+            self.floor.state = FloorState::Draining(holder);
             self.tell_state(leg);
         } else {
-            self.pass_on();
+            self.grant_next();
         }
     }
 
     pub fn drained(&mut self) {
-        if matches!(self.floor.state, State::Draining(_)) {
-            self.pass_on();
+        if matches!(self.floor.state, FloorState::Draining(_)) {
+            self.grant_next();
         }
     }
 
     /// To the first in the queue, or else to nobody (6.3.4.3.2).
-    pub(super) fn pass_on(&mut self) {
+    pub(super) fn grant_next(&mut self) {
         if !self.floor.queue.is_empty() {
             let next = self.floor.queue.remove(0);
-            return self.grant(next, Notice::Repeated);
+            return self.grant(next, GrantDelivery::Retransmitted);
         }
         self.floor.stop_timers(self.timers);
-        self.floor.state = State::Idle;
-        self.floor.repeat = self.start(self.settings.t7, Timer::T7(IDLE_SENDINGS - 1));
-        self.floor.silence = self.floor.t4.and_then(|t4| self.start(t4, Timer::T4));
+        self.floor.state = FloorState::Idle;
+        self.floor.retransmission = self.start(self.settings.t7, FloorTimer::T7(IDLE_TRANSMISSIONS - 1));
+        self.floor.silence = self.floor.t4.and_then(|t4| self.start(t4, FloorTimer::T4));
         self.announce();
     }
 
@@ -312,19 +319,19 @@ impl Server<'_> {
     pub fn admits_speech(&mut self, key: LegKey) -> bool {
         let (now, is_from_above) = (self.cx.now, self.is_uplink(key));
         match &mut self.floor.state {
-            State::Taken { holder, last_speech, has_spoken, revoked } if holder.leg == key => {
+            FloorState::Taken { holder, last_speech, has_spoken, revoked } if holder.leg == key => {
                 // T1 is not restarted for each packet: when it fires, it looks at this.
                 *last_speech = now;
                 if !std::mem::replace(has_spoken, true) && revoked.is_none() {
-                    self.timers.clear(&mut self.floor.repeat);
-                    self.floor.limit = self.start(self.settings.t2, Timer::T2);
+                    self.timers.clear(&mut self.floor.retransmission);
+                    self.floor.limit = self.start(self.settings.t2, FloorTimer::T2);
                 }
                 return true;
             }
-            State::Taken { .. } if is_from_above => return false,
+            FloorState::Taken { .. } if is_from_above => return false,
             // Speech may overtake its Floor Taken.
             _ if is_from_above => return true,
-            State::Closed => {}
+            FloorState::Closed => {}
             _ if now < self.legs[key].quiet_until => {}
             _ => {
                 self.legs[key].quiet_until = now + self.settings.t8;
@@ -336,47 +343,49 @@ impl Server<'_> {
 
     pub fn set_urgency(&mut self, urgency: Urgency) {
         self.floor.indicator.urgency = urgency;
-        if let State::Taken { holder, .. } | State::Draining(holder) = &mut self.floor.state {
+        if let FloorState::Taken { holder, .. } | FloorState::Draining(holder) = &mut self.floor.state {
             holder.urgency = holder.urgency.min(urgency);
         }
-        self.floor.queue.iter_mut().for_each(|claim| claim.urgency = claim.urgency.min(urgency));
-        self.floor.queue.sort_by_key(|claim| std::cmp::Reverse(claim.rank()));
+        self.floor.queue.iter_mut().for_each(|request| request.urgency = request.urgency.min(urgency));
+        self.floor.queue.sort_by_key(|request| std::cmp::Reverse(request.rank()));
     }
 
-    pub fn handle_timer(&mut self, timer: Timer) {
+    pub fn handle_timer(&mut self, timer: FloorTimer) {
         match (timer, &self.floor.state) {
-            (Timer::T1, &State::Taken { last_speech, .. }) if self.cx.now - last_speech < self.settings.t1 => {
-                self.floor.silence = self.start(self.settings.t1 - (self.cx.now - last_speech), Timer::T1);
+            (FloorTimer::T1, &FloorState::Taken { last_speech, .. })
+                if self.cx.now - last_speech < self.settings.t1 =>
+            {
+                self.floor.silence = self.start(self.settings.t1 - (self.cx.now - last_speech), FloorTimer::T1);
             }
-            (Timer::T1 | Timer::T3, _) => self.end_burst(),
-            (Timer::T2, _) => self.revoke(Revocation::TalkedTooLong),
-            (Timer::T4, _) => self.events.push(Event::Inactive(self.key)),
-            (Timer::T7(remaining), _) => {
-                self.floor.repeat =
-                    (remaining > 1).then(|| self.start(self.settings.t7, Timer::T7(remaining - 1))).flatten();
+            (FloorTimer::T1 | FloorTimer::T3, _) => self.end_burst(),
+            (FloorTimer::T2, _) => self.revoke(Revocation::TalkedTooLong),
+            (FloorTimer::T4, _) => self.events.push(MediaEvent::Inactive(self.key)),
+            (FloorTimer::T7(remaining), _) => {
+                self.floor.retransmission =
+                    (remaining > 1).then(|| self.start(self.settings.t7, FloorTimer::T7(remaining - 1))).flatten();
                 self.announce();
             }
-            (Timer::T8, State::Taken { holder, revoked: Some(cause), .. }) => {
-                self.tell_revoked(&holder.who(), *cause);
-                self.floor.repeat = self.start(self.settings.t8, Timer::T8);
+            (FloorTimer::T8, FloorState::Taken { holder, revoked: Some(cause), .. }) => {
+                self.tell_revoked(&holder.requester(), *cause);
+                self.floor.retransmission = self.start(self.settings.t8, FloorTimer::T8);
             }
-            (Timer::T8, _) => {}
-            (Timer::T20(remaining), _) => {
-                self.floor.repeat =
-                    (remaining > 1).then(|| self.start(self.settings.t20, Timer::T20(remaining - 1))).flatten();
+            (FloorTimer::T8, _) => {}
+            (FloorTimer::T20(remaining), _) => {
+                self.floor.retransmission =
+                    (remaining > 1).then(|| self.start(self.settings.t20, FloorTimer::T20(remaining - 1))).flatten();
                 self.tell_granted();
             }
         }
     }
 
-    pub(super) fn start(&mut self, after: Duration, timer: Timer) -> Option<TimerId> {
-        Some(self.timers.start(self.cx.now + after, media::Timer::Floor(self.key, timer)))
+    pub(super) fn start(&mut self, after: Duration, timer: FloorTimer) -> Option<TimerId> {
+        Some(self.timers.start(self.cx.now + after, media::MediaTimer::Floor(self.key, timer)))
     }
 }
 
-impl From<Implicit> for Notice {
+impl From<Implicit> for GrantDelivery {
     /// Floor Granted may overtake the 200 and be lost.
-    fn from(implicit: Implicit) -> Notice {
-        if implicit == Implicit::Sdp { Notice::InSdp } else { Notice::Repeated }
+    fn from(implicit: Implicit) -> GrantDelivery {
+        if implicit == Implicit::Sdp { GrantDelivery::InSdp } else { GrantDelivery::Retransmitted }
     }
 }

@@ -5,13 +5,17 @@ use std::rc::Rc;
 
 use slotmap::Key;
 
-use super::{Claim, Denial, Field, Kind, Message, Outcome, Revocation, Server, State, Talker, Timer, Track, Who};
+use super::{
+    Denial, FloorField, FloorMessage, FloorMessageKind, FloorOutcome, FloorParticipant, FloorRequest, FloorServer,
+    FloorState, FloorTimer, Revocation, Talker, Track,
+};
 use crate::base::Counter;
-use crate::media::{Event, LegKey, Plane, SessionKey};
+use crate::media::{LegKey, MediaEvent, MediaPlane, SessionKey};
 use crate::sip::Context;
 
 /// What a decision says beyond whom it is for.
-const PASSED_FIELDS: [Field; 5] = [Field::RejectCause, Field::Duration, Field::Ssrc, Field::Priority, Field::QueueInfo];
+const PASSED_FIELDS: [FloorField; 5] =
+    [FloorField::RejectCause, FloorField::Duration, FloorField::Ssrc, FloorField::Priority, FloorField::QueueInfo];
 
 #[derive(Clone, Copy)]
 pub(super) struct Uplink {
@@ -25,127 +29,133 @@ fn reference_of(leg: LegKey) -> u32 {
     leg.data().as_ffi() as u32
 }
 
-impl Server<'_> {
+impl FloorServer<'_> {
     pub(super) fn is_uplink(&self, leg: LegKey) -> bool {
         self.floor.uplink.is_some_and(|uplink| uplink.leg == leg)
     }
 
     /// The holder, if it is one of ours.
-    fn own_holder(&self) -> Option<Claim> {
+    fn own_holder(&self) -> Option<FloorRequest> {
         match &self.floor.state {
-            State::Taken { holder, .. } if !self.is_uplink(holder.leg) => Some(holder.clone()),
+            FloorState::Taken { holder, .. } if !self.is_uplink(holder.leg) => Some(holder.clone()),
             _ => None,
         }
     }
 
-    fn track_of(&self, who: &Who) -> Rc<Track> {
-        let leg = &self.legs[who.leg];
+    fn track_of(&self, requester: &FloorParticipant) -> Rc<Track> {
+        let leg = &self.legs[requester.leg];
         let kind = leg.participant().and_then(|participant| participant.participant_type.as_deref());
-        let mut track = who.track.as_deref().cloned().unwrap_or_else(|| Track::new(leg.queueing, kind));
-        track.references.push(reference_of(who.leg));
+        let mut track = requester.track.as_deref().cloned().unwrap_or_else(|| Track::new(leg.queueing, kind));
+        track.references.push(reference_of(requester.leg));
         Rc::new(track)
     }
 
     /// Whom a message from above is for.
-    fn addressee(&self, mut track: Track) -> Option<Who> {
+    fn addressee(&self, mut track: Track) -> Option<FloorParticipant> {
         let reference = track.references.pop()?;
         let leg = *self.connected.iter().find(|&&leg| reference_of(leg) == reference && !self.is_uplink(leg))?;
-        Some(Who { leg, track: (!track.references.is_empty()).then(|| Rc::new(track)) })
+        Some(FloorParticipant { leg, track: (!track.references.is_empty()).then(|| Rc::new(track)) })
     }
 
-    fn send_up(&mut self, track: Rc<Track>, kind: Kind) {
+    fn send_up(&mut self, track: Rc<Track>, kind: FloorMessageKind) {
         if let Some(uplink) = self.floor.uplink {
-            self.send(&Who { leg: uplink.leg, track: Some(track) }, kind, |_| {});
+            self.send(&FloorParticipant { leg: uplink.leg, track: Some(track) }, kind, |_| {});
         }
     }
 
-    pub(super) fn pass_up(&mut self, who: &Who, kind: Kind) {
-        self.send_up(self.track_of(who), kind);
+    pub(super) fn pass_up(&mut self, requester: &FloorParticipant, kind: FloorMessageKind) {
+        self.send_up(self.track_of(requester), kind);
     }
 
-    fn send_request(&mut self, claim: &Claim) {
+    fn send_request(&mut self, request: &FloorRequest) {
         let Some(uplink) = self.floor.uplink else { return };
-        let to = Who { leg: uplink.leg, track: Some(self.track_of(&claim.who())) };
-        self.send_at(&to, Kind::Request, claim.urgency, |message| {
-            message.field(Field::Priority, &[claim.priority, 0]).field(Field::UserId, claim.name.as_bytes());
-            message.ssrc(claim.ssrc);
+        let to = FloorParticipant { leg: uplink.leg, track: Some(self.track_of(&request.requester())) };
+        self.send_at(&to, FloorMessageKind::Request, request.urgency, |message| {
+            message
+                .field(FloorField::Priority, &[request.priority, 0])
+                .field(FloorField::UserId, request.name.as_bytes());
+            message.ssrc(request.ssrc);
         });
     }
 
-    pub(super) fn ask_controller(&mut self, claim: Claim) -> Result<Outcome, Denial> {
-        let who = claim.who();
-        self.dequeue(&who);
+    pub(super) fn ask_controller(&mut self, request: FloorRequest) -> Result<FloorOutcome, Denial> {
+        let requester = request.requester();
+        self.dequeue(&requester);
         if self.floor.queue.len() >= self.connected.len() + self.settings.max_queue {
             return Err(Denial::QueueFull);
         }
-        self.send_request(&claim);
-        if !self.holds(&who) {
-            self.floor.queue.push(claim);
+        self.send_request(&request);
+        if !self.holds(&requester) {
+            self.floor.queue.push(request);
         }
-        Ok(Outcome::Queued)
+        Ok(FloorOutcome::Queued)
     }
 
     /// Takes a message from the controlling function.
-    pub(super) fn obey(&mut self, uplink: Uplink, message: &Message<'_>) {
-        let track = message.field(Field::TrackInfo).and_then(Track::parse);
+    pub(super) fn receive_from_controller(&mut self, uplink: Uplink, message: &FloorMessage<'_>) {
+        let track = message.field(FloorField::TrackInfo).and_then(Track::parse);
         let holder = self.own_holder();
         let addressee = match &track {
             Some(track) => self.addressee(track.clone()),
-            None => holder.as_ref().map(Claim::who),
+            None => holder.as_ref().map(FloorRequest::requester),
         };
         match (message.kind, addressee) {
-            (Kind::Idle, _) => match holder.filter(|_| uplink.is_merging) {
+            (FloorMessageKind::Idle, _) => match holder.filter(|_| uplink.is_merging) {
                 Some(holder) => self.send_request(&holder),
                 None => self.follow_state(None),
             },
-            (Kind::Taken, _) => self.taken_elsewhere(uplink.leg, message),
-            (Kind::Granted, Some(who)) if self.holds(&who) => {
+            (FloorMessageKind::Taken, _) => self.taken_elsewhere(uplink.leg, message),
+            (FloorMessageKind::Granted, Some(requester)) if self.holds(&requester) => {
                 self.floor.uplink = Some(Uplink { is_merging: false, ..uplink });
-                self.pass_down(&who, message);
+                self.pass_down(&requester, message);
             }
-            (Kind::Granted, who) => {
-                match who.and_then(|who| self.floor.queue.iter().position(|queued| queued.is(&who))) {
+            (FloorMessageKind::Granted, requester) => {
+                match requester.and_then(|requester| self.floor.queue.iter().position(|queued| queued.is(&requester))) {
                     Some(place) => {
-                        let claim = self.floor.queue.remove(place);
-                        self.events.push(Event::Granted(claim.leg));
-                        self.pass_down(&claim.who(), message);
-                        self.follow_state(Some(claim));
+                        let request = self.floor.queue.remove(place);
+                        self.events.push(MediaEvent::Granted(request.leg));
+                        self.pass_down(&request.requester(), message);
+                        self.follow_state(Some(request));
                     }
                     // Whoever asked has let go or left since.
-                    None => track.into_iter().for_each(|track| self.send_up(Rc::new(track), Kind::Release)),
+                    None => track.into_iter().for_each(|track| self.send_up(Rc::new(track), FloorMessageKind::Release)),
                 }
             }
-            (Kind::Deny, Some(who)) if self.holds(&who) => {
+            (FloorMessageKind::Deny, Some(requester)) if self.holds(&requester) => {
                 if !uplink.is_merging {
-                    self.tell_revoked(&who, Revocation::NoPermission);
+                    self.tell_revoked(&requester, Revocation::NoPermission);
                 }
                 self.follow_state(None);
             }
-            (Kind::Deny, Some(who)) => {
-                self.dequeue(&who);
-                self.pass_down(&who, message);
+            (FloorMessageKind::Deny, Some(requester)) => {
+                self.dequeue(&requester);
+                self.pass_down(&requester, message);
             }
-            (Kind::Revoke, Some(who)) if self.legs[who.leg].radio.is_some() => self.release(&who),
-            (Kind::Revoke | Kind::QueuePositionInfo, Some(who)) => self.pass_down(&who, message),
-            (Kind::Ack, _) => {}
+            (FloorMessageKind::Revoke, Some(requester)) if self.legs[requester.leg].gateway.is_some() => {
+                self.release(&requester)
+            }
+            (FloorMessageKind::Revoke | FloorMessageKind::QueuePositionInfo, Some(requester)) => {
+                self.pass_down(&requester, message)
+            }
+            (FloorMessageKind::Ack, _) => {}
             _ => self.cx.counters.count(Counter::PacketsOutOfState),
         }
     }
 
-    fn pass_down(&mut self, who: &Who, message: &Message<'_>) {
-        self.send(who, message.kind, |out| {
+    fn pass_down(&mut self, requester: &FloorParticipant, message: &FloorMessage<'_>) {
+        self.send(requester, message.kind, |out| {
             for (field, value) in PASSED_FIELDS.into_iter().filter_map(|field| Some((field, message.field(field)?))) {
                 out.field(field, value);
             }
         });
     }
 
-    fn taken_elsewhere(&mut self, uplink: LegKey, message: &Message<'_>) {
+    fn taken_elsewhere(&mut self, uplink: LegKey, message: &FloorMessage<'_>) {
         let Some(group) = self.legs[uplink].participant().map(|participant| participant.name.clone()) else { return };
-        let name = message.id(Field::GrantedParty).unwrap_or(group);
+        let name = message.id(FloorField::GrantedParty).unwrap_or(group);
         if self.own_holder().is_none_or(|holder| holder.name != name) {
             let ssrc = message.ssrc();
-            self.follow_state(Some(Claim {
+            self.follow_state(Some(FloorRequest {
                 leg: uplink,
                 track: None,
                 name,
@@ -157,13 +167,13 @@ impl Server<'_> {
     }
 
     /// The floor is another's, or nobody's, by the controlling function's word.
-    fn follow_state(&mut self, talker: Option<Claim>) {
+    fn follow_state(&mut self, talker: Option<FloorRequest>) {
         if let Some(holder) = self.own_holder() {
             self.legs[holder.leg].quiet_until = self.cx.now + self.settings.t8;
             if self.floor.uplink.is_some_and(|uplink| uplink.is_merging) {
                 // Nothing else tells it that it has lost to another group's talker.
-                self.tell_revoked(&holder.who(), Revocation::Preempted);
-                self.pass_up(&holder.who(), Kind::Release);
+                self.tell_revoked(&holder.requester(), Revocation::Preempted);
+                self.pass_up(&holder.requester(), FloorMessageKind::Release);
             }
         }
         self.floor.uplink.iter_mut().for_each(|uplink| uplink.is_merging = false);
@@ -172,23 +182,27 @@ impl Server<'_> {
     }
 
     /// Of the timers, only T1 runs here, for a talker of ours: it ends a burst whose Floor Release was lost.
-    fn set_holder(&mut self, talker: Option<Claim>) {
+    fn set_holder(&mut self, talker: Option<FloorRequest>) {
         self.floor.stop_timers(self.timers);
         let last_speech = self.cx.now;
-        self.floor.state =
-            talker.map_or(State::Idle, |holder| State::Taken { holder, last_speech, has_spoken: true, revoked: None });
+        self.floor.state = talker.map_or(FloorState::Idle, |holder| FloorState::Taken {
+            holder,
+            last_speech,
+            has_spoken: true,
+            revoked: None,
+        });
         if self.own_holder().is_some() {
-            self.floor.silence = self.start(self.settings.t1, Timer::T1);
+            self.floor.silence = self.start(self.settings.t1, FloorTimer::T1);
         }
     }
 
     /// Takes the session's floor from its own server, which may be in any state.
-    fn follow(&mut self, leg: LegKey) {
+    fn follow_controller(&mut self, leg: LegKey) {
         let holder = self.own_holder();
         self.floor.uplink = Some(Uplink { leg, is_merging: holder.is_some() });
         self.floor.indicator.temporary = true;
         self.floor.awaits_constituents = false;
-        if !matches!(self.floor.state, State::Closed) {
+        if !matches!(self.floor.state, FloorState::Closed) {
             self.set_holder(holder);
         }
     }
@@ -197,31 +211,31 @@ impl Server<'_> {
     pub(super) fn stand_alone(&mut self) {
         let is_own = self.own_holder().is_some();
         (self.floor.uplink, self.floor.indicator.temporary) = (None, false);
-        self.floor.queue.sort_by_key(|claim| std::cmp::Reverse(claim.rank()));
+        self.floor.queue.sort_by_key(|request| std::cmp::Reverse(request.rank()));
         if is_own {
-            self.floor.limit = self.start(self.settings.t2, Timer::T2);
+            self.floor.limit = self.start(self.settings.t2, FloorTimer::T2);
         } else if self.floor.is_due {
-            self.pass_on();
+            self.grant_next();
         } else {
-            self.floor.state = State::Closed;
+            self.floor.state = FloorState::Closed;
         }
     }
 }
 
-impl Plane {
+impl MediaPlane {
     /// Makes a leg the way to the session's controlling function, until it leaves.
-    pub fn follow(&mut self, cx: &mut Context, uplink: LegKey) {
+    pub fn follow_controller(&mut self, cx: &mut Context, uplink: LegKey) {
         let session = self.legs[uplink].session;
         // In this order, since the end of the buffer would otherwise grant the floor to the next in the queue.
-        self.with_floor(cx, session, |floor| floor.follow(uplink));
-        self.discard_spool(cx, session);
+        self.with_floor(cx, session, |floor| floor.follow_controller(uplink));
+        self.discard_buffer(cx, session);
     }
 
     /// The request of the participant here who has the floor, as the controlling function should see it.
     pub fn own_talker(&mut self, cx: &mut Context, session: SessionKey) -> Option<Talker> {
         self.with_floor(cx, session, |floor| {
             let holder = floor.own_holder()?;
-            let track = Some(floor.track_of(&holder.who()));
+            let track = Some(floor.track_of(&holder.requester()));
             Some(Talker {
                 user: Some(holder.name),
                 priority: holder.priority,
@@ -236,8 +250,8 @@ impl Plane {
     /// The talker's is among them unless it goes by SIP.
     pub fn hand_over_requests(&mut self, cx: &mut Context, session: SessionKey, with_talker: bool) {
         self.with_floor(cx, session, |floor| {
-            let claims = floor.own_holder().filter(|_| with_talker).into_iter().chain(floor.floor.queue.clone());
-            claims.for_each(|claim| floor.send_request(&claim));
+            let requests = floor.own_holder().filter(|_| with_talker).into_iter().chain(floor.floor.queue.clone());
+            requests.for_each(|request| floor.send_request(&request));
         });
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::dialog::Peer;
+use super::dialog::RemoteParty;
 use super::session_timer::SessionTimer;
 use super::{Agent, Dialog, DialogKey, Phase};
 use crate::base::Slot;
@@ -82,7 +82,7 @@ impl<U: Copy> Agent<U> {
     }
 
     /// Its next CSeq is `leap` beyond the saved one, which RFC 3261 12.2.2 lets a peer accept. Nothing is sent.
-    pub fn restore(&mut self, cx: &Context, saved: &SavedDialog<'_>, leap: u32, user: U) -> Option<DialogKey> {
+    pub fn restore(&mut self, cx: &Context, saved: &SavedDialog<'_>, cseq_skip: u32, user: U) -> Option<DialogKey> {
         let SavedDialog { text, routes_end, target_start, strict, pinned, interval, peer_minimum, .. } = *saved;
         if routes_end > target_start || target_start as usize > text.len() || self.by_tag.contains_key(&saved.tag.1) {
             return None;
@@ -90,10 +90,10 @@ impl<U: Copy> Agent<U> {
         let role = self.capabilities.role;
         let token = |(slot, secret): (u16, u64)| Token { role, slot: Slot::from_index(slot.into()), secret };
         let (text, id, cseq, flow) = (text.into(), saved.peer_id, saved.peer_cseq, saved.flow.revive(cx)?);
-        let peer = Peer { text, routes_end, target_start, strict, pinned, id, cseq, flow };
+        let peer = RemoteParty { text, routes_end, target_start, strict, pinned, id, cseq, flow };
         let SavedDialog { we_refresh, negotiated, peer_allows_update, is_caller, .. } = *saved;
         let key = self.insert(Dialog {
-            cseq: saved.cseq.checked_add(leap).filter(|&cseq| cseq < 1 << 31)?,
+            cseq: saved.cseq.checked_add(cseq_skip).filter(|&cseq| cseq < 1 << 31)?,
             is_caller,
             session: SessionTimer { interval, peer_minimum, we_refresh, negotiated, peer_allows_update, timer: None },
             ..Dialog::new(user, Phase::Confirmed, token(saved.tag), token(saved.identity), peer)

@@ -3,12 +3,12 @@
 use crate::base::{Addr, Emit, Sink, Slot, put};
 use crate::sip::transaction::Outgoing;
 use crate::sip::{
-    Address, Context, Envelope, Flow, Message, Method, Name, Request, Response, Scheme, Stamped, Transport, Uri,
+    Address, Context, Envelope, Flow, IssuedToken, Message, Method, Name, Request, Response, Scheme, Transport, Uri,
     Writer, split_list,
 };
 
 #[derive(Clone)]
-pub struct Peer {
+pub struct RemoteParty {
     /// The route set as a comma list, then the From, To and Call-ID lines, then the remote target.
     pub(super) text: Box<[u8]>,
     pub(super) routes_end: u32,
@@ -32,10 +32,10 @@ fn contact<'a>(message: &Message<'a>) -> Option<Uri<'a>> {
     Some(Address::parse(message.list(Name::Contact).next()?)?.uri)
 }
 
-impl Peer {
+impl RemoteParty {
     /// Stands in until our INVITE has an answer.
-    pub fn unknown(flow: Flow) -> Peer {
-        Peer {
+    pub fn unknown(flow: Flow) -> RemoteParty {
+        RemoteParty {
             text: Box::default(),
             routes_end: 0,
             target_start: 0,
@@ -48,12 +48,12 @@ impl Peer {
     }
 
     /// 12.1.1.
-    pub fn of_request(cx: &Context, request: &Request<'_>, tag: Stamped) -> Peer {
+    pub fn of_request(cx: &Context, request: &Request<'_>, tag: IssuedToken) -> RemoteParty {
         let mut text = Vec::with_capacity(256);
         write_routes(&mut text, request.message.list(Name::RecordRoute));
         let routes_end = text.len();
         put!(text, "From: ", request.to.text, ";tag=", tag, "\r\nTo: ", request.from.text);
-        let mut peer = Peer::unknown(request.reply_flow());
+        let mut peer = RemoteParty::unknown(request.reply_flow());
         // Only a trusted peer may direct our requests to another address.
         if !request.source.trusted {
             (peer.pinned, peer.flow) = (true, request.source.flow);
@@ -63,14 +63,14 @@ impl Peer {
     }
 
     /// 12.1.2. `flow` is the way that the INVITE went.
-    pub fn of_response(cx: &Context, response: &Response<'_>, flow: Flow) -> Peer {
+    pub fn of_response(cx: &Context, response: &Response<'_>, flow: Flow) -> RemoteParty {
         let mut text = Vec::with_capacity(256);
         if response.message.has(Name::RecordRoute) {
             write_routes(&mut text, response.message.list(Name::RecordRoute).collect::<Vec<_>>().into_iter().rev());
         }
         let routes_end = text.len();
         put!(text, "From: ", response.from.text, "\r\nTo: ", response.to.text);
-        let peer = Peer { pinned: !response.source.trusted, ..Peer::unknown(flow) };
+        let peer = RemoteParty { pinned: !response.source.trusted, ..RemoteParty::unknown(flow) };
         peer.complete(cx, text, routes_end, response, response.to, response.message)
     }
 
@@ -82,7 +82,7 @@ impl Peer {
         envelope: &Envelope<'_>,
         remote: Address<'_>,
         message: &Message<'_>,
-    ) -> Peer {
+    ) -> RemoteParty {
         put!(text, "\r\nCall-ID: ", envelope.call_id, "\r\n");
         (self.routes_end, self.target_start) = (routes_end as u32, text.len() as u32);
         // RFC 2543 agents may give no Contact.
@@ -91,7 +91,7 @@ impl Peer {
         self.text = text[..].into();
         self.id = peer_id(cx, envelope.call_id, remote.tag);
         self.strict = self.first_route().is_some_and(|route| route.param("lr").is_none());
-        self.aim(cx);
+        self.choose_flow(cx);
         self
     }
 
@@ -117,7 +117,7 @@ impl Peer {
             contact(message).map(|uri| uri.without_headers()).filter(|target| *target != self.target())
         {
             self.text = [&self.text[..self.target_start as usize], target].concat().into();
-            self.aim(cx);
+            self.choose_flow(cx);
         }
     }
 
@@ -143,7 +143,7 @@ impl Peer {
 
     /// A next hop that is a name is left to the peer that the dialog came
     /// through, as an outbound proxy (8.1.2), so no request waits for DNS.
-    fn aim(&mut self, cx: &Context) {
+    fn choose_flow(&mut self, cx: &Context) {
         let next_hop = self.next_hop().filter(|_| !self.pinned && self.flow.transport != Transport::Internal);
         if let Some(flow) = next_hop.and_then(|uri| literal_flow(cx, &uri, self.flow)) {
             self.flow = flow;
@@ -157,7 +157,7 @@ impl Peer {
         Outgoing { in_dialog: true, ..Outgoing::new(self.flow.into(), slot, method, uri) }
     }
 
-    /// The headers that go with [`Peer::outgoing`].
+    /// The headers that go with [`RemoteParty::outgoing`].
     pub fn write_headers(&self, w: &mut Writer<'_>, cseq: u32, method: Method) {
         if self.strict {
             split_list(self.routes()).skip(1).for_each(|route| w.header("Route", route));

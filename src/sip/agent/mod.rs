@@ -1,7 +1,7 @@
 //! The user agent core (RFC 3261 sections 8 and 12 to 15).
 //!
 //! An [`Agent`] runs dialogs for one role and settles SIP's races itself, so
-//! that the role sees only [`Event`]s. Once the role has hung up or been told
+//! that the role sees only [`DialogEvent`]s. Once the role has hung up or been told
 //! that a dialog ended, it hears no more of it; the agent finishes the clearing.
 
 mod checkpoint;
@@ -14,21 +14,21 @@ mod uas;
 use slotmap::{SlotMap, new_key_type};
 
 pub use self::checkpoint::{SavedDialog, SavedFlow};
-use self::dialog::Peer;
+use self::dialog::RemoteParty;
 pub use self::notifier::Notified;
 use self::notifier::Subscription;
 use self::session_timer::SessionTimer;
 pub use self::session_timer::{SessionLimits, interval_demanded_by};
-pub use self::uac::Invitation;
+pub use self::uac::Addressing;
 pub use self::uas::Received;
-use super::transaction::{ClientKey, Clients, Owner, ServerKey, Servers};
+use super::transaction::{ClientKey, ClientTransactions, ServerKey, ServerTransactions, TransactionUser};
 use super::{Context, Flow, Method, Parts, Request, Response, Role, Status, Token, no_more};
 use crate::base::{Gauges, PrehashedMap, Time};
 use crate::timer::{TimerId, Wheel};
 
 new_key_type! {
     pub struct DialogKey;
-    struct QuestionKey;
+    struct StandaloneKey;
 }
 
 pub const RECV_INFO: &str = "Recv-Info";
@@ -52,7 +52,7 @@ pub struct Capabilities {
 
 /// News of a dialog. The message that caused it, if any, is still at hand.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Event {
+pub enum DialogEvent {
     /// A provisional response to our INVITE. It has had its PRACK.
     Progress,
     /// The first 2xx to our INVITE. It has had its ACK.
@@ -60,7 +60,7 @@ pub enum Event {
     /// Our INVITE failed, with the response if there was one. The dialog is gone.
     Refused(Option<Status>),
     /// Our INVITE has had no response within its patience.
-    Slow,
+    NoResponseYet,
     /// A re-INVITE, or an UPDATE with a body. Call [`Agent::accept`] or [`Agent::refuse`].
     Offer,
     /// The ACK of our 2xx.
@@ -76,7 +76,7 @@ pub enum Event {
     /// The final response to [`Agent::ask`], if there was one.
     Responded,
     /// The dialog is gone.
-    Ended(Ending),
+    Ended(DialogEnd),
 }
 
 /// The message behind an event, for the events that need to read it.
@@ -94,7 +94,7 @@ impl<'a> Cause<'a, '_> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
+pub enum DialogEnd {
     /// The peer withdrew its INVITE.
     Cancelled,
     Bye,
@@ -129,7 +129,7 @@ struct Dialog<U> {
     identity: Token,
     /// The last CSeq we used.
     cseq: u32,
-    peer: Peer,
+    peer: RemoteParty,
     /// We chose the Call-ID, which decides how long we wait after a 491.
     is_caller: bool,
     /// The INVITE or UPDATE that the role has yet to answer.
@@ -146,7 +146,7 @@ struct Dialog<U> {
 
 /// Why we sent a request.
 #[derive(Clone, Copy)]
-enum Sent {
+enum RequestPurpose {
     Invite(DialogKey),
     Reinvite(DialogKey),
     /// An UPDATE that refreshes the session.
@@ -155,28 +155,28 @@ enum Sent {
     Notify(DialogKey),
     InDialog(DialogKey),
     /// Outside any dialog.
-    Question(QuestionKey),
+    Standalone(StandaloneKey),
     /// Nobody waits for the response.
     Unattended,
 }
 
 /// What is remembered of an accepted INVITE.
 #[derive(Clone, Copy, PartialEq)]
-struct Accepted {
+struct AcceptedInvite {
     flow: Flow,
     is_initial: bool,
 }
 
-impl Owner for Sent {
-    type Memo = Accepted;
+impl TransactionUser for RequestPurpose {
+    type Retained = AcceptedInvite;
 
-    fn memo(&self, flow: Flow) -> Accepted {
-        Accepted { flow, is_initial: matches!(self, Sent::Invite(_)) }
+    fn retained(&self, flow: Flow) -> AcceptedInvite {
+        AcceptedInvite { flow, is_initial: matches!(self, RequestPurpose::Invite(_)) }
     }
 }
 
 #[derive(Clone, Copy)]
-enum Timer {
+enum DialogTimer {
     /// The wait after a 491 (RFC 3261 14.1).
     Glare(DialogKey),
     /// Half the session interval, when we are the refresher.
@@ -184,21 +184,21 @@ enum Timer {
     /// The end of the session interval.
     Expiry(DialogKey),
     /// The end of a subscription.
-    Lapse(DialogKey),
+    SubscriptionExpiry(DialogKey),
 }
 
 /// `U` is the role's name for a dialog.
 pub struct Agent<U> {
     capabilities: &'static Capabilities,
     limits: SessionLimits,
-    servers: Servers<DialogKey>,
-    clients: Clients<Sent>,
+    servers: ServerTransactions<DialogKey>,
+    clients: ClientTransactions<RequestPurpose>,
     dialogs: SlotMap<DialogKey, Dialog<U>>,
     by_tag: PrehashedMap<DialogKey>,
     /// How many of the dialogs are subscriptions.
     subscriptions: usize,
-    questions: SlotMap<QuestionKey, U>,
-    timers: Wheel<Timer>,
+    standalone: SlotMap<StandaloneKey, U>,
+    timers: Wheel<DialogTimer>,
 }
 
 impl<U: Copy> Agent<U> {
@@ -206,12 +206,12 @@ impl<U: Copy> Agent<U> {
         Agent {
             capabilities,
             limits,
-            servers: Servers::new(capabilities.role),
-            clients: Clients::new(capabilities.role, None),
+            servers: ServerTransactions::new(capabilities.role),
+            clients: ClientTransactions::new(capabilities.role, None),
             dialogs: SlotMap::with_key(),
             by_tag: PrehashedMap::default(),
             subscriptions: 0,
-            questions: SlotMap::with_key(),
+            standalone: SlotMap::with_key(),
             timers: Wheel::default(),
         }
     }
@@ -229,23 +229,23 @@ impl<U: Copy> Agent<U> {
     }
 
     /// Runs the timers that are due. Call again until `None`.
-    pub fn poll_timeout(&mut self, cx: &mut Context) -> Option<(U, Event)> {
+    pub fn poll_timeout(&mut self, cx: &mut Context) -> Option<(U, DialogEvent)> {
         loop {
-            let event = if let Some((sent, failure)) = self.clients.poll_timeout(cx) {
-                self.request_failed(cx, sent, failure)
+            let event = if let Some((purpose, failure)) = self.clients.poll_timeout(cx) {
+                self.request_failed(cx, purpose, failure)
             } else if let Some(key) = self.servers.poll_timeout(cx) {
                 self.dialogs
                     .get_mut(key)
                     .and_then(|dialog| dialog.unacknowledged.take())
-                    .and_then(|_| self.end(cx, key, Ending::NoAck))
+                    .and_then(|_| self.end(cx, key, DialogEnd::NoAck))
             } else {
                 match self.timers.pop(cx.now)? {
-                    Timer::Glare(key) => {
-                        self.dialogs[key].glare_timer.take().and_then(|_| self.event(key, Event::ReinviteDue))
+                    DialogTimer::Glare(key) => {
+                        self.dialogs[key].glare_timer.take().and_then(|_| self.event(key, DialogEvent::ReinviteDue))
                     }
-                    Timer::Refresh(key) => self.refresh_session(cx, key),
-                    Timer::Expiry(key) => self.end(cx, key, Ending::Expired),
-                    Timer::Lapse(key) => self.lapse(key),
+                    DialogTimer::Refresh(key) => self.refresh_session(cx, key),
+                    DialogTimer::Expiry(key) => self.end(cx, key, DialogEnd::Expired),
+                    DialogTimer::SubscriptionExpiry(key) => self.subscription_expired(key),
                 }
             };
             if event.is_some() {
@@ -270,20 +270,20 @@ impl<U: Copy> Agent<U> {
             Phase::Confirmed if dialog.unacknowledged.is_some() => {}
             Phase::Confirmed => {
                 dialog.phase = Phase::Closing;
-                self.send_in_dialog(cx, key, Method::Bye, Sent::Bye(key), no_more);
+                self.send_in_dialog(cx, key, Method::Bye, RequestPurpose::Bye(key), no_more);
             }
             Phase::Closing => {}
         }
     }
 
     /// Hangs up on the agent's own account, and tells the role.
-    fn end(&mut self, cx: &mut Context, key: DialogKey, ending: Ending) -> Option<(U, Event)> {
-        let event = self.event(key, Event::Ended(ending));
+    fn end(&mut self, cx: &mut Context, key: DialogKey, ending: DialogEnd) -> Option<(U, DialogEvent)> {
+        let event = self.event(key, DialogEvent::Ended(ending));
         self.hang_up(cx, key);
         event
     }
 
-    fn event(&self, key: DialogKey, event: Event) -> Option<(U, Event)> {
+    fn event(&self, key: DialogKey, event: DialogEvent) -> Option<(U, DialogEvent)> {
         Some((self.dialogs.get(key)?.user?, event))
     }
 
@@ -315,7 +315,7 @@ impl<U: Copy> Agent<U> {
 }
 
 impl<U> Dialog<U> {
-    fn new(user: U, phase: Phase, tag: Token, identity: Token, peer: Peer) -> Dialog<U> {
+    fn new(user: U, phase: Phase, tag: Token, identity: Token, peer: RemoteParty) -> Dialog<U> {
         Dialog {
             user: Some(user),
             is_caller: matches!(phase, Phase::Inviting(..)),

@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
-use super::dialog::Peer;
+use super::dialog::RemoteParty;
 use super::uac::contact_uri;
-use super::{Agent, Dialog, DialogKey, Ending, Event, Phase, Sent, Timer};
+use super::{Agent, Dialog, DialogEnd, DialogEvent, DialogKey, DialogTimer, Phase, RequestPurpose};
 use crate::base::{Counter, Sink, Time, put, text};
 use crate::sip::{Context, Method, Name, Params, Request, Response, Status, Token, Transport, Writer, no_more};
 
@@ -30,7 +30,7 @@ pub(super) struct Subscription {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notified {
     Sent,
-    /// Nothing was sent. [`Event::StateDue`] will follow.
+    /// Nothing was sent. [`DialogEvent::StateDue`] will follow.
     Busy,
     /// That was the final NOTIFY, and the dialog is gone.
     Last,
@@ -59,7 +59,7 @@ impl<U: Copy> Agent<U> {
             missed_a_change: false,
             is_behind: false,
         };
-        let peer = Peer::of_request(cx, request, cx.issuer.stamp(tag));
+        let peer = RemoteParty::of_request(cx, request, cx.issuer.stamp(tag));
         let key = self.insert(Dialog::new(user, Phase::Subscribed(Box::new(subscription)), tag, identity, peer));
         self.grant_subscription(cx, key, request);
         key
@@ -70,7 +70,7 @@ impl<U: Copy> Agent<U> {
         cx: &mut Context,
         key: DialogKey,
         request: &Request<'_>,
-    ) -> Option<(U, Event)> {
+    ) -> Option<(U, DialogEvent)> {
         let dialog = &mut self.dialogs[key];
         if request.method != Method::Subscribe
             || !matches!(&dialog.phase, Phase::Subscribed(known) if known.event == event_of(request))
@@ -80,7 +80,7 @@ impl<U: Copy> Agent<U> {
         }
         dialog.peer.refresh_target(cx, request.message, request.source.flow);
         self.grant_subscription(cx, key, request);
-        self.event(key, Event::StateDue)
+        self.event(key, DialogEvent::StateDue)
     }
 
     fn grant_subscription(&mut self, cx: &mut Context, key: DialogKey, request: &Request<'_>) {
@@ -93,7 +93,7 @@ impl<U: Copy> Agent<U> {
             .map_or(MAX_SECONDS, |asked: u32| asked.min(MAX_SECONDS));
         subscription.expires = cx.now + Duration::from_secs(seconds.into());
         subscription.ending = (seconds == 0).then_some("timeout");
-        self.timers.restart(&mut dialog.session.timer, subscription.expires, Timer::Lapse(key));
+        self.timers.restart(&mut dialog.session.timer, subscription.expires, DialogTimer::SubscriptionExpiry(key));
         let contact = contact_uri(cx, dialog.identity, request.source.flow.listener, dialog.peer.is_secure());
         let transaction = self.servers.open(cx, request, key);
         self.servers.respond_to(cx, transaction, request, Status::OK, Some(dialog.tag), |w| {
@@ -103,9 +103,9 @@ impl<U: Copy> Agent<U> {
         });
     }
 
-    pub(super) fn lapse(&mut self, key: DialogKey) -> Option<(U, Event)> {
+    pub(super) fn subscription_expired(&mut self, key: DialogKey) -> Option<(U, DialogEvent)> {
         self.end_subscription(key, "timeout");
-        self.event(key, Event::StateDue)
+        self.event(key, DialogEvent::StateDue)
     }
 
     /// Makes the next NOTIFY the last, with a reason from RFC 6665 4.1.3.
@@ -136,7 +136,7 @@ impl<U: Copy> Agent<U> {
         // No connection can be opened to a subscriber behind a NAT.
         outgoing.target.by_size = peer.flow.transport == Transport::Udp && !peer.is_pinned();
         cx.counters.count(Counter::Notifications);
-        self.clients.start(cx, &outgoing, Sent::Notify(key), |w| {
+        self.clients.start(cx, &outgoing, RequestPurpose::Notify(key), |w| {
             peer.write_headers(w, *cseq, Method::Notify);
             self.capabilities.write_contact(w, &contact);
             w.header("Event", &subscription.event);
@@ -154,10 +154,15 @@ impl<U: Copy> Agent<U> {
     }
 
     /// The final response to a NOTIFY. Only some failures end the subscription (4.2.2).
-    pub(super) fn notified(&mut self, cx: &mut Context, key: DialogKey, response: &Response<'_>) -> Option<(U, Event)> {
+    pub(super) fn notified(
+        &mut self,
+        cx: &mut Context,
+        key: DialogKey,
+        response: &Response<'_>,
+    ) -> Option<(U, DialogEvent)> {
         let status = response.status;
         if matches!(status.code(), 404 | 405 | 408 | 410 | 416 | 480..=485 | 489 | 501 | 604) {
-            return self.end(cx, key, Ending::Lost);
+            return self.end(cx, key, DialogEnd::Lost);
         }
         let Dialog { phase: Phase::Subscribed(subscription), peer, .. } = self.dialogs.get_mut(key)? else {
             return None;
@@ -168,7 +173,7 @@ impl<U: Copy> Agent<U> {
         subscription.busy = false;
         let missed = std::mem::take(&mut subscription.missed_a_change);
         subscription.is_behind = !status.is_success();
-        self.event(key, Event::StateDue).filter(|_| missed)
+        self.event(key, DialogEvent::StateDue).filter(|_| missed)
     }
 
     /// Whether a partial state would leave this subscriber with a gap.

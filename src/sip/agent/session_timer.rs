@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Agent, DialogKey, Event, Sent, Timer};
+use super::{Agent, DialogEvent, DialogKey, DialogTimer, RequestPurpose};
 use crate::base::{Sink, put, text};
 use crate::sip::{Context, Message, Method, Name, Params, Request, Response, Status, Writer, no_more};
 use crate::timer::TimerId;
@@ -118,22 +118,22 @@ impl<U: Copy> Agent<U> {
         let Some(dialog) = self.dialogs.get_mut(key).filter(|dialog| dialog.user.is_some()) else { return };
         let interval = dialog.session.duration();
         let (after, timer) = if dialog.session.we_refresh {
-            (interval / 2, Timer::Refresh(key))
+            (interval / 2, DialogTimer::Refresh(key))
         } else {
             // Slightly early, so that the BYE passes before any proxy forgets the session (section 10).
-            (interval - Duration::from_secs(32).min(interval / 3), Timer::Expiry(key))
+            (interval - Duration::from_secs(32).min(interval / 3), DialogTimer::Expiry(key))
         };
         self.timers.restart(&mut dialog.session.timer, cx.now + after, timer);
     }
 
-    pub(super) fn refresh_session(&mut self, cx: &mut Context, key: DialogKey) -> Option<(U, Event)> {
+    pub(super) fn refresh_session(&mut self, cx: &mut Context, key: DialogKey) -> Option<(U, DialogEvent)> {
         let session = &mut self.dialogs.get_mut(key)?.session;
         let remaining = session.duration() / 2;
-        self.timers.restart(&mut session.timer, cx.now + remaining, Timer::Expiry(key));
+        self.timers.restart(&mut session.timer, cx.now + remaining, DialogTimer::Expiry(key));
         if !session.peer_allows_update {
-            return self.event(key, Event::ReinviteDue);
+            return self.event(key, DialogEvent::ReinviteDue);
         }
-        self.send_in_dialog(cx, key, Method::Update, Sent::Refresh(key), no_more);
+        self.send_in_dialog(cx, key, Method::Update, RequestPurpose::Refresh(key), no_more);
         None
     }
 }

@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
-use super::dialog::{Peer, peer_id};
+use super::dialog::{RemoteParty, peer_id};
 use super::session_timer::SessionTimer;
-use super::{Accepted, Agent, Capabilities, Dialog, DialogKey, Ending, Event, Phase, RECV_INFO, Sent, Timer};
+use super::{
+    AcceptedInvite, Agent, Capabilities, Dialog, DialogEnd, DialogEvent, DialogKey, DialogTimer, Phase, RECV_INFO,
+    RequestPurpose,
+};
 use crate::base::{Counter, Emit, Sink, Slot, put, text};
-use crate::sip::transaction::{ClientKey, Failure, Matched, Outgoing};
+use crate::sip::transaction::{ClientFailure, ClientKey, Outgoing, ResponseMatch};
 use crate::sip::{Context, Method, Name, Params, Request, Response, Status, Target, Token, Transport, Writer};
 
 /// More early dialogs than this for one INVITE get no PRACK.
@@ -15,7 +18,7 @@ const MAX_EARLY_DIALOGS: usize = 16;
 const MAX_PRACKS: u32 = 64;
 
 /// The addressing of a request outside any dialog.
-pub struct Invitation<'a> {
+pub struct Addressing<'a> {
     pub target: Target,
     pub uri: &'a str,
     pub from: &'a str,
@@ -24,8 +27,8 @@ pub struct Invitation<'a> {
     pub identity: Token,
     /// The Min-SE from an earlier 422, or zero.
     pub min_session: u32,
-    /// See [`Event::Slow`].
-    pub patience: Option<Duration>,
+    /// See [`DialogEvent::NoResponseYet`].
+    pub failover_timeout: Option<Duration>,
 }
 
 impl Capabilities {
@@ -76,28 +79,28 @@ impl<U: Copy> Agent<U> {
     pub fn invite(
         &mut self,
         cx: &mut Context,
-        invitation: &Invitation<'_>,
+        addressing: &Addressing<'_>,
         slot: Slot,
         user: U,
         write: impl FnOnce(&mut Writer<'_>),
     ) -> DialogKey {
-        let (capabilities, flow) = (self.capabilities, invitation.target.flow);
+        let (capabilities, flow) = (self.capabilities, addressing.target.flow);
         let tag = cx.mint(capabilities.role, slot);
         let session = SessionTimer {
-            interval: self.limits.preferred.max(invitation.min_session),
-            peer_minimum: invitation.min_session,
+            interval: self.limits.preferred.max(addressing.min_session),
+            peer_minimum: addressing.min_session,
             ..SessionTimer::default()
         };
         let dialog = Dialog::new(
             user,
             Phase::Inviting(ClientKey::default(), Vec::new()),
             tag,
-            invitation.identity,
-            Peer::unknown(flow),
+            addressing.identity,
+            RemoteParty::unknown(flow),
         );
         let key = self.insert(Dialog { session, ..dialog });
-        let contact = contact_uri(cx, invitation.identity, flow.listener, invitation.uri.starts_with("sips:"));
-        let invite = self.send_outside_dialog(cx, invitation, Method::Invite, tag, Sent::Invite(key), |w| {
+        let contact = contact_uri(cx, addressing.identity, flow.listener, addressing.uri.starts_with("sips:"));
+        let invite = self.send_outside_dialog(cx, addressing, Method::Invite, tag, RequestPurpose::Invite(key), |w| {
             capabilities.write_contact(w, &contact);
             capabilities.write_allow(w);
             capabilities.write_supported(w);
@@ -112,17 +115,19 @@ impl<U: Copy> Agent<U> {
     fn send_outside_dialog(
         &mut self,
         cx: &mut Context,
-        to: &Invitation<'_>,
+        to: &Addressing<'_>,
         method: Method,
         tag: Token,
-        sent: Sent,
+        purpose: RequestPurpose,
         write: impl FnOnce(&mut Writer<'_>),
     ) -> ClientKey {
         let call_id = cx.mint(tag.role, tag.slot);
         let (stamped, call_id) = (cx.issuer.stamp(tag), cx.issuer.stamp(call_id));
-        let outgoing =
-            Outgoing { patience: to.patience, ..Outgoing::new(to.target, tag.slot, method, to.uri.as_bytes()) };
-        self.clients.start(cx, &outgoing, sent, |w| {
+        let outgoing = Outgoing {
+            failover_timeout: to.failover_timeout,
+            ..Outgoing::new(to.target, tag.slot, method, to.uri.as_bytes())
+        };
+        self.clients.start(cx, &outgoing, purpose, |w| {
             put!(w, "Max-Forwards: 70\r\nFrom: <", to.from, ">;tag=", stamped, "\r\nTo: <", to.to, ">\r\n");
             put!(w, "Call-ID: ", call_id, "\r\nCSeq: 1 ", method, "\r\n");
             write(w);
@@ -130,29 +135,31 @@ impl<U: Copy> Agent<U> {
     }
 
     /// Sends a request outside any dialog and does not wait for its response.
-    pub fn send(&mut self, cx: &mut Context, to: &Invitation<'_>, method: Method, write: impl FnOnce(&mut Writer<'_>)) {
+    pub fn send(&mut self, cx: &mut Context, to: &Addressing<'_>, method: Method, write: impl FnOnce(&mut Writer<'_>)) {
         let tag = cx.mint(self.capabilities.role, to.identity.slot);
-        self.send_outside_dialog(cx, to, method, tag, Sent::Unattended, write);
+        self.send_outside_dialog(cx, to, method, tag, RequestPurpose::Unattended, write);
     }
 
-    /// Sends a request outside any dialog. [`Event::Responded`] follows.
-    pub fn ask(
+    /// Sends a request outside any dialog. [`DialogEvent::Responded`] follows.
+    pub fn request_outside_dialog(
         &mut self,
         cx: &mut Context,
-        to: &Invitation<'_>,
+        to: &Addressing<'_>,
         method: Method,
         user: U,
         write: impl FnOnce(&mut Writer<'_>),
     ) {
-        let (tag, sent) =
-            (cx.mint(self.capabilities.role, to.identity.slot), Sent::Question(self.questions.insert(user)));
-        self.send_outside_dialog(cx, &Invitation { patience: None, ..*to }, method, tag, sent, write);
+        let (tag, purpose) = (
+            cx.mint(self.capabilities.role, to.identity.slot),
+            RequestPurpose::Standalone(self.standalone.insert(user)),
+        );
+        self.send_outside_dialog(cx, &Addressing { failover_timeout: None, ..*to }, method, tag, purpose, write);
     }
 
     /// Sends a request within a confirmed dialog and does not wait for its response.
     pub fn request(&mut self, cx: &mut Context, key: DialogKey, method: Method, write: impl FnOnce(&mut Writer<'_>)) {
         if self.dialogs.get(key).is_some_and(|dialog| matches!(dialog.phase, Phase::Confirmed)) {
-            self.send_in_dialog(cx, key, method, Sent::InDialog(key), write);
+            self.send_in_dialog(cx, key, method, RequestPurpose::InDialog(key), write);
         }
     }
 
@@ -167,7 +174,7 @@ impl<U: Copy> Agent<U> {
         };
         let Some(dialog) = self.dialogs.get_mut(key).filter(is_free) else { return false };
         (dialog.reinviting, dialog.reinvite_rseqs) = (true, None);
-        self.send_in_dialog(cx, key, Method::Invite, Sent::Reinvite(key), write);
+        self.send_in_dialog(cx, key, Method::Invite, RequestPurpose::Reinvite(key), write);
         true
     }
 
@@ -176,7 +183,7 @@ impl<U: Copy> Agent<U> {
         cx: &mut Context,
         key: DialogKey,
         method: Method,
-        sent: Sent,
+        purpose: RequestPurpose,
         write: impl FnOnce(&mut Writer<'_>),
     ) {
         let (capabilities, dialog) = (self.capabilities, &mut self.dialogs[key]);
@@ -184,7 +191,7 @@ impl<U: Copy> Agent<U> {
         let refreshes_session = matches!(method, Method::Invite | Method::Update);
         let contact = refreshes_session
             .then(|| contact_uri(cx, dialog.identity, dialog.peer.flow.listener, dialog.peer.is_secure()));
-        self.clients.start(cx, &dialog.peer.outgoing(dialog.tag.slot, method), sent, |w| {
+        self.clients.start(cx, &dialog.peer.outgoing(dialog.tag.slot, method), purpose, |w| {
             dialog.peer.write_headers(w, dialog.cseq, method);
             if let Some(contact) = contact {
                 capabilities.write_contact(w, &contact);
@@ -196,7 +203,12 @@ impl<U: Copy> Agent<U> {
     }
 
     /// Takes a response whose branch is this role's.
-    pub fn receive_response(&mut self, cx: &mut Context, branch: Token, response: &Response<'_>) -> Option<(U, Event)> {
+    pub fn receive_response(
+        &mut self,
+        cx: &mut Context,
+        branch: Token,
+        response: &Response<'_>,
+    ) -> Option<(U, DialogEvent)> {
         // A response with a Via below ours was meant for someone else (8.1.3.3).
         if response.has_more_vias() {
             cx.counters.count(Counter::StrayResponses);
@@ -204,33 +216,37 @@ impl<U: Copy> Agent<U> {
         }
         let status = response.status;
         match self.clients.receive(cx, branch, response) {
-            Matched::Absorbed | Matched::Live(Sent::Unattended) => None,
-            Matched::Accepted { memo, is_new_fork } => {
-                self.another_success(cx, branch.slot, response, memo, is_new_fork);
+            ResponseMatch::Absorbed | ResponseMatch::Live(RequestPurpose::Unattended) => None,
+            ResponseMatch::Accepted { retained, is_new_fork } => {
+                self.another_success(cx, branch.slot, response, retained, is_new_fork);
                 None
             }
-            Matched::Live(Sent::Invite(key)) => match status.class() {
+            ResponseMatch::Live(RequestPurpose::Invite(key)) => match status.class() {
                 1 => self.progressed(cx, key, response),
                 2 => self.answered(cx, key, response),
                 _ => self.refused(cx, key, Some(status)),
             },
-            Matched::Live(Sent::Reinvite(key)) if !status.is_final() => {
+            ResponseMatch::Live(RequestPurpose::Reinvite(key)) if !status.is_final() => {
                 self.reinvite_progressed(cx, key, response);
                 None
             }
-            Matched::Live(_) if !status.is_final() => None,
-            Matched::Live(Sent::Bye(key)) => {
+            ResponseMatch::Live(_) if !status.is_final() => None,
+            ResponseMatch::Live(RequestPurpose::Bye(key)) => {
                 self.remove(cx, key);
                 None
             }
-            Matched::Live(Sent::Reinvite(key) | Sent::Refresh(key)) => self.refreshed(cx, key, branch.slot, response),
-            Matched::Live(Sent::Question(key)) => Some((self.questions.remove(key)?, Event::Responded)),
-            Matched::Live(Sent::Notify(key)) => self.notified(cx, key, response),
-            Matched::Live(Sent::InDialog(key)) => self.end_if_lost(cx, key, status),
+            ResponseMatch::Live(RequestPurpose::Reinvite(key) | RequestPurpose::Refresh(key)) => {
+                self.refreshed(cx, key, branch.slot, response)
+            }
+            ResponseMatch::Live(RequestPurpose::Standalone(key)) => {
+                Some((self.standalone.remove(key)?, DialogEvent::Responded))
+            }
+            ResponseMatch::Live(RequestPurpose::Notify(key)) => self.notified(cx, key, response),
+            ResponseMatch::Live(RequestPurpose::InDialog(key)) => self.end_if_lost(cx, key, status),
         }
     }
 
-    fn progressed(&mut self, cx: &mut Context, key: DialogKey, response: &Response<'_>) -> Option<(U, Event)> {
+    fn progressed(&mut self, cx: &mut Context, key: DialogKey, response: &Response<'_>) -> Option<(U, DialogEvent)> {
         if response.status == Status::TRYING {
             return None;
         }
@@ -246,13 +262,13 @@ impl<U: Copy> Agent<U> {
                 _ => return None,
             }
             dialog.cseq += 1;
-            let peer = Peer::of_response(cx, response, dialog.peer.flow);
-            self.clients.start(cx, &peer.outgoing(dialog.tag.slot, Method::Prack), Sent::Unattended, |w| {
+            let peer = RemoteParty::of_response(cx, response, dialog.peer.flow);
+            self.clients.start(cx, &peer.outgoing(dialog.tag.slot, Method::Prack), RequestPurpose::Unattended, |w| {
                 peer.write_headers(w, dialog.cseq, Method::Prack);
                 write_rack(w, rseq, response);
             });
         }
-        self.event(key, Event::Progress)
+        self.event(key, DialogEvent::Progress)
     }
 
     fn reinvite_progressed(&mut self, cx: &mut Context, key: DialogKey, response: &Response<'_>) {
@@ -262,13 +278,13 @@ impl<U: Copy> Agent<U> {
             Some(_) => return,
             none => *none = Some((rseq, rseq)),
         }
-        self.send_in_dialog(cx, key, Method::Prack, Sent::Unattended, |w| write_rack(w, rseq, response));
+        self.send_in_dialog(cx, key, Method::Prack, RequestPurpose::Unattended, |w| write_rack(w, rseq, response));
     }
 
-    fn answered(&mut self, cx: &mut Context, key: DialogKey, response: &Response<'_>) -> Option<(U, Event)> {
+    fn answered(&mut self, cx: &mut Context, key: DialogKey, response: &Response<'_>) -> Option<(U, DialogEvent)> {
         let dialog = self.dialogs.get_mut(key)?;
         let remote_cseq = dialog.peer.cseq;
-        dialog.peer = Peer::of_response(cx, response, dialog.peer.flow);
+        dialog.peer = RemoteParty::of_response(cx, response, dialog.peer.flow);
         dialog.peer.cseq = remote_cseq;
         dialog.phase = Phase::Confirmed;
         dialog.session.learn(response.message);
@@ -278,11 +294,11 @@ impl<U: Copy> Agent<U> {
             self.hang_up(cx, key);
         }
         self.arm_session_timer(cx, key);
-        self.event(key, Event::Answered)
+        self.event(key, DialogEvent::Answered)
     }
 
-    fn refused(&mut self, cx: &mut Context, key: DialogKey, status: Option<Status>) -> Option<(U, Event)> {
-        let event = self.event(key, Event::Refused(status));
+    fn refused(&mut self, cx: &mut Context, key: DialogKey, status: Option<Status>) -> Option<(U, DialogEvent)> {
+        let event = self.event(key, DialogEvent::Refused(status));
         self.remove(cx, key);
         event
     }
@@ -293,7 +309,7 @@ impl<U: Copy> Agent<U> {
         cx: &mut Context,
         slot: Slot,
         response: &Response<'_>,
-        memo: Accepted,
+        retained: AcceptedInvite,
         is_new_fork: bool,
     ) {
         let tag = Token { role: self.capabilities.role, slot, secret: 0 };
@@ -303,10 +319,10 @@ impl<U: Copy> Agent<U> {
         }
         // Above any PRACK that this fork may have had.
         let cseq = dialog.map_or(MAX_PRACKS + 1, |dialog| dialog.cseq) + 1;
-        let peer = Peer::of_response(cx, response, memo.flow);
+        let peer = RemoteParty::of_response(cx, response, retained.flow);
         send_ack(cx, &peer, tag, response);
-        if is_new_fork && memo.is_initial {
-            self.clients.start(cx, &peer.outgoing(slot, Method::Bye), Sent::Unattended, |w| {
+        if is_new_fork && retained.is_initial {
+            self.clients.start(cx, &peer.outgoing(slot, Method::Bye), RequestPurpose::Unattended, |w| {
                 peer.write_headers(w, cseq, Method::Bye)
             });
         }
@@ -319,12 +335,12 @@ impl<U: Copy> Agent<U> {
         key: DialogKey,
         slot: Slot,
         response: &Response<'_>,
-    ) -> Option<(U, Event)> {
+    ) -> Option<(U, DialogEvent)> {
         let (status, is_invite) = (response.status, response.method == Method::Invite);
         let Some(dialog) = self.dialogs.get_mut(key) else {
             if is_invite && status.is_success() {
-                let memo = Accepted { flow: response.source.flow, is_initial: false };
-                self.another_success(cx, slot, response, memo, false);
+                let retained = AcceptedInvite { flow: response.source.flow, is_initial: false };
+                self.another_success(cx, slot, response, retained, false);
             }
             return None;
         };
@@ -342,14 +358,14 @@ impl<U: Copy> Agent<U> {
             Status::REQUEST_PENDING => {
                 let (base, spread) = if dialog.is_caller { (210, 191) } else { (0, 201) };
                 let wait = Duration::from_millis(10 * (base + cx.random.below(spread)));
-                self.timers.restart(&mut dialog.glare_timer, cx.now + wait, Timer::Glare(key));
+                self.timers.restart(&mut dialog.glare_timer, cx.now + wait, DialogTimer::Glare(key));
                 return None;
             }
-            Status::DOES_NOT_EXIST | Status::REQUEST_TIMEOUT => return self.end(cx, key, Ending::Lost),
+            Status::DOES_NOT_EXIST | Status::REQUEST_TIMEOUT => return self.end(cx, key, DialogEnd::Lost),
             _ => {
                 dialog.session.note_peer(response.message);
                 if status == Status::SESSION_INTERVAL_TOO_SMALL && dialog.session.peer_minimum > asked {
-                    return self.event(key, Event::ReinviteDue);
+                    return self.event(key, DialogEvent::ReinviteDue);
                 }
                 if !dialog.session.negotiated {
                     // Any answer shows that a peer with no timer of its own is alive.
@@ -357,32 +373,41 @@ impl<U: Copy> Agent<U> {
                 }
             }
         }
-        self.event(key, Event::Renegotiated(status)).filter(|_| is_invite)
+        self.event(key, DialogEvent::Renegotiated(status)).filter(|_| is_invite)
     }
 
-    fn end_if_lost(&mut self, cx: &mut Context, key: DialogKey, status: Status) -> Option<(U, Event)> {
-        matches!(status, Status::DOES_NOT_EXIST | Status::REQUEST_TIMEOUT).then(|| self.end(cx, key, Ending::Lost))?
+    fn end_if_lost(&mut self, cx: &mut Context, key: DialogKey, status: Status) -> Option<(U, DialogEvent)> {
+        matches!(status, Status::DOES_NOT_EXIST | Status::REQUEST_TIMEOUT)
+            .then(|| self.end(cx, key, DialogEnd::Lost))?
     }
 
     /// The transport could not deliver a request with one of this role's branches.
-    pub fn undeliverable(&mut self, cx: &mut Context, branch: Token, method: Method) -> Option<(U, Event)> {
-        let sent = self.clients.undeliverable(cx, branch, method)?;
-        self.request_failed(cx, sent, Failure::Undeliverable)
+    pub fn undeliverable(&mut self, cx: &mut Context, branch: Token, method: Method) -> Option<(U, DialogEvent)> {
+        let purpose = self.clients.undeliverable(cx, branch, method)?;
+        self.request_failed(cx, purpose, ClientFailure::Undeliverable)
     }
 
-    pub(super) fn request_failed(&mut self, cx: &mut Context, sent: Sent, failure: Failure) -> Option<(U, Event)> {
-        match sent {
-            Sent::Invite(key) if failure == Failure::Slow => self.event(key, Event::Slow),
-            Sent::Invite(key) => self.refused(cx, key, None),
-            Sent::Reinvite(key) | Sent::Refresh(key) | Sent::Notify(key) | Sent::InDialog(key) => {
-                self.end(cx, key, Ending::Lost)
+    pub(super) fn request_failed(
+        &mut self,
+        cx: &mut Context,
+        purpose: RequestPurpose,
+        failure: ClientFailure,
+    ) -> Option<(U, DialogEvent)> {
+        match purpose {
+            RequestPurpose::Invite(key) if failure == ClientFailure::NoResponseYet => {
+                self.event(key, DialogEvent::NoResponseYet)
             }
-            Sent::Bye(key) => {
+            RequestPurpose::Invite(key) => self.refused(cx, key, None),
+            RequestPurpose::Reinvite(key)
+            | RequestPurpose::Refresh(key)
+            | RequestPurpose::Notify(key)
+            | RequestPurpose::InDialog(key) => self.end(cx, key, DialogEnd::Lost),
+            RequestPurpose::Bye(key) => {
                 self.remove(cx, key);
                 None
             }
-            Sent::Question(key) => Some((self.questions.remove(key)?, Event::Responded)),
-            Sent::Unattended => None,
+            RequestPurpose::Standalone(key) => Some((self.standalone.remove(key)?, DialogEvent::Responded)),
+            RequestPurpose::Unattended => None,
         }
     }
 }
@@ -398,7 +423,7 @@ fn write_rack(w: &mut Writer<'_>, rseq: u32, response: &Response<'_>) {
 }
 
 /// The branch is derived, so that the ACK of a repeated 2xx is the same message again.
-fn send_ack(cx: &mut Context, peer: &Peer, tag: Token, response: &Response<'_>) {
+fn send_ack(cx: &mut Context, peer: &RemoteParty, tag: Token, response: &Response<'_>) {
     let secret = cx.secret.hash(&[response.via.branch, response.to.tag.unwrap_or_default()]);
     peer.outgoing(tag.slot, Method::Ack)
         .send(cx, Token { secret, ..tag }, |w| peer.write_headers(w, response.cseq, Method::Ack));

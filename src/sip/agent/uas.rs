@@ -1,10 +1,10 @@
 //! The agent as a server: requests and its responses (RFC 3261 8.2, 9.2, 12.2.2, 13.3, 14.2; RFC 3311).
 
-use super::dialog::{Peer, peer_id};
+use super::dialog::{RemoteParty, peer_id};
 use super::uac::{contact_uri, write_list};
-use super::{Agent, Dialog, DialogKey, Ending, Event, Phase, RECV_INFO};
+use super::{Agent, Dialog, DialogEnd, DialogEvent, DialogKey, Phase, RECV_INFO};
 use crate::base::{Sink, put, text};
-use crate::sip::transaction::{Arrival, ServerKey};
+use crate::sip::transaction::{RequestMatch, ServerKey};
 use crate::sip::{
     Address, Context, Fault, MAGIC_COOKIE, Method, Name, Part, Parts, Request, Scheme, Status, Token, Writer, no_more,
     refuse_malformed,
@@ -16,7 +16,7 @@ pub enum Received<'a, U> {
     Handled,
     /// It is new and outside any dialog. Call [`Agent::reply`] or [`Agent::admit`].
     Outside(Parts<'a>),
-    Dialog(U, Event, Parts<'a>),
+    Dialog(U, DialogEvent, Parts<'a>),
 }
 
 impl<U: Copy> Agent<U> {
@@ -27,7 +27,7 @@ impl<U: Copy> Agent<U> {
 
     /// Deals with a request if it repeats one that is known.
     pub fn absorb(&mut self, cx: &mut Context, request: &Request<'_>) -> bool {
-        matches!(self.servers.receive(cx, request), Arrival::Absorbed)
+        matches!(self.servers.receive(cx, request), RequestMatch::Absorbed)
     }
 
     /// Takes a request that [`Agent::absorb`] did not.
@@ -68,27 +68,27 @@ impl<U: Copy> Agent<U> {
     fn inspect<'a>(&mut self, cx: &mut Context, request: &Request<'a>) -> Option<Parts<'a>> {
         let (capabilities, message, limits) = (self.capabilities, request.message, self.limits);
         if request.method == Method::Extension {
-            self.turn_away(cx, request, Status::NOT_IMPLEMENTED, |w| capabilities.write_allow(w));
+            self.reject(cx, request, Status::NOT_IMPLEMENTED, |w| capabilities.write_allow(w));
         } else if !capabilities.allow.contains(&request.method) {
-            self.turn_away(cx, request, Status::METHOD_NOT_ALLOWED, |w| capabilities.write_allow(w));
+            self.reject(cx, request, Status::METHOD_NOT_ALLOWED, |w| capabilities.write_allow(w));
         } else if request.uri.scheme == Scheme::Other {
-            self.turn_away(cx, request, Status::UNSUPPORTED_URI_SCHEME, no_more);
+            self.reject(cx, request, Status::UNSUPPORTED_URI_SCHEME, no_more);
         } else if let Some(unsupported) = request.unsupported(Name::Require, capabilities.supported) {
-            self.turn_away(cx, request, Status::BAD_EXTENSION, |w| w.header("Unsupported", unsupported));
+            self.reject(cx, request, Status::BAD_EXTENSION, |w| w.header("Unsupported", unsupported));
         } else if message.list(Name::ContentEncoding).any(|encoding| !text::is(encoding, "identity")) {
-            self.turn_away(cx, request, Status::UNSUPPORTED_MEDIA_TYPE, |w| w.header("Accept-Encoding", "identity"));
+            self.reject(cx, request, Status::UNSUPPORTED_MEDIA_TYPE, |w| w.header("Accept-Encoding", "identity"));
         } else if matches!(request.method, Method::Invite | Method::Update) && limits.refuses(request) {
-            self.turn_away(cx, request, Status::SESSION_INTERVAL_TOO_SMALL, |w| w.header("Min-SE", limits.minimum));
+            self.reject(cx, request, Status::SESSION_INTERVAL_TOO_SMALL, |w| w.header("Min-SE", limits.minimum));
         } else {
             match check_dialog_headers(request).and_then(|()| Parts::of(message)) {
                 Err(fault) => refuse_malformed(cx, message, request.source.flow, fault),
                 Ok(parts) if request.method != Method::Bye && !self.understands(&parts) => {
-                    self.turn_away(cx, request, Status::UNSUPPORTED_MEDIA_TYPE, |w| {
+                    self.reject(cx, request, Status::UNSUPPORTED_MEDIA_TYPE, |w| {
                         write_list(w, "Accept", capabilities.accept)
                     });
                 }
                 Ok(_) if request.method == Method::Invite && !request.accepts("application/sdp") => {
-                    self.turn_away(cx, request, Status::NOT_ACCEPTABLE, no_more)
+                    self.reject(cx, request, Status::NOT_ACCEPTABLE, no_more)
                 }
                 Ok(parts) => return Some(parts),
             }
@@ -97,13 +97,7 @@ impl<U: Copy> Agent<U> {
     }
 
     /// Refuses a request whose sender may have proved nothing, and so may cost no memory.
-    fn turn_away(
-        &mut self,
-        cx: &mut Context,
-        request: &Request<'_>,
-        status: Status,
-        write: impl FnOnce(&mut Writer<'_>),
-    ) {
+    fn reject(&mut self, cx: &mut Context, request: &Request<'_>, status: Status, write: impl FnOnce(&mut Writer<'_>)) {
         if request.source.trusted {
             self.reply(cx, request, status, write)
         } else {
@@ -127,11 +121,11 @@ impl<U: Copy> Agent<U> {
             // With a body, it may be a question for the role.
             Method::Options if parts.all().is_empty() || !request.source.trusted => self.describe(cx, request),
             Method::Bye | Method::Prack | Method::Update | Method::Info => {
-                self.turn_away(cx, request, Status::DOES_NOT_EXIST, no_more)
+                self.reject(cx, request, Status::DOES_NOT_EXIST, no_more)
             }
             // The same request has come by another path (8.2.2.2).
             Method::Invite | Method::Subscribe if self.by_tag.contains_key(&self.tag_for(cx, request).secret) => {
-                self.turn_away(cx, request, Status::LOOP_DETECTED, no_more)
+                self.reject(cx, request, Status::LOOP_DETECTED, no_more)
             }
             _ => return Received::Outside(parts),
         }
@@ -157,7 +151,7 @@ impl<U: Copy> Agent<U> {
     /// Takes on a new INVITE. Follow with [`Agent::accept`], or [`Agent::trying`] if the answer must wait.
     pub fn admit(&mut self, cx: &mut Context, request: &Request<'_>, identity: Token, user: U) -> DialogKey {
         let tag = self.tag_for(cx, request);
-        let mut peer = Peer::of_request(cx, request, cx.issuer.stamp(tag));
+        let mut peer = RemoteParty::of_request(cx, request, cx.issuer.stamp(tag));
         if request.source.trusted {
             peer.flow.listener = cx.listeners.own(peer.flow.listener);
         }
@@ -166,7 +160,7 @@ impl<U: Copy> Agent<U> {
         // An invitation that runs out gets 487 (13.3.1). Accepting it starts the session timer in this one's place.
         if let Some(seconds) = request.message.header(Name::Expires).and_then(text::number::<u32>) {
             let deadline = cx.now + std::time::Duration::from_secs(seconds.into());
-            self.dialogs[key].session.timer = Some(self.timers.start(deadline, super::Timer::Expiry(key)));
+            self.dialogs[key].session.timer = Some(self.timers.start(deadline, super::DialogTimer::Expiry(key)));
         }
         key
     }
@@ -267,7 +261,7 @@ impl<U: Copy> Agent<U> {
         }
     }
 
-    fn receive_cancel(&mut self, cx: &mut Context, cancel: &Request<'_>) -> Option<(U, Event)> {
+    fn receive_cancel(&mut self, cx: &mut Context, cancel: &Request<'_>) -> Option<(U, DialogEvent)> {
         let Some(unanswered) = self.servers.cancelled_by(cx, cancel) else {
             cancel.reply_statelessly(cx, Status::DOES_NOT_EXIST, no_more);
             return None;
@@ -275,17 +269,17 @@ impl<U: Copy> Agent<U> {
         self.servers.accept_cancel(cx, cancel);
         let (_, key) = unanswered?;
         // A re-INVITE that the role is still working on is left to finish.
-        matches!(self.dialogs.get(key)?.phase, Phase::Invited).then(|| self.end(cx, key, Ending::Cancelled))?
+        matches!(self.dialogs.get(key)?.phase, Phase::Invited).then(|| self.end(cx, key, DialogEnd::Cancelled))?
     }
 
-    fn receive_ack(&mut self, cx: &mut Context, ack: &Request<'_>) -> Option<(U, Event)> {
+    fn receive_ack(&mut self, cx: &mut Context, ack: &Request<'_>) -> Option<(U, DialogEvent)> {
         let key = self.dialog_of(cx, ack)?;
         self.dialogs[key].unacknowledged.filter(|&(_, cseq)| cseq == ack.cseq)?;
-        self.stop_repeating(cx, key);
-        self.event(key, Event::Acknowledged)
+        self.stop_retransmitting(cx, key);
+        self.event(key, DialogEvent::Acknowledged)
     }
 
-    fn stop_repeating(&mut self, cx: &mut Context, key: DialogKey) {
+    fn stop_retransmitting(&mut self, cx: &mut Context, key: DialogKey) {
         let dialog = &mut self.dialogs[key];
         if let Some((accepted, _)) = dialog.unacknowledged.take() {
             self.servers.acknowledged(cx, accepted);
@@ -308,7 +302,7 @@ impl<U: Copy> Agent<U> {
         matches.then_some(key)
     }
 
-    fn receive_in_dialog(&mut self, cx: &mut Context, request: &Request<'_>) -> Option<(U, Event)> {
+    fn receive_in_dialog(&mut self, cx: &mut Context, request: &Request<'_>) -> Option<(U, DialogEvent)> {
         let Some(key) = self.dialog_of(cx, request) else {
             request.reply_statelessly(cx, Status::DOES_NOT_EXIST, no_more);
             return None;
@@ -324,7 +318,7 @@ impl<U: Copy> Agent<U> {
         match request.method {
             _ if matches!(dialog.phase, Phase::Subscribed(_)) => return self.resubscribe(cx, key, request),
             Method::Bye => {
-                let event = self.event(key, Event::Ended(Ending::Bye));
+                let event = self.event(key, DialogEvent::Ended(DialogEnd::Bye));
                 self.reply(cx, request, Status::OK, no_more);
                 self.remove(cx, key);
                 return event;
@@ -338,12 +332,12 @@ impl<U: Copy> Agent<U> {
                 self.reply(cx, request, Status::BAD_INFO_PACKAGE, |w| capabilities.write_info_packages(w))
             }
             Method::Invite | Method::Update => return self.receive_offer(cx, key, request),
-            _ => return self.event(key, Event::Request),
+            _ => return self.event(key, DialogEvent::Request),
         }
         None
     }
 
-    fn receive_offer(&mut self, cx: &mut Context, key: DialogKey, request: &Request<'_>) -> Option<(U, Event)> {
+    fn receive_offer(&mut self, cx: &mut Context, key: DialogKey, request: &Request<'_>) -> Option<(U, DialogEvent)> {
         let dialog = &mut self.dialogs[key];
         let negotiates = request.method == Method::Invite || !request.message.body().is_empty();
         if dialog.offered.is_some() {
@@ -362,9 +356,9 @@ impl<U: Copy> Agent<U> {
         }
         if request.method == Method::Invite {
             // A new INVITE shows that our last 2xx arrived, though its ACK has not.
-            self.stop_repeating(cx, key);
+            self.stop_retransmitting(cx, key);
         }
-        self.event(key, Event::Offer)
+        self.event(key, DialogEvent::Offer)
     }
 }
 

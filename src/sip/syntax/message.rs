@@ -17,7 +17,7 @@ pub enum StartLine<'a> {
 }
 
 #[derive(Clone, Copy)]
-struct Field {
+struct HeaderSpan {
     name: Name,
     start: u16,
     /// Just after the colon.
@@ -62,7 +62,7 @@ fn trimmed(value: &[u8]) -> &[u8] {
 pub struct Message<'a> {
     bytes: &'a [u8],
     start: StartLine<'a>,
-    fields: SmallVec<[Field; 56]>,
+    fields: SmallVec<[HeaderSpan; 56]>,
     /// For each known name, one more than the index of its first field.
     first: [u8; Name::COUNT + 1],
     /// A bit for each name that has more than one field.
@@ -80,7 +80,7 @@ impl<'a> Message<'a> {
         let bytes = take_while(bytes, |byte| byte == b'\r' || byte == b'\n').1;
         let head = &bytes[..bytes.len().min(MAX_HEAD)];
         let mut fault = None;
-        let line = Line::at(head, 0, &mut fault).ok_or(Fault::NotSip)?;
+        let line = LineKind::at(head, 0, &mut fault).ok_or(Fault::NotSip)?;
         let mut message = Message {
             bytes,
             start: start_line(&head[..line.content_end], &mut fault)?,
@@ -101,13 +101,13 @@ impl<'a> Message<'a> {
     #[inline]
     fn index_headers(&mut self, head: &[u8], mut at: usize) -> Result<usize, Fault> {
         loop {
-            let mut line = Line::at(head, at, &mut self.fault).ok_or(Fault::Unterminated)?;
+            let mut line = LineKind::at(head, at, &mut self.fault).ok_or(Fault::Unterminated)?;
             if line.content_end == at {
                 return Ok(line.end);
             }
             let named = Name::before_colon(&head[at..]).or_else(|| any_name(&head[at..line.content_end]));
             while matches!(head.get(line.end), Some(b' ' | b'\t')) {
-                line = Line::at(head, line.end, &mut self.fault).ok_or(Fault::Unterminated)?;
+                line = LineKind::at(head, line.end, &mut self.fault).ok_or(Fault::Unterminated)?;
             }
             match named {
                 Some((name, length)) => self.index(name, at, at + length, line.end),
@@ -126,7 +126,7 @@ impl<'a> Message<'a> {
                 return;
             }
         }
-        self.fields.push(Field { name, start: start as u16, value: value as u16, end: end as u16 });
+        self.fields.push(HeaderSpan { name, start: start as u16, value: value as u16, end: end as u16 });
         match &mut self.first[name as usize] {
             first @ 0 => *first = self.fields.len() as u8,
             _ => self.repeated |= 1 << name as u32,
@@ -171,7 +171,7 @@ impl<'a> Message<'a> {
     }
 
     #[inline]
-    fn view(&self, field: &Field) -> Header<'a> {
+    fn view(&self, field: &HeaderSpan) -> Header<'a> {
         let line = &self.bytes[field.start.into()..field.end.into()];
         Header { name: field.name, line, value_at: (field.value - field.start).into() }
     }
@@ -246,21 +246,21 @@ fn any_name(line: &[u8]) -> Option<(Name, usize)> {
     Some((Name::from_bytes(name), line.len() - value.len()))
 }
 
-struct Line {
+struct LineKind {
     content_end: usize,
     end: usize,
 }
 
-impl Line {
+impl LineKind {
     /// A lone CR or LF is a fault: the next hop might split lines elsewhere than we do.
     #[inline(always)]
-    fn at(head: &[u8], start: usize, fault: &mut Option<Fault>) -> Option<Line> {
+    fn at(head: &[u8], start: usize, fault: &mut Option<Fault>) -> Option<LineKind> {
         let content_end = start + scan::find(&head[start..], *b"\r\n")?;
         if head[content_end..].starts_with(b"\r\n") {
-            return Some(Line { content_end, end: content_end + 2 });
+            return Some(LineKind { content_end, end: content_end + 2 });
         }
         *fault = Some(Fault::LineEnd);
-        Some(Line { content_end, end: content_end + 1 })
+        Some(LineKind { content_end, end: content_end + 1 })
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use slotmap::{SlotMap, new_key_type};
 
-use super::finished::{Finished, Interner};
+use super::expiring::{ExpiringMap, Interner};
 use crate::base::{Counter, Emit, Gauges, Hex, PrehashedMap, Sink, Slot, Time, put};
 use crate::sip::{
     Context, Envelope, Flow, MAGIC_COOKIE, Message, Method, Name, Response, Role, StartLine, Status, Target, Token,
@@ -20,11 +20,11 @@ const LARGEST_FOR_UDP: usize = 1300;
 const NEVER: Time = Time::from_micros(u64::MAX);
 
 /// The one waiting on a client transaction.
-pub trait Owner: Copy {
+pub trait TransactionUser: Copy {
     /// What it needs in order to handle a 2xx that comes after the first.
-    type Memo: Copy + PartialEq;
+    type Retained: Copy + PartialEq;
 
-    fn memo(&self, sent_on: Flow) -> Self::Memo;
+    fn retained(&self, sent_on: Flow) -> Self::Retained;
 }
 
 /// The start of a request. The transaction adds the Via.
@@ -35,15 +35,23 @@ pub struct Outgoing<'a> {
     pub uri: &'a [u8],
     /// Goes at the end of the branch, for loop detection (16.6 step 8).
     pub loop_hash: Option<u32>,
-    /// Report [`Failure::Slow`] if there is no response at all within this time.
-    pub patience: Option<Duration>,
+    /// Report [`ClientFailure::NoResponseYet`] if there is no response at all within this time.
+    pub failover_timeout: Option<Duration>,
     /// Nobody is being rung for it, so an INVITE that stays unanswered is cancelled.
     pub in_dialog: bool,
 }
 
 impl<'a> Outgoing<'a> {
     pub fn new(target: Target, slot: Slot, method: Method, uri: &'a [u8]) -> Outgoing<'a> {
-        Outgoing { target, slot, method_name: method.name(), uri, loop_hash: None, patience: None, in_dialog: false }
+        Outgoing {
+            target,
+            slot,
+            method_name: method.name(),
+            uri,
+            loop_hash: None,
+            failover_timeout: None,
+            in_dialog: false,
+        }
     }
 
     /// Sends it outside any transaction, as an ACK of a 2xx is.
@@ -83,19 +91,19 @@ fn change_transport(flow: &mut Flow, request: &mut [u8], transport: Transport) {
 }
 
 /// What a response turned out to be.
-pub enum Matched<U: Owner> {
+pub enum ResponseMatch<U: TransactionUser> {
     /// For a transaction under way. A failure of an INVITE has had its ACK.
     Live(U),
     /// A 2xx after an INVITE's first final response: a repeat, or the first from another fork.
-    Accepted { memo: U::Memo, is_new_fork: bool },
+    Accepted { retained: U::Retained, is_new_fork: bool },
     /// Dealt with here, or of no interest.
     Absorbed,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Failure {
+pub enum ClientFailure {
     /// Its patience ran out. The transaction goes on.
-    Slow,
+    NoResponseYet,
     /// Timer B or F, with no response at all.
     TimedOut,
     /// A provisional response came, but no final one.
@@ -105,14 +113,14 @@ pub enum Failure {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Cancel {
+enum CancelState {
     No,
     /// It must wait for a provisional response (9.1).
     Wanted,
     Sent,
 }
 
-struct Client<U> {
+struct ClientTransaction<U> {
     id: u64,
     flow: Flow,
     method: Method,
@@ -121,7 +129,7 @@ struct Client<U> {
     /// It went by TCP only for its size, and UDP is the fallback.
     upgraded: bool,
     in_dialog: bool,
-    cancel: Cancel,
+    cancel: CancelState,
     timer: Option<TimerId>,
     interval: Duration,
     resend_at: Time,
@@ -132,24 +140,24 @@ struct Client<U> {
 }
 
 #[derive(PartialEq)]
-enum Remains<M> {
+enum ClientTombstone<M> {
     /// Timer M.
     Accepted(M),
     /// Timer D, with what an ACK needs that the response does not supply.
-    Failed { memo: M, flow: Flow, uri: Box<[u8]>, routes: Box<[u8]> },
+    Failed { retained: M, flow: Flow, uri: Box<[u8]>, routes: Box<[u8]> },
 }
 
 /// A role's client transactions.
-pub struct Clients<U: Owner> {
+pub struct ClientTransactions<U: TransactionUser> {
     role: Role,
     /// Timer C: cancel an INVITE that has been ringing this long (16.8).
     ring_limit: Option<Duration>,
-    live: SlotMap<ClientKey, Client<U>>,
+    live: SlotMap<ClientKey, ClientTransaction<U>>,
     by_id: PrehashedMap<ClientKey>,
     timers: Wheel<ClientKey>,
     /// With a hash of the first 2xx's To tag.
-    finished: Finished<(Rc<Remains<U::Memo>>, u64)>,
-    interner: Interner<Remains<U::Memo>>,
+    finished: ExpiringMap<(Rc<ClientTombstone<U::Retained>>, u64)>,
+    interner: Interner<ClientTombstone<U::Retained>>,
 }
 
 /// A CANCEL shares its INVITE's branch.
@@ -157,15 +165,15 @@ fn id_for(branch: Token, method: Method) -> u64 {
     if method == Method::Cancel { !branch.secret } else { branch.secret }
 }
 
-impl<U: Owner> Clients<U> {
+impl<U: TransactionUser> ClientTransactions<U> {
     pub fn new(role: Role, ring_limit: Option<Duration>) -> Self {
-        Clients {
+        ClientTransactions {
             role,
             ring_limit,
             live: SlotMap::with_key(),
             by_id: PrehashedMap::default(),
             timers: Wheel::default(),
-            finished: Finished::default(),
+            finished: ExpiringMap::default(),
             interner: Interner::default(),
         }
     }
@@ -191,14 +199,20 @@ impl<U: Owner> Clients<U> {
         let branch = cx.mint(self.role, outgoing.slot);
         let flow = outgoing.send(cx, branch, write);
         let request = cx.out.last_mut().map(|(_, bytes)| Box::from(&*bytes)).unwrap_or_default();
-        let mut client =
-            Client::new(cx, branch.secret, flow, Method::from_name(outgoing.method_name), request, Some(user));
+        let mut client = ClientTransaction::new(
+            cx,
+            branch.secret,
+            flow,
+            Method::from_name(outgoing.method_name),
+            request,
+            Some(user),
+        );
         (client.upgraded, client.in_dialog) = (flow != outgoing.target.flow, outgoing.in_dialog);
-        client.slow_at = outgoing.patience.map_or(NEVER, |patience| cx.now + patience);
+        client.slow_at = outgoing.failover_timeout.map_or(NEVER, |failover_timeout| cx.now + failover_timeout);
         self.insert(client)
     }
 
-    fn insert(&mut self, client: Client<U>) -> ClientKey {
+    fn insert(&mut self, client: ClientTransaction<U>) -> ClientKey {
         let id = client.id;
         let key = self.live.insert(client);
         self.by_id.insert(id, key);
@@ -214,7 +228,7 @@ impl<U: Owner> Clients<U> {
         }
     }
 
-    fn remove(&mut self, key: ClientKey) -> Option<Client<U>> {
+    fn remove(&mut self, key: ClientKey) -> Option<ClientTransaction<U>> {
         let mut client = self.live.remove(key)?;
         self.by_id.remove(&client.id);
         self.timers.clear(&mut client.timer);
@@ -223,26 +237,28 @@ impl<U: Owner> Clients<U> {
 
     /// Cancels an INVITE, now or when its first provisional response comes.
     pub fn cancel(&mut self, cx: &mut Context, key: ClientKey) {
-        let Some(client) =
-            self.live.get_mut(key).filter(|client| client.method == Method::Invite && client.cancel != Cancel::Sent)
+        let Some(client) = self
+            .live
+            .get_mut(key)
+            .filter(|client| client.method == Method::Invite && client.cancel != CancelState::Sent)
         else {
             return;
         };
         if !client.proceeding {
-            client.cancel = Cancel::Wanted;
+            client.cancel = CancelState::Wanted;
             client.slow_at = NEVER;
             return;
         }
-        client.cancel = Cancel::Sent;
+        client.cancel = CancelState::Sent;
         client.give_up = cx.now + cx.timing.timeout();
         let cancel = cx.out.send(client.flow, |out| _ = write_cancel(out, &client.request)).into();
-        let cancel = Client::new(cx, !client.id, client.flow, Method::Cancel, cancel, None);
+        let cancel = ClientTransaction::new(cx, !client.id, client.flow, Method::Cancel, cancel, None);
         self.schedule(key);
         self.insert(cancel);
     }
 
     /// Every response that bears one of this role's branches passes through here first.
-    pub fn receive(&mut self, cx: &mut Context, branch: Token, response: &Response<'_>) -> Matched<U> {
+    pub fn receive(&mut self, cx: &mut Context, branch: Token, response: &Response<'_>) -> ResponseMatch<U> {
         let id = id_for(branch, response.method);
         let Some(&key) = self.by_id.get(&id).filter(|&&key| self.live[key].method == response.method) else {
             return self.receive_late(cx, id, response);
@@ -251,9 +267,9 @@ impl<U: Owner> Clients<U> {
         if !response.status.is_final() {
             self.proceed(cx, key, response.status);
         } else if let Some(client) = self.remove(key).filter(|client| client.method == Method::Invite) {
-            self.linger(cx, &client, response);
+            self.leave_tombstone(cx, &client, response);
         }
-        user.map_or(Matched::Absorbed, Matched::Live)
+        user.map_or(ResponseMatch::Absorbed, ResponseMatch::Live)
     }
 
     fn proceed(&mut self, cx: &mut Context, key: ClientKey, status: Status) {
@@ -271,18 +287,18 @@ impl<U: Owner> Clients<U> {
         // Twice the timeout leaves the peer time for a transaction of its own.
         let limit = if client.in_dialog { Some(2 * cx.timing.timeout()) } else { self.ring_limit };
         match client.cancel {
-            Cancel::No => client.give_up = limit.map_or(NEVER, |limit| cx.now + limit),
-            Cancel::Wanted => return self.cancel(cx, key),
-            Cancel::Sent => return,
+            CancelState::No => client.give_up = limit.map_or(NEVER, |limit| cx.now + limit),
+            CancelState::Wanted => return self.cancel(cx, key),
+            CancelState::Sent => return,
         }
         self.schedule(key);
     }
 
     /// After an INVITE's first final response.
-    fn linger(&mut self, cx: &mut Context, client: &Client<U>, response: &Response<'_>) {
+    fn leave_tombstone(&mut self, cx: &mut Context, client: &ClientTransaction<U>, response: &Response<'_>) {
         let Some(user) = client.user else { return };
-        let (remains, fork) = if response.status.is_success() {
-            (Remains::Accepted(user.memo(client.flow)), fork_hash(cx, client.id, response))
+        let (tombstone, fork) = if response.status.is_success() {
+            (ClientTombstone::Accepted(user.retained(client.flow)), fork_hash(cx, client.id, response))
         } else {
             let Ok(invite) = Message::parse(&client.request) else { return };
             let StartLine::Request { uri, .. } = invite.start() else { return };
@@ -291,32 +307,40 @@ impl<U: Owner> Clients<U> {
             if client.flow.transport.is_reliable() {
                 return;
             }
-            (Remains::Failed { memo: user.memo(client.flow), flow: client.flow, uri: uri.into(), routes }, 0)
+            (
+                ClientTombstone::Failed {
+                    retained: user.retained(client.flow),
+                    flow: client.flow,
+                    uri: uri.into(),
+                    routes,
+                },
+                0,
+            )
         };
-        let remains = self.interner.find(|known| *known == remains).unwrap_or_else(|| self.interner.add(remains));
-        self.finished.insert(client.id, (remains, fork), cx.now + cx.timing.timeout());
+        let tombstone = self.interner.find(|known| *known == tombstone).unwrap_or_else(|| self.interner.add(tombstone));
+        self.finished.insert(client.id, (tombstone, fork), cx.now + cx.timing.timeout());
     }
 
-    fn receive_late(&mut self, cx: &mut Context, id: u64, response: &Response<'_>) -> Matched<U> {
-        let Some((remains, first_fork)) = self.finished.get(id).filter(|_| response.method == Method::Invite) else {
+    fn receive_late(&mut self, cx: &mut Context, id: u64, response: &Response<'_>) -> ResponseMatch<U> {
+        let Some((tombstone, first_fork)) = self.finished.get(id).filter(|_| response.method == Method::Invite) else {
             cx.counters.count(Counter::StrayResponses);
-            return Matched::Absorbed;
+            return ResponseMatch::Absorbed;
         };
-        match (&**remains, response.status.class()) {
+        match (&**tombstone, response.status.class()) {
             // A proxy passes on a 2xx even after a failure (16.7 step 5).
-            (&Remains::Accepted(memo) | &Remains::Failed { memo, .. }, 2) => {
+            (&ClientTombstone::Accepted(retained) | &ClientTombstone::Failed { retained, .. }, 2) => {
                 let fork = fork_hash(cx, id, response);
                 let is_new_fork = fork != *first_fork && self.finished.get(fork).is_none();
                 if is_new_fork {
-                    self.finished.insert(fork, (remains.clone(), fork), cx.now + cx.timing.timeout());
+                    self.finished.insert(fork, (tombstone.clone(), fork), cx.now + cx.timing.timeout());
                 }
-                Matched::Accepted { memo, is_new_fork }
+                ResponseMatch::Accepted { retained, is_new_fork }
             }
-            (Remains::Failed { flow, uri, routes, .. }, 3..) => {
+            (ClientTombstone::Failed { flow, uri, routes, .. }, 3..) => {
                 send_ack(cx, *flow, uri, routes, response);
-                Matched::Absorbed
+                ResponseMatch::Absorbed
             }
-            _ => Matched::Absorbed,
+            _ => ResponseMatch::Absorbed,
         }
     }
 
@@ -335,7 +359,7 @@ impl<U: Owner> Clients<U> {
     }
 
     /// Runs the timers that are due. Call again until `None`.
-    pub fn poll_timeout(&mut self, cx: &mut Context) -> Option<(U, Failure)> {
+    pub fn poll_timeout(&mut self, cx: &mut Context) -> Option<(U, ClientFailure)> {
         self.finished.expire(cx.now);
         while let Some(key) = self.timers.pop(cx.now) {
             let user = self.live[key].user;
@@ -346,17 +370,17 @@ impl<U: Owner> Clients<U> {
         None
     }
 
-    fn fire(&mut self, cx: &mut Context, key: ClientKey) -> Option<Failure> {
+    fn fire(&mut self, cx: &mut Context, key: ClientKey) -> Option<ClientFailure> {
         let client = &mut self.live[key];
         if cx.now >= client.give_up {
-            if client.method == Method::Invite && client.proceeding && client.cancel == Cancel::No {
+            if client.method == Method::Invite && client.proceeding && client.cancel == CancelState::No {
                 self.cancel(cx, key);
                 return None;
             }
             cx.counters.count(Counter::Timeouts);
             return self
                 .remove(key)
-                .map(|client| if client.proceeding { Failure::Unfinished } else { Failure::TimedOut });
+                .map(|client| if client.proceeding { ClientFailure::Unfinished } else { ClientFailure::TimedOut });
         }
         if cx.now >= client.resend_at {
             cx.out.send(client.flow, |out| put!(out, client.request));
@@ -371,13 +395,20 @@ impl<U: Owner> Clients<U> {
             client.slow_at = NEVER;
         }
         self.schedule(key);
-        slow.then_some(Failure::Slow)
+        slow.then_some(ClientFailure::NoResponseYet)
     }
 }
 
-impl<U> Client<U> {
-    fn new(cx: &Context, id: u64, flow: Flow, method: Method, request: Box<[u8]>, user: Option<U>) -> Client<U> {
-        Client {
+impl<U> ClientTransaction<U> {
+    fn new(
+        cx: &Context,
+        id: u64,
+        flow: Flow,
+        method: Method,
+        request: Box<[u8]>,
+        user: Option<U>,
+    ) -> ClientTransaction<U> {
+        ClientTransaction {
             id,
             flow,
             method,
@@ -385,7 +416,7 @@ impl<U> Client<U> {
             proceeding: false,
             upgraded: false,
             in_dialog: false,
-            cancel: Cancel::No,
+            cancel: CancelState::No,
             timer: None,
             interval: cx.timing.t1,
             resend_at: if flow.transport.is_reliable() { NEVER } else { cx.now + cx.timing.t1 },

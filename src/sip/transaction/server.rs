@@ -5,17 +5,17 @@ use std::time::Duration;
 
 use slotmap::{SlotMap, new_key_type};
 
-use super::finished::{Finished, Interner};
+use super::expiring::{ExpiringMap, Interner};
 use crate::base::{Counter, Emit, Gauges, PrehashedMap, Sink, Slot, Time, put};
 use crate::sip::{
-    Context, Flow, Message, Method, Name, Request, Response, Role, Source, Stamped, Status, Token, Writer, no_more,
+    Context, Flow, IssuedToken, Message, Method, Name, Request, Response, Role, Source, Status, Token, Writer, no_more,
 };
 use crate::timer::{TimerId, Wheel};
 
 new_key_type! { pub struct ServerKey; }
 
 /// What a request turned out to be.
-pub enum Arrival {
+pub enum RequestMatch {
     /// It belongs to no transaction. An ACK of a 2xx is always new.
     New,
     /// A repeat, or the ACK of a failure. The transaction has dealt with it.
@@ -23,7 +23,7 @@ pub enum Arrival {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
+enum ServerState {
     Proceeding,
     /// An INVITE failed; timers G and H run.
     Completed,
@@ -31,11 +31,11 @@ enum State {
     Accepted,
 }
 
-struct Server<U> {
+struct ServerTransaction<U> {
     id: u64,
     tag: Token,
     method: Method,
-    state: State,
+    state: ServerState,
     source: Source,
     reply_flow: Flow,
     /// Kept until a final response is out.
@@ -50,7 +50,7 @@ struct Server<U> {
 
 /// The final response to a non-INVITE request, less all that a repeat of the request will supply.
 #[derive(Default, Clone, PartialEq)]
-struct Residue {
+struct CachedResponse {
     /// Code and reason.
     status: Vec<u8>,
     /// A To tag that is neither the request's nor derived from it.
@@ -59,26 +59,26 @@ struct Residue {
     tail: Vec<u8>,
 }
 
-enum Remains {
+enum ServerTombstone {
     /// An INVITE's failure was acknowledged (timer I).
     Confirmed,
     /// An INVITE was accepted (timer L).
     Accepted,
     /// Timer J.
-    Answered(Residue),
+    Answered(CachedResponse),
 }
 
 /// A role's server transactions. `U` names the one waiting on each.
-pub struct Servers<U> {
+pub struct ServerTransactions<U> {
     role: Role,
-    live: SlotMap<ServerKey, Server<U>>,
+    live: SlotMap<ServerKey, ServerTransaction<U>>,
     by_id: PrehashedMap<ServerKey>,
     timers: Wheel<ServerKey>,
-    finished: Finished<Rc<Remains>>,
-    interner: Interner<Remains>,
-    confirmed: Rc<Remains>,
-    accepted: Rc<Remains>,
-    scratch: Residue,
+    finished: ExpiringMap<Rc<ServerTombstone>>,
+    interner: Interner<ServerTombstone>,
+    confirmed: Rc<ServerTombstone>,
+    accepted: Rc<ServerTombstone>,
+    scratch: CachedResponse,
 }
 
 /// Separates a CANCEL, or any other method, from the INVITE with the same branch.
@@ -89,18 +89,18 @@ fn id_for(branch_hash: u64, method: Method) -> u64 {
     }
 }
 
-impl<U: Copy> Servers<U> {
+impl<U: Copy> ServerTransactions<U> {
     pub fn new(role: Role) -> Self {
-        Servers {
+        ServerTransactions {
             role,
             live: SlotMap::with_key(),
             by_id: PrehashedMap::default(),
             timers: Wheel::default(),
-            finished: Finished::default(),
+            finished: ExpiringMap::default(),
             interner: Interner::default(),
-            confirmed: Rc::new(Remains::Confirmed),
-            accepted: Rc::new(Remains::Accepted),
-            scratch: Residue::default(),
+            confirmed: Rc::new(ServerTombstone::Confirmed),
+            accepted: Rc::new(ServerTombstone::Accepted),
+            scratch: CachedResponse::default(),
         }
     }
 
@@ -119,7 +119,7 @@ impl<U: Copy> Servers<U> {
     }
 
     /// Every request passes through here first.
-    pub fn receive(&mut self, cx: &mut Context, request: &Request<'_>) -> Arrival {
+    pub fn receive(&mut self, cx: &mut Context, request: &Request<'_>) -> RequestMatch {
         let hash = request.branch_hash(&cx.secret);
         if request.method == Method::Ack {
             return self.receive_ack(cx, request, hash);
@@ -130,48 +130,48 @@ impl<U: Copy> Servers<U> {
                 Some(response) => _ = cx.out.send(server.reply_flow, |out| put!(out, response)),
                 // Any other request has had its 100 once its timer has run.
                 None if request.method == Method::Invite || server.timer.is_none() => send_trying(cx, request),
-                None => return Arrival::Absorbed,
+                None => return RequestMatch::Absorbed,
             }
         } else {
             match self.finished.get(id).map(Rc::as_ref) {
-                Some(Remains::Answered(residue)) => self.repeat(cx, request, hash, residue),
-                Some(Remains::Confirmed | Remains::Accepted) => return Arrival::Absorbed,
-                None => return Arrival::New,
+                Some(ServerTombstone::Answered(cached)) => self.retransmit_cached(cx, request, hash, cached),
+                Some(ServerTombstone::Confirmed | ServerTombstone::Accepted) => return RequestMatch::Absorbed,
+                None => return RequestMatch::New,
             }
         }
         cx.counters.count(Counter::Retransmissions);
-        Arrival::Absorbed
+        RequestMatch::Absorbed
     }
 
-    fn receive_ack(&mut self, cx: &mut Context, ack: &Request<'_>, hash: u64) -> Arrival {
+    fn receive_ack(&mut self, cx: &mut Context, ack: &Request<'_>, hash: u64) -> RequestMatch {
         // Some agents give this ACK a branch of its own. Our tag still names the transaction.
         let by_tag = ack.to.tag.and_then(|tag| cx.issuer.read(tag)).filter(|tag| tag.role == self.role);
         for id in std::iter::once(hash).chain(by_tag.map(|tag| tag.secret)) {
             if let Some(&key) = self.by_id.get(&id) {
-                if self.live[key].state == State::Completed {
+                if self.live[key].state == ServerState::Completed {
                     self.finish(cx, key, Some(self.confirmed.clone()));
-                    return Arrival::Absorbed;
+                    return RequestMatch::Absorbed;
                 }
-            } else if let Some(Remains::Confirmed) = self.finished.get(id).map(Rc::as_ref) {
-                return Arrival::Absorbed;
+            } else if let Some(ServerTombstone::Confirmed) = self.finished.get(id).map(Rc::as_ref) {
+                return RequestMatch::Absorbed;
             }
         }
-        Arrival::New
+        RequestMatch::New
     }
 
-    fn repeat(&self, cx: &mut Context, request: &Request<'_>, hash: u64, residue: &Residue) {
+    fn retransmit_cached(&self, cx: &mut Context, request: &Request<'_>, hash: u64, cached: &CachedResponse) {
         let derived = self.tag(cx, request.slot, hash);
         cx.out.send(request.reply_flow(), |out| {
-            put!(out, "SIP/2.0 ", residue.status, "\r\n");
-            match &residue.tag[..] {
+            put!(out, "SIP/2.0 ", cached.status, "\r\n");
+            match &cached.tag[..] {
                 [] => request.write_echo(out, Some(derived)),
                 tag => request.write_echo(out, Some(tag)),
             }
-            put!(out, residue.tail);
+            put!(out, cached.tail);
         });
     }
 
-    fn tag(&self, cx: &Context, slot: Slot, secret: u64) -> Stamped {
+    fn tag(&self, cx: &Context, slot: Slot, secret: u64) -> IssuedToken {
         cx.issuer.stamp(Token { role: self.role, slot, secret })
     }
 
@@ -180,7 +180,7 @@ impl<U: Copy> Servers<U> {
         let id = cancel.branch_hash(&cx.secret);
         match self.by_id.get(&id).map(|&key| (key, &self.live[key])) {
             Some((key, server)) => {
-                Some(server.user.filter(|_| server.state == State::Proceeding).map(|user| (key, user)))
+                Some(server.user.filter(|_| server.state == ServerState::Proceeding).map(|user| (key, user)))
             }
             None => self.finished.get(id).map(|_| None),
         }
@@ -206,11 +206,11 @@ impl<U: Copy> Servers<U> {
     fn insert(&mut self, cx: &Context, request: &Request<'_>, bytes: Option<Rc<[u8]>>, user: Option<U>) -> ServerKey {
         let hash = request.branch_hash(&cx.secret);
         let id = id_for(hash, request.method);
-        let key = self.live.insert(Server {
+        let key = self.live.insert(ServerTransaction {
             id,
             tag: Token { role: self.role, slot: request.slot, secret: hash },
             method: request.method,
-            state: State::Proceeding,
+            state: ServerState::Proceeding,
             source: request.source,
             reply_flow: request.reply_flow(),
             request: bytes,
@@ -244,9 +244,9 @@ impl<U: Copy> Servers<U> {
     }
 
     /// The request of a transaction that has no final response yet.
-    pub fn request(&self, key: ServerKey) -> Option<Stored> {
+    pub fn request(&self, key: ServerKey) -> Option<StoredRequest> {
         let server = self.live.get(key)?;
-        Some(Stored { bytes: server.request.clone()?, source: server.source, slot: server.tag.slot })
+        Some(StoredRequest { bytes: server.request.clone()?, source: server.source, slot: server.tag.slot })
     }
 
     /// Responds to the request of an open transaction. A response that makes a dialog gives its `tag`.
@@ -263,7 +263,7 @@ impl<U: Copy> Servers<U> {
         }
     }
 
-    /// As [`Servers::respond`], for a caller that has the request at hand.
+    /// As [`ServerTransactions::respond`], for a caller that has the request at hand.
     pub fn respond_to(
         &mut self,
         cx: &mut Context,
@@ -273,7 +273,9 @@ impl<U: Copy> Servers<U> {
         tag: Option<Token>,
         write: impl FnOnce(&mut Writer<'_>),
     ) {
-        let Some(server) = self.live.get_mut(key).filter(|server| server.state == State::Proceeding) else { return };
+        let Some(server) = self.live.get_mut(key).filter(|server| server.state == ServerState::Proceeding) else {
+            return;
+        };
         server.tag = tag.unwrap_or(server.tag);
         let stamped = cx.issuer.stamp(server.tag);
         let mut tail_length = 0;
@@ -304,7 +306,9 @@ impl<U: Copy> Servers<U> {
         more_headers: &[u8],
         adds_tag: bool,
     ) {
-        let Some(server) = self.live.get_mut(key).filter(|server| server.state == State::Proceeding) else { return };
+        let Some(server) = self.live.get_mut(key).filter(|server| server.state == ServerState::Proceeding) else {
+            return;
+        };
         let sent = cx.out.send(server.reply_flow, |out| response.write_relayed(out, more_headers));
         match (server.method, response.status.class()) {
             // Repeating a 2xx is the UAS's job.
@@ -326,12 +330,12 @@ impl<U: Copy> Servers<U> {
         if !status.is_final() {
             return self.timers.clear(&mut server.timer);
         }
-        server.state = if status.is_success() { State::Accepted } else { State::Completed };
+        server.state = if status.is_success() { ServerState::Accepted } else { ServerState::Completed };
         server.request = None;
         server.give_up = cx.now + cx.timing.timeout();
         // A 2xx is repeated on any transport, since a later hop may be UDP.
-        let repeats = status.is_success() || !server.reply_flow.transport.is_reliable();
-        let deadline = if repeats { cx.now + server.interval } else { server.give_up };
+        let retransmits = status.is_success() || !server.reply_flow.transport.is_reliable();
+        let deadline = if retransmits { cx.now + server.interval } else { server.give_up };
         self.timers.restart(&mut server.timer, deadline, key);
     }
 
@@ -347,19 +351,22 @@ impl<U: Copy> Servers<U> {
 
     fn finish_answered(&mut self, cx: &Context, key: ServerKey) {
         let scratch = &self.scratch;
-        let remains = (!self.live[key].reply_flow.transport.is_reliable()).then(|| {
-            let is_equal = |known: &Remains| matches!(known, Remains::Answered(residue) if residue == scratch);
-            self.interner.find(is_equal).unwrap_or_else(|| self.interner.add(Remains::Answered(scratch.clone())))
+        let tombstone = (!self.live[key].reply_flow.transport.is_reliable()).then(|| {
+            let is_equal =
+                |known: &ServerTombstone| matches!(known, ServerTombstone::Answered(cached) if cached == scratch);
+            self.interner
+                .find(is_equal)
+                .unwrap_or_else(|| self.interner.add(ServerTombstone::Answered(scratch.clone())))
         });
-        self.finish(cx, key, remains);
+        self.finish(cx, key, tombstone);
     }
 
-    fn finish(&mut self, cx: &Context, key: ServerKey, remains: Option<Rc<Remains>>) {
+    fn finish(&mut self, cx: &Context, key: ServerKey, tombstone: Option<Rc<ServerTombstone>>) {
         let Some(mut server) = self.live.remove(key) else { return };
         self.by_id.remove(&server.id);
         self.timers.clear(&mut server.timer);
-        if let Some(remains) = remains {
-            self.finished.insert(server.id, remains, cx.now + cx.timing.timeout());
+        if let Some(tombstone) = tombstone {
+            self.finished.insert(server.id, tombstone, cx.now + cx.timing.timeout());
         }
     }
 
@@ -368,7 +375,7 @@ impl<U: Copy> Servers<U> {
         self.finished.expire(cx.now);
         while let Some(key) = self.timers.pop(cx.now) {
             let server = &mut self.live[key];
-            if server.state == State::Proceeding {
+            if server.state == ServerState::Proceeding {
                 server.timer = None;
                 self.request(key).and_then(|stored| stored.read(|request| send_trying(cx, request)));
             } else if cx.now < server.give_up {
@@ -378,7 +385,7 @@ impl<U: Copy> Servers<U> {
                 server.timer = Some(self.timers.start(server.give_up.min(cx.now + server.interval), key));
             } else {
                 cx.counters.count(Counter::Timeouts);
-                let unacknowledged = server.user.filter(|_| server.state == State::Accepted);
+                let unacknowledged = server.user.filter(|_| server.state == ServerState::Accepted);
                 self.finish(cx, key, None);
                 if unacknowledged.is_some() {
                     return unacknowledged;
@@ -397,7 +404,7 @@ fn send_trying(cx: &mut Context, request: &Request<'_>) {
     });
 }
 
-impl Residue {
+impl CachedResponse {
     fn clear(&mut self) {
         self.status.clear();
         self.tag.clear();
@@ -418,15 +425,15 @@ impl Residue {
 
 /// A request kept for later.
 #[derive(Clone)]
-pub struct Stored {
+pub struct StoredRequest {
     bytes: Rc<[u8]>,
     source: Source,
     slot: Slot,
 }
 
-impl Stored {
-    pub fn of(request: &Request<'_>) -> Stored {
-        Stored { bytes: request.message.as_bytes().into(), source: request.source, slot: request.slot }
+impl StoredRequest {
+    pub fn of(request: &Request<'_>) -> StoredRequest {
+        StoredRequest { bytes: request.message.as_bytes().into(), source: request.source, slot: request.slot }
     }
 
     pub fn read<T>(&self, read: impl FnOnce(&Request<'_>) -> T) -> Option<T> {

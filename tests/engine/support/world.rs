@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use muster::internal::base::{Addr, Counter, Gauges, Time};
 use muster::internal::config::engine_settings;
-use muster::internal::engine::{Arrival, Engine, Placement, Settings};
-use muster::internal::journal::Fact;
-use muster::internal::routing::{Endpoint, Resolution};
+use muster::internal::engine::{Arrival, Engine, EngineSettings, Placement};
+use muster::internal::journal::StoreRecord;
+use muster::internal::routing::{Resolution, ResolvedAddress};
 use muster::internal::sip::{Flow, Listener, Listeners, Outbox, Transport};
 
 use super::{CAST, CORE, Call, DOMAIN, Group, Radio, Sip};
@@ -78,7 +78,7 @@ impl Setup {
         self.file(&path, xml)
     }
 
-    pub fn settings(&self) -> Arc<Settings> {
+    pub fn settings(&self) -> Arc<EngineSettings> {
         let config =
             self.keys.iter().map(|(key, value)| format!("{key} = {value}\n")).collect::<String>() + &self.tables;
         let files = self.files.iter().map(|(path, content)| (path.as_str(), content.as_str()));
@@ -137,7 +137,7 @@ pub struct World {
     /// How many milliseconds each message has stood in a queue when it is read.
     pub delay: u64,
     pub disk: Disk,
-    stored: Vec<Fact>,
+    stored: Vec<StoreRecord>,
     restarts: u8,
 }
 
@@ -208,19 +208,19 @@ impl World {
         internal.into_iter().for_each(|(shard, flow, bytes)| self.deliver(shard, &bytes, Arrival::new(flow, self.now)));
         for (origin, commit) in commits {
             let stored = self.disk == Disk::Sound;
-            for fact in commit.facts.into_iter().filter(|_| stored) {
+            for fact in commit.records.into_iter().filter(|_| stored) {
                 fact.shards(self.engines.len())
-                    .filter(|_| fact.comes_back())
+                    .filter(|_| fact.is_applied_after_storing())
                     .for_each(|shard| self.engines[shard].apply(self.now, &fact, true));
                 // As in the store, only the last state of an emergency or a call is kept.
                 self.stored.retain(|earlier| match (earlier, &fact) {
-                    (Fact::Emergency(earlier), Fact::Emergency(later)) => earlier.group != later.group,
-                    (Fact::Call(earlier), Fact::Call(later)) => earlier.key != later.key,
+                    (StoreRecord::Emergency(earlier), StoreRecord::Emergency(later)) => earlier.group != later.group,
+                    (StoreRecord::Call(earlier), StoreRecord::Call(later)) => earlier.key != later.key,
                     _ => true,
                 });
                 self.stored.push(fact);
             }
-            commit.receipt.iter().for_each(|receipt| self.engines[origin].committed(self.now, receipt, stored));
+            commit.response.iter().for_each(|receipt| self.engines[origin].committed(self.now, receipt, stored));
         }
         self.collect();
     }
@@ -230,7 +230,7 @@ impl World {
         self.restarts += 1;
         self.engines =
             setup.start().engines.into_iter().map(|engine| engine.with_entropy([self.restarts; 32])).collect();
-        self.stored.sort_by_key(|fact| matches!(fact, Fact::Call(_)));
+        self.stored.sort_by_key(|fact| matches!(fact, StoreRecord::Call(_)));
         for fact in &self.stored {
             fact.shards(self.engines.len()).for_each(|shard| self.engines[shard].apply(self.now, fact, false));
         }
@@ -256,7 +256,7 @@ impl World {
 
     /// Answers every look-up with these addresses, in order of preference. Returns how many look-ups there were.
     pub fn resolve(&mut self, to: &[Radio], ttl_seconds: u64) -> usize {
-        let endpoint = |(priority, to): (u16, &Radio)| Endpoint {
+        let endpoint = |(priority, to): (u16, &Radio)| ResolvedAddress {
             transport: Transport::Udp,
             addr: to.addr(),
             priority,

@@ -10,7 +10,7 @@ mod transactions;
 use std::rc::Rc;
 
 use muster::internal::base::Addr;
-use muster::internal::journal::Fact;
+use muster::internal::journal::StoreRecord;
 
 use self::floor::Origins;
 use self::sessions::Sessions;
@@ -62,13 +62,13 @@ impl Oracle {
         self.systems[system].1.sent_media(net, &self.origins, packet, bytes);
     }
 
-    pub fn applied(&mut self, net: &Network, system: usize, fact: &Fact) {
-        if let Fact::Affiliation(affiliation) = fact
+    pub fn applied(&mut self, net: &Network, system: usize, fact: &StoreRecord) {
+        if let StoreRecord::Affiliation(affiliation) = fact
             && let Some(group) = net.plan.group_named(affiliation.group.as_str())
             && let Some(user) = net.plan.user_named(affiliation.user.as_str())
         {
             let (known, entry) = (&mut self.systems[system].1.affiliations, (group, user, affiliation.client.clone()));
-            if fact.holds_at(net.now) {
+            if fact.is_live_at(net.now) {
                 known.insert(entry)
             } else {
                 known.remove(&entry)

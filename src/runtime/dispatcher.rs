@@ -5,10 +5,10 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::mail::{Mail, Post};
-use super::relay::{Errand, Map, Parcel};
+use super::inbox::{ShardMessage, ShardSender};
+use super::relay::{ClusterMap, NodeMessage, NodeOp};
 use crate::base::{Counter, Time};
-use crate::engine::{Arrival, Engine, HandOver, Way};
+use crate::engine::{Arrival, Engine, HandOver, HandOverTo};
 use crate::sip::{Flow, Message, Name};
 
 /// Bytes of messages that may wait on one shard for their slots to have an owner.
@@ -21,16 +21,16 @@ const MAX_HOPS: u8 = 3;
 const FULL_BATCH: usize = 256 << 10;
 
 struct Waiting {
-    parcel: Parcel,
+    node_message: NodeMessage,
     call: u64,
     until: Time,
 }
 
-pub struct Courier {
+pub struct Dispatcher {
     shard: usize,
-    pub post: Post,
+    pub post: ShardSender,
     /// `None` on a single node.
-    map: Option<Arc<Map>>,
+    map: Option<Arc<ClusterMap>>,
     /// This node's number; 0 on a single node.
     node: u8,
     /// By node: how many messages, and their bytes.
@@ -46,20 +46,20 @@ fn call_of(bytes: &[u8]) -> u64 {
     hasher.finish()
 }
 
-impl Courier {
-    pub fn new(shard: usize, post: Post) -> Courier {
+impl Dispatcher {
+    pub fn new(shard: usize, post: ShardSender) -> Dispatcher {
         let (batches, waiting) = Default::default();
-        Courier { shard, post, map: None, node: 0, batches, waiting, waiting_bytes: 0, retry_at: None }
+        Dispatcher { shard, post, map: None, node: 0, batches, waiting, waiting_bytes: 0, retry_at: None }
     }
 
-    pub fn set_map(&mut self, map: Arc<Map>) {
+    pub fn set_map(&mut self, map: Arc<ClusterMap>) {
         self.batches.resize_with(usize::from(Flow::MAX_NODE) + 1, Default::default);
         self.retry_at = self.retry_at.map(|_| Time::ZERO);
         (self.node, self.map) = (map.node, Some(map));
     }
 
     #[inline]
-    pub fn map(&self) -> Option<&Map> {
+    pub fn map(&self) -> Option<&ClusterMap> {
         self.map.as_deref()
     }
 
@@ -79,101 +79,113 @@ impl Courier {
         arrival: Arrival,
     ) {
         if let Some(hand_over) = engine.contain(|engine| engine.receive(now, bytes.as_ref(), arrival)).flatten() {
-            self.pass_on(engine, now, bytes.into(), hand_over);
+            self.hand_over(engine, now, bytes.into(), hand_over);
         }
     }
 
-    fn pass_on(&mut self, engine: &mut Engine, now: Time, bytes: Box<[u8]>, hand_over: HandOver) {
-        let HandOver { shard, arrival, way } = hand_over;
-        let parcel = |errand, bytes| Parcel { errand, hops: 0, arrival, bytes };
-        match way {
+    fn hand_over(&mut self, engine: &mut Engine, now: Time, bytes: Box<[u8]>, hand_over: HandOver) {
+        let HandOver { shard, arrival, target } = hand_over;
+        let node_message = |op, bytes| NodeMessage { op, hops: 0, arrival, bytes };
+        match target {
             // A CANCEL stays behind an INVITE that waits.
-            Way::SearchShards | Way::SearchNodes if self.has_waiting_call(&bytes) => {
-                self.wait(engine, now, parcel(Errand::Search, bytes))
+            HandOverTo::SearchShards | HandOverTo::SearchNodes if self.has_waiting_call(&bytes) => {
+                self.wait(engine, now, node_message(NodeOp::Search, bytes))
             }
-            Way::Shard(_) | Way::SearchShards => self.post_to(engine, shard, Mail::Received(bytes, arrival)),
-            Way::Node(slot) => self.take(engine, now, parcel(Errand::Serve(slot.index() as u16), bytes)),
-            Way::SearchNodes if arrival.flow.node == self.node => {
-                self.take(engine, now, parcel(Errand::NotFound(0), bytes))
+            HandOverTo::Shard(_) | HandOverTo::SearchShards => {
+                self.send_to_shard(engine, shard, ShardMessage::Received(bytes, arrival))
             }
-            Way::SearchNodes => {
-                _ = self.relay(engine, now, arrival.flow.node, &parcel(Errand::NotFound(self.node), bytes))
+            HandOverTo::Node(slot) => self.take(engine, now, node_message(NodeOp::Serve(slot.index() as u16), bytes)),
+            HandOverTo::SearchNodes if arrival.flow.node == self.node => {
+                self.take(engine, now, node_message(NodeOp::NotFound(0), bytes))
+            }
+            HandOverTo::SearchNodes => {
+                _ = self.relay(engine, now, arrival.flow.node, &node_message(NodeOp::NotFound(self.node), bytes))
             }
         }
     }
 
-    fn post_to(&mut self, engine: &mut Engine, shard: usize, mail: Mail) {
-        let is_queued = self.post.send(shard, mail);
+    fn send_to_shard(&mut self, engine: &mut Engine, shard: usize, message: ShardMessage) {
+        let is_queued = self.post.send(shard, message);
         engine.counters().add(Counter::HandOverDropped, (!is_queued).into());
     }
 
     /// Takes a request that could not be sent, for whoever sent it.
-    pub fn take_back(&mut self, engine: &mut Engine, now: Time, bytes: Box<[u8]>) {
+    pub fn return_undeliverable(&mut self, engine: &mut Engine, now: Time, bytes: Box<[u8]>) {
         if let Some(slot) = engine.foreign_sender_of(&bytes) {
-            let (errand, arrival) = (Errand::TakeBack(slot.index() as u16), Arrival::new(Flow::internal(), now));
-            self.take(engine, now, Parcel { errand, hops: 0, arrival, bytes });
+            let (op, arrival) = (NodeOp::ReturnUndeliverable(slot.index() as u16), Arrival::new(Flow::internal(), now));
+            self.take(engine, now, NodeMessage { op, hops: 0, arrival, bytes });
         } else if let Some(shard) = engine.contain(|engine| engine.undeliverable(now, &bytes)).flatten() {
-            self.post.send(shard, Mail::Undeliverable(bytes));
+            self.post.send(shard, ShardMessage::Undeliverable(bytes));
         }
     }
 
     /// Does a parcel's errand, passes it on, or has it wait.
-    pub fn take(&mut self, engine: &mut Engine, now: Time, parcel: Parcel) {
-        if let Some(stuck) = self.attempt(engine, now, parcel) {
+    pub fn take(&mut self, engine: &mut Engine, now: Time, node_message: NodeMessage) {
+        if let Some(stuck) = self.attempt(engine, now, node_message) {
             self.wait(engine, now, stuck);
         }
     }
 
-    fn attempt(&mut self, engine: &mut Engine, now: Time, mut parcel: Parcel) -> Option<Parcel> {
+    fn attempt(&mut self, engine: &mut Engine, now: Time, mut node_message: NodeMessage) -> Option<NodeMessage> {
         let map = self.map.as_ref()?;
-        if let Some(slot) = parcel.slot().filter(|&slot| !engine.serves(slot)) {
+        if let Some(slot) = node_message.slot().filter(|&slot| !engine.serves(slot)) {
             let (owner, shard) = (map.owners[slot.index()], slot.shard(engine.settings().shards));
             if owner == self.node && shard != self.shard {
-                self.post_to(engine, shard, Mail::Relayed(parcel));
+                self.send_to_shard(engine, shard, ShardMessage::Relayed(node_message));
                 return None;
             }
-            return (parcel.hops >= MAX_HOPS || !self.relay(engine, now, owner, &parcel)).then_some(parcel);
+            return (node_message.hops >= MAX_HOPS || !self.relay(engine, now, owner, &node_message))
+                .then_some(node_message);
         }
-        match parcel.errand {
-            Errand::Serve(_) => self.deliver(engine, now, parcel.bytes, parcel.arrival),
-            Errand::Search => self.deliver(engine, now, parcel.bytes, Arrival { searched: 0, ..parcel.arrival }),
+        match node_message.op {
+            NodeOp::Serve(_) => self.deliver(engine, now, node_message.bytes, node_message.arrival),
+            NodeOp::Search => {
+                self.deliver(engine, now, node_message.bytes, Arrival { searched: 0, ..node_message.arrival })
+            }
             // It goes to each node from the one where it came in, so it follows its INVITE on the same link.
-            Errand::NotFound(last) => {
+            NodeOp::NotFound(last) => {
                 let next = map.open_links().map(|(number, _)| *number).find(|&number| number > last);
-                parcel.errand = Errand::Search;
-                if !next.is_some_and(|next| self.relay(engine, now, next, &parcel)) {
+                node_message.op = NodeOp::Search;
+                if !next.is_some_and(|next| self.relay(engine, now, next, &node_message)) {
                     self.deliver(
                         engine,
                         now,
-                        parcel.bytes,
-                        Arrival { searched: Arrival::EVERYWHERE, ..parcel.arrival },
+                        node_message.bytes,
+                        Arrival { searched: Arrival::EVERYWHERE, ..node_message.arrival },
                     );
                 }
             }
-            Errand::Send => engine.send_for_another_node(parcel.arrival.flow, &parcel.bytes),
-            Errand::TakeBack(_) => self.take_back(engine, now, parcel.bytes),
+            NodeOp::Send => engine.send_for_another_node(node_message.arrival.flow, &node_message.bytes),
+            NodeOp::ReturnUndeliverable(_) => self.return_undeliverable(engine, now, node_message.bytes),
         }
         None
     }
 
     /// Has the node that a flow names send a message. If that node is out of reach, returns the flow to use from here.
     #[inline]
-    pub fn send_by_holder(&mut self, engine: &mut Engine, now: Time, flow: Flow, bytes: &[u8]) -> Option<Flow> {
+    pub fn send_through_owner_node(
+        &mut self,
+        engine: &mut Engine,
+        now: Time,
+        flow: Flow,
+        bytes: &[u8],
+    ) -> Option<Flow> {
         if flow.node == self.node || flow.node == 0 {
             return Some(flow);
         }
-        let parcel = Parcel { errand: Errand::Send, hops: 0, arrival: Arrival::new(flow, now), bytes: bytes.into() };
-        (!self.relay(engine, now, flow.node, &parcel)).then_some(Flow { connection: None, node: 0, ..flow })
+        let node_message =
+            NodeMessage { op: NodeOp::Send, hops: 0, arrival: Arrival::new(flow, now), bytes: bytes.into() };
+        (!self.relay(engine, now, flow.node, &node_message)).then_some(Flow { connection: None, node: 0, ..flow })
     }
 
     /// Returns false if there is no link to that node now.
-    fn relay(&mut self, engine: &mut Engine, now: Time, node: u8, parcel: &Parcel) -> bool {
+    fn relay(&mut self, engine: &mut Engine, now: Time, node: u8, node_message: &NodeMessage) -> bool {
         if self.map().and_then(|map| map.link_to(node)).is_none() {
             return false;
         }
         let (count, batch) = &mut self.batches[usize::from(node)];
         *count += 1;
-        parcel.pack(now, batch);
+        node_message.pack(now, batch);
         if batch.len() >= FULL_BATCH {
             self.send_batches(engine);
         }
@@ -191,18 +203,18 @@ impl Courier {
 
     fn has_waiting_call(&self, bytes: &[u8]) -> bool {
         let call = (!self.waiting.is_empty()).then(|| call_of(bytes));
-        self.waiting.iter().any(|waiting| Some(waiting.call) == call && waiting.parcel.errand != Errand::Search)
+        self.waiting.iter().any(|waiting| Some(waiting.call) == call && waiting.node_message.op != NodeOp::Search)
     }
 
-    fn wait(&mut self, engine: &mut Engine, now: Time, parcel: Parcel) {
-        self.keep(engine, now, Waiting { call: call_of(&parcel.bytes), parcel, until: now + MAX_WAIT });
+    fn wait(&mut self, engine: &mut Engine, now: Time, node_message: NodeMessage) {
+        self.keep(engine, now, Waiting { call: call_of(&node_message.bytes), node_message, until: now + MAX_WAIT });
     }
 
     fn keep(&mut self, engine: &mut Engine, now: Time, waiting: Waiting) {
         if now >= waiting.until || self.waiting_bytes >= MAX_WAITING {
             return engine.counters().count(Counter::HandOverDropped);
         }
-        self.waiting_bytes += waiting.parcel.bytes.len();
+        self.waiting_bytes += waiting.node_message.bytes.len();
         self.waiting.push_back(waiting);
         self.retry_at.get_or_insert(now + RETRY);
     }
@@ -218,11 +230,11 @@ impl Courier {
             return;
         }
         self.waiting_bytes = 0;
-        for Waiting { mut parcel, call, until } in std::mem::take(&mut self.waiting) {
+        for Waiting { mut node_message, call, until } in std::mem::take(&mut self.waiting) {
             // This wait is no sign of overload.
-            (parcel.hops, parcel.arrival.at) = (0, now);
-            if let Some(parcel) = self.attempt(engine, now, parcel) {
-                self.keep(engine, now, Waiting { parcel, call, until });
+            (node_message.hops, node_message.arrival.at) = (0, now);
+            if let Some(node_message) = self.attempt(engine, now, node_message) {
+                self.keep(engine, now, Waiting { node_message, call, until });
             }
         }
     }

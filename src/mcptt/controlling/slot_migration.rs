@@ -4,7 +4,7 @@ use super::groups::GroupState;
 use super::{Controlling, Timer};
 use crate::base::Slot;
 use crate::directory::Id;
-use crate::report::Ending;
+use crate::report::EndReason;
 use crate::role::Env;
 
 impl Controlling {
@@ -41,7 +41,7 @@ impl Controlling {
             for leg in legs.filter(|leg| leg.has_joined() && session.setup.is_none()) {
                 self.agent.relinquish(cx, leg.dialog);
             }
-            self.release(cx, key, Ending::Moved);
+            self.release(cx, key, EndReason::Moved);
         }
         self.timers.retain(|timer| match timer {
             Timer::Tng2(group) | Timer::Notify(group) => self.groups.contains_key(group),

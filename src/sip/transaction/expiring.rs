@@ -11,20 +11,20 @@ const BATCH: Duration = Duration::from_millis(250);
 
 /// A map whose entries all live equally long, so they expire in the order
 /// they came and need no timer each.
-pub struct Finished<V> {
+pub struct ExpiringMap<V> {
     entries: PrehashedMap<V>,
     order: VecDeque<u64>,
     /// When each run of `order` expires, and its length.
     batches: VecDeque<(Time, u32)>,
 }
 
-impl<V> Default for Finished<V> {
+impl<V> Default for ExpiringMap<V> {
     fn default() -> Self {
-        Finished { entries: PrehashedMap::default(), order: VecDeque::new(), batches: VecDeque::new() }
+        ExpiringMap { entries: PrehashedMap::default(), order: VecDeque::new(), batches: VecDeque::new() }
     }
 }
 
-impl<V> Finished<V> {
+impl<V> ExpiringMap<V> {
     pub fn len(&self) -> usize {
         self.entries.len()
     }
@@ -61,7 +61,7 @@ impl<V> Finished<V> {
                 self.entries.remove(&id);
             }
             if self.order.is_empty() {
-                *self = Finished::default();
+                *self = ExpiringMap::default();
             }
         }
     }

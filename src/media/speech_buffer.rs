@@ -7,9 +7,9 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::floor::Revocation;
-use super::relay::Copies;
+use super::relay::FanOut;
 use super::rtp::Rtp;
-use super::{Event, LegKey, Plane, SessionKey, Timer};
+use super::{LegKey, MediaEvent, MediaPlane, MediaTimer, SessionKey};
 use crate::base::{Counter, Time};
 use crate::sip::Context;
 use crate::timer::TimerId;
@@ -20,7 +20,7 @@ const OPEN_FOR: Duration = Duration::from_secs(2);
 const LONGEST_GAP: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-pub struct Spool {
+pub struct SpeechBuffer {
     caller: LegKey,
     /// Each packet, and the time since the one before.
     packets: VecDeque<(Duration, Box<[u8]>)>,
@@ -42,97 +42,102 @@ pub struct Playback {
     timer: Option<TimerId>,
 }
 
-impl Spool {
+impl SpeechBuffer {
     /// Whether the end of the talk burst must wait.
     pub fn holds_speech(&self) -> bool {
         !self.packets.is_empty()
     }
 }
 
-impl Plane {
+impl MediaPlane {
     /// Holds the caller's speech from now until members are there to hear it.
     pub fn buffer_speech(&mut self, key: SessionKey, caller: LegKey) {
         if let Some(session) = self.sessions.get_mut(key) {
-            session.spool = Some(Box::new(Spool { caller, ..Spool::default() }));
+            session.speech_buffer = Some(Box::new(SpeechBuffer { caller, ..SpeechBuffer::default() }));
         }
     }
 
     pub fn has_unplayed_speech(&self, key: SessionKey) -> bool {
-        self.sessions.get(key).and_then(|session| session.spool.as_ref()).is_some_and(|spool| spool.listeners > 0)
+        self.sessions
+            .get(key)
+            .and_then(|session| session.speech_buffer.as_ref())
+            .is_some_and(|speech_buffer| speech_buffer.listeners > 0)
     }
 
     /// No more members are awaited, so the buffer need only outlast its present listeners.
     pub fn expect_no_more(&mut self, cx: &mut Context, key: SessionKey) {
-        if let Some(spool) = self.sessions.get_mut(key).and_then(|session| session.spool.as_mut()) {
-            spool.closed = true;
-            self.timers.clear(&mut spool.closes);
-            self.drop_spool_if_played(cx, key);
+        if let Some(speech_buffer) = self.sessions.get_mut(key).and_then(|session| session.speech_buffer.as_mut()) {
+            speech_buffer.closed = true;
+            self.timers.clear(&mut speech_buffer.closes);
+            self.drop_buffer_if_played(cx, key);
         }
     }
 
     #[inline]
-    pub(super) fn spool(&mut self, cx: &mut Context, key: SessionKey, rtp: &Rtp<'_>) {
+    pub(super) fn speech_buffer(&mut self, cx: &mut Context, key: SessionKey, rtp: &Rtp<'_>) {
         let (session, limit) = (&mut self.sessions[key], self.settings.buffer);
-        let Some(spool) = &mut session.spool else { return };
-        if spool.closed && spool.bytes >= limit / 2 {
+        let Some(speech_buffer) = &mut session.speech_buffer else { return };
+        if speech_buffer.closed && speech_buffer.bytes >= limit / 2 {
             let slowest =
                 session.connected.iter().filter_map(|&leg| Some(self.legs[leg].playback.as_ref()?.next)).min();
-            for (_, packet) in spool.packets.drain(..slowest.map_or(0, |next| next - spool.dropped)) {
-                spool.bytes -= packet.len();
-                spool.dropped += 1;
+            for (_, packet) in speech_buffer.packets.drain(..slowest.map_or(0, |next| next - speech_buffer.dropped)) {
+                speech_buffer.bytes -= packet.len();
+                speech_buffer.dropped += 1;
             }
         }
-        if spool.bytes + rtp.as_bytes().len() > limit {
+        if speech_buffer.bytes + rtp.as_bytes().len() > limit {
             cx.counters.count(Counter::PacketsOutOfState);
         } else {
-            let gap = LONGEST_GAP.min(cx.now - std::mem::replace(&mut spool.last_arrival, cx.now));
-            spool.packets.push_back((gap, rtp.as_bytes().into()));
-            spool.bytes += rtp.as_bytes().len();
+            let gap = LONGEST_GAP.min(cx.now - std::mem::replace(&mut speech_buffer.last_arrival, cx.now));
+            speech_buffer.packets.push_back((gap, rtp.as_bytes().into()));
+            speech_buffer.bytes += rtp.as_bytes().len();
         }
         // The talker is stopped while there is still room for the rest of the word.
-        if spool.bytes > limit / 8 * 7 {
+        if speech_buffer.bytes > limit / 8 * 7 {
             self.with_floor(cx, key, |floor| floor.revoke(Revocation::NoResources));
         }
     }
 
     pub(super) fn start_playback(&mut self, cx: &mut Context, key: LegKey) {
         let leg = &mut self.legs[key];
-        let Some(spool) =
-            self.sessions[leg.session].spool.as_mut().filter(|spool| !spool.closed && spool.caller != key)
+        let Some(speech_buffer) = self.sessions[leg.session]
+            .speech_buffer
+            .as_mut()
+            .filter(|speech_buffer| !speech_buffer.closed && speech_buffer.caller != key)
         else {
             return;
         };
-        if spool.closes.is_none() {
-            spool.closes = Some(self.timers.start(cx.now + OPEN_FOR, Timer::SpoolCloses(leg.session)));
+        if speech_buffer.closes.is_none() {
+            speech_buffer.closes = Some(self.timers.start(cx.now + OPEN_FOR, MediaTimer::BufferCloses(leg.session)));
         }
-        if spool.holds_speech() {
-            spool.listeners += 1;
+        if speech_buffer.holds_speech() {
+            speech_buffer.listeners += 1;
             // A little later, so that the ACK and Floor Taken are there first.
             let due = cx.now + Duration::from_millis(20);
             leg.playback = Some(Box::new(Playback {
-                next: spool.dropped,
+                next: speech_buffer.dropped,
                 due,
-                timer: Some(self.timers.start(due, Timer::Playback(key))),
+                timer: Some(self.timers.start(due, MediaTimer::Playback(key))),
             }));
         }
     }
 
     pub(super) fn play(&mut self, cx: &mut Context, key: LegKey) {
         let leg = &mut self.legs[key];
-        let spool = self.sessions.get(leg.session).and_then(|session| session.spool.as_ref());
-        let Some((spool, mut playback)) = spool.zip(leg.playback.take()) else { return };
+        let speech_buffer = self.sessions.get(leg.session).and_then(|session| session.speech_buffer.as_ref());
+        let Some((speech_buffer, mut playback)) = speech_buffer.zip(leg.playback.take()) else { return };
         while playback.due <= cx.now {
-            if let Some(rtp) = Rtp::parse(&spool.packets[playback.next - spool.dropped].1) {
-                Copies::of(&rtp).send_to(cx, &mut self.out, leg);
+            if let Some(rtp) = Rtp::parse(&speech_buffer.packets[playback.next - speech_buffer.dropped].1) {
+                FanOut::of(&rtp).send_to(cx, &mut self.out, leg);
             }
             playback.next += 1;
-            let Some(&(gap, _)) = spool.packets.get(playback.next - spool.dropped) else {
+            let Some(&(gap, _)) = speech_buffer.packets.get(playback.next - speech_buffer.dropped) else {
                 leg.playback = Some(playback);
                 return self.stop_playback(cx, key);
             };
             playback.due += gap;
         }
-        playback.timer = Some(self.timers.start(playback.due, Timer::Playback(key)));
+        playback.timer = Some(self.timers.start(playback.due, MediaTimer::Playback(key)));
         leg.playback = Some(playback);
     }
 
@@ -141,22 +146,28 @@ impl Plane {
         let leg = &mut self.legs[key];
         let Some(mut playback) = leg.playback.take() else { return };
         self.timers.clear(&mut playback.timer);
-        if let Some(spool) = self.sessions.get_mut(leg.session).and_then(|session| session.spool.as_mut()) {
-            spool.listeners -= 1;
+        if let Some(speech_buffer) =
+            self.sessions.get_mut(leg.session).and_then(|session| session.speech_buffer.as_mut())
+        {
+            speech_buffer.listeners -= 1;
             let session = leg.session;
-            self.drop_spool_if_played(cx, session);
+            self.drop_buffer_if_played(cx, session);
         }
     }
 
-    fn drop_spool_if_played(&mut self, cx: &mut Context, key: SessionKey) {
-        if self.sessions[key].spool.take_if(|spool| spool.closed && spool.listeners == 0).is_some() {
+    fn drop_buffer_if_played(&mut self, cx: &mut Context, key: SessionKey) {
+        if self.sessions[key]
+            .speech_buffer
+            .take_if(|speech_buffer| speech_buffer.closed && speech_buffer.listeners == 0)
+            .is_some()
+        {
             self.with_floor(cx, key, |floor| floor.drained());
-            self.events.push(Event::Drained(key));
+            self.events.push(MediaEvent::Drained(key));
         }
     }
 
     /// Speech that cannot wait has come, so what is left of the buffer is dropped.
-    pub(super) fn discard_spool(&mut self, cx: &mut Context, key: SessionKey) {
+    pub(super) fn discard_buffer(&mut self, cx: &mut Context, key: SessionKey) {
         for leg in self.sessions[key].connected.clone() {
             self.stop_playback(cx, leg);
         }

@@ -9,15 +9,15 @@ use crossbeam::queue::{ArrayQueue, SegQueue};
 use mio::{Poll, Waker};
 
 use super::Shard;
-use super::relay::Parcel;
-use super::shard::Source;
+use super::relay::NodeMessage;
+use super::shard::PollSource;
 use crate::engine::Arrival;
 use crate::sip::Flow;
 
 /// Messages that may wait for one shard, and as many again at each sender for those that must not be lost.
 const CAPACITY: usize = 16_384;
 
-pub enum Mail {
+pub enum ShardMessage {
     /// A message that the receiving shard owns.
     Received(Box<[u8]>, Arrival),
     /// A message for a connection that the receiving shard holds.
@@ -25,13 +25,13 @@ pub enum Mail {
     /// A request of the receiving shard's that could not be sent.
     Undeliverable(Box<[u8]>),
     /// From another node.
-    Relayed(Parcel),
+    Relayed(NodeMessage),
 }
 
 pub type Task = Box<dyn FnOnce(&mut Shard) + Send>;
 
 pub struct Inbox {
-    mail: ArrayQueue<Mail>,
+    message: ArrayQueue<ShardMessage>,
     /// From control threads, which wait for their answers and so bound it.
     tasks: SegQueue<Task>,
     /// A busy shard needs no wake-up, which saves the sender a system call.
@@ -43,11 +43,11 @@ pub struct Inbox {
 impl Inbox {
     pub fn new(poll: &Poll, has_senders: bool) -> io::Result<Inbox> {
         Ok(Inbox {
-            mail: ArrayQueue::new(if has_senders { CAPACITY } else { 1 }),
+            message: ArrayQueue::new(if has_senders { CAPACITY } else { 1 }),
             tasks: SegQueue::new(),
             asleep: AtomicBool::new(false),
             closed: AtomicBool::new(false),
-            waker: Waker::new(poll.registry(), Source::Waker.token())?,
+            waker: Waker::new(poll.registry(), PollSource::Waker.token())?,
         })
     }
 
@@ -81,15 +81,15 @@ impl Inbox {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.mail.is_empty() && self.tasks.is_empty()
+        self.message.is_empty() && self.tasks.is_empty()
     }
 
     pub fn awake(&self) {
         self.asleep.store(false, Ordering::Relaxed);
     }
 
-    pub fn pop(&self) -> Option<Mail> {
-        self.mail.pop()
+    pub fn pop(&self) -> Option<ShardMessage> {
+        self.message.pop()
     }
 
     pub fn pop_task(&self) -> Option<Task> {
@@ -98,28 +98,29 @@ impl Inbox {
 }
 
 /// One shard's end of the queues to all the others.
-pub struct Post {
+pub struct ShardSender {
     inboxes: Arc<[Inbox]>,
     /// For each shard: whether it has new mail, and what did not fit.
-    outgoing: Vec<(bool, VecDeque<Mail>)>,
+    outgoing: Vec<(bool, VecDeque<ShardMessage>)>,
     is_backed_up: bool,
 }
 
-impl Post {
-    pub fn new(inboxes: Arc<[Inbox]>) -> Post {
-        Post { outgoing: inboxes.iter().map(|_| Default::default()).collect(), inboxes, is_backed_up: false }
+impl ShardSender {
+    pub fn new(inboxes: Arc<[Inbox]>) -> ShardSender {
+        ShardSender { outgoing: inboxes.iter().map(|_| Default::default()).collect(), inboxes, is_backed_up: false }
     }
 
     /// Returns false if it was dropped. A datagram is dropped first, since its sender will repeat it.
-    pub fn send(&mut self, shard: usize, mail: Mail) -> bool {
+    pub fn send(&mut self, shard: usize, message: ShardMessage) -> bool {
         let Some((has_news, overflow)) = self.outgoing.get_mut(shard) else { return false };
         *has_news = true;
-        let Err(mail) = (if overflow.is_empty() { self.inboxes[shard].mail.push(mail) } else { Err(mail) }) else {
+        let Err(message) = (if overflow.is_empty() { self.inboxes[shard].message.push(message) } else { Err(message) })
+        else {
             return true;
         };
         let keeps = overflow.len() < CAPACITY
-            && !matches!(&mail, Mail::Received(_, arrival) if !arrival.flow.transport.is_reliable());
-        overflow.extend(keeps.then_some(mail));
+            && !matches!(&message, ShardMessage::Received(_, arrival) if !arrival.flow.transport.is_reliable());
+        overflow.extend(keeps.then_some(message));
         self.is_backed_up |= keeps;
         keeps
     }
@@ -135,9 +136,9 @@ impl Post {
         for (inbox, (has_news, overflow)) in
             self.inboxes.iter().zip(&mut self.outgoing).filter(|(_, (has_news, _))| *has_news)
         {
-            while let Some(mail) = overflow.pop_front() {
-                if let Err(mail) = inbox.mail.push(mail) {
-                    overflow.push_front(mail);
+            while let Some(message) = overflow.pop_front() {
+                if let Err(message) = inbox.message.push(message) {
+                    overflow.push_front(message);
                     break;
                 }
             }

@@ -3,9 +3,9 @@
 
 use std::time::Duration;
 
-use super::leg::Leg;
-use super::rtp::{Restamper, Rtp};
-use super::{LegKey, Packets, Plane, Socket, Timer};
+use super::leg::MediaLeg;
+use super::rtp::{Rtp, RtpRewriter};
+use super::{LegKey, MediaPlane, MediaTimer, Packets, Socket};
 use crate::base::Time;
 use crate::directory::Keying;
 use crate::sdp::Codec;
@@ -38,7 +38,7 @@ impl Law {
     }
 }
 
-pub struct Radio {
+pub struct GatewayLink {
     keying: Keying,
     /// Other codecs are not decoded, so their gateway must leave silence out.
     law: Option<Law>,
@@ -54,7 +54,7 @@ pub struct Radio {
     transmits: bool,
 }
 
-impl Radio {
+impl GatewayLink {
     fn is_voice(&self, payload: &[u8]) -> bool {
         let Some(law) = self.law else { return payload.len() > LONGEST_SILENCE };
         let energy: u64 = payload.iter().map(|&code| u64::from(law.magnitude(code)).pow(2)).sum();
@@ -62,35 +62,35 @@ impl Radio {
     }
 }
 
-impl Leg {
+impl MediaLeg {
     /// Keys or unkeys the gateway's transmitter. The event's last packet goes three times (RFC 4733 2.5.1.4).
     pub(super) fn key_transmitter(&mut self, cx: &Context, out: &mut Packets, on: bool) {
-        let Some(radio) = self.radio.as_mut().filter(|radio| radio.transmits != on) else { return };
-        radio.transmits = on;
-        let (Some((key, unkey)), Some(keypad), Some(restamper), Some(to)) =
-            (radio.keying.events, &self.keypad, &mut self.restamper, self.speech.addr().filter(|_| self.listens))
+        let Some(gateway) = self.gateway.as_mut().filter(|gateway| gateway.transmits != on) else { return };
+        gateway.transmits = on;
+        let (Some((key, unkey)), Some(keypad), Some(rewriter), Some(to)) =
+            (gateway.keying.events, &self.keypad, &mut self.rewriter, self.speech.addr().filter(|_| self.listens))
         else {
             return;
         };
-        let (timestamp, [high, low]) = (restamper.interrupt(cx.now.as_millis()), radio.frame.to_be_bytes());
+        let (timestamp, [high, low]) = (rewriter.interrupt(cx.now.as_millis()), gateway.frame.to_be_bytes());
         let packets = [0, END, END, END].map(|end| {
-            let mut packet = restamper.header(end == 0, keypad.payload_types.0, timestamp);
+            let mut packet = rewriter.header(end == 0, keypad.payload_types.0, timestamp);
             packet.extend([if on { key } else { unkey }, end | VOLUME, high, low]);
             packet
         });
         for packet in packets {
-            let Some(stored) = self.store_own(out, &packet) else { return };
+            let Some(stored) = self.store_for_leg(out, &packet) else { return };
             out.send(Socket::speech(self.pair), to, stored);
         }
     }
 }
 
-impl Plane {
+impl MediaPlane {
     /// Makes a leg a gateway link, before it is connected.
     pub fn key_by(&mut self, cx: &mut Context, key: LegKey, keying: Keying, codec: &Codec) {
         let (leg, format) = (&mut self.legs[key], codec.format(0));
         let law = [("PCMU", Law::Mu), ("PCMA", Law::A)].into_iter().find(|(name, _)| format.is_named(name));
-        leg.radio = Some(Box::new(Radio {
+        leg.gateway = Some(Box::new(GatewayLink {
             keying,
             law: law.map(|(_, law)| law),
             least_power: (32_768f64.powi(2) / 10f64.powf(f64::from(keying.threshold) / 10.0)) as u64,
@@ -100,14 +100,14 @@ impl Plane {
             hang: None,
             transmits: false,
         }));
-        leg.restamper.get_or_insert_with(|| Box::new(Restamper::new(cx.random.u64(), codec.clock_rate())));
+        leg.rewriter.get_or_insert_with(|| Box::new(RtpRewriter::new(cx.random.u64(), codec.clock_rate())));
     }
 
     pub(super) fn receive_radio_event(&mut self, cx: &mut Context, key: LegKey, event: u8, ssrc: u32) {
-        let Some(radio) = &mut self.legs[key].radio else { return };
-        match radio.keying.events {
+        let Some(gateway) = &mut self.legs[key].gateway else { return };
+        match gateway.keying.events {
             Some((keys, _)) if event == keys => {
-                radio.keyed = Some(Some(cx.now));
+                gateway.keyed = Some(Some(cx.now));
                 self.ask_for_radio(cx, key, ssrc);
             }
             Some((_, unkeys)) if event == unkeys => self.unkey(cx, key),
@@ -117,13 +117,13 @@ impl Plane {
 
     /// Sees each speech packet before the floor does.
     pub(super) fn listen_to_radio(&mut self, cx: &mut Context, key: LegKey, rtp: &Rtp<'_>) {
-        let Leg { radio: Some(radio), keypad, .. } = &mut self.legs[key] else { return };
+        let MediaLeg { gateway: Some(gateway), keypad, .. } = &mut self.legs[key] else { return };
         // While it transmits, all that a gateway can hear is its own echo.
-        if keypad.is_none() && !radio.transmits && radio.is_voice(rtp.payload()) {
-            radio.last_voice = cx.now;
-            if radio.hang.is_none() {
-                radio.keyed = Some(Some(cx.now));
-                radio.hang = Some(self.timers.start(cx.now + radio.keying.hang, Timer::Hang(key)));
+        if keypad.is_none() && !gateway.transmits && gateway.is_voice(rtp.payload()) {
+            gateway.last_voice = cx.now;
+            if gateway.hang.is_none() {
+                gateway.keyed = Some(Some(cx.now));
+                gateway.hang = Some(self.timers.start(cx.now + gateway.keying.hang, MediaTimer::Hang(key)));
             }
         }
         self.ask_for_radio(cx, key, rtp.ssrc());
@@ -133,7 +133,7 @@ impl Plane {
     fn ask_for_radio(&mut self, cx: &mut Context, key: LegKey, ssrc: u32) {
         let session = self.legs[key].session;
         let has_floor = self.talker(session) == Some(key);
-        let Some(next) = self.legs[key].radio.as_mut().and_then(|radio| radio.keyed.as_mut()) else { return };
+        let Some(next) = self.legs[key].gateway.as_mut().and_then(|gateway| gateway.keyed.as_mut()) else { return };
         if has_floor {
             *next = None;
         } else if next.is_some_and(|next| next <= cx.now) {
@@ -144,16 +144,16 @@ impl Plane {
 
     /// The timer is not restarted for each packet: when it fires, it looks at the last.
     pub(super) fn check_silence(&mut self, cx: &mut Context, key: LegKey) {
-        let Some(radio) = &mut self.legs[key].radio else { return };
-        let end = radio.last_voice + radio.keying.hang;
-        radio.hang = (end > cx.now).then(|| self.timers.start(end, Timer::Hang(key)));
-        if radio.hang.is_none() {
+        let Some(gateway) = &mut self.legs[key].gateway else { return };
+        let end = gateway.last_voice + gateway.keying.hang;
+        gateway.hang = (end > cx.now).then(|| self.timers.start(end, MediaTimer::Hang(key)));
+        if gateway.hang.is_none() {
             self.unkey(cx, key);
         }
     }
 
     fn unkey(&mut self, cx: &mut Context, key: LegKey) {
-        if self.legs[key].radio.as_mut().and_then(|radio| radio.keyed.take()).is_some() {
+        if self.legs[key].gateway.as_mut().and_then(|gateway| gateway.keyed.take()).is_some() {
             self.with_floor(cx, self.legs[key].session, |floor| floor.key(key, false, None));
         }
     }

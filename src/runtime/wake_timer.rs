@@ -11,16 +11,16 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use mio::unix::SourceFd;
 use mio::{Interest, Registry};
 
-use super::shard::Source;
+use super::shard::PollSource;
 use crate::base::Time;
 
-pub struct Alarm {
+pub struct WakeTimer {
     timer: OwnedFd,
     set_for: Time,
 }
 
-impl Alarm {
-    pub fn new(registry: &Registry) -> io::Result<Alarm> {
+impl WakeTimer {
+    pub fn new(registry: &Registry) -> io::Result<WakeTimer> {
         // SAFETY: the call takes no pointer, and a descriptor that it returns has no other owner.
         let timer = unsafe {
             match libc::timerfd_create(libc::CLOCK_MONOTONIC, libc::TFD_NONBLOCK | libc::TFD_CLOEXEC) {
@@ -28,12 +28,12 @@ impl Alarm {
                 descriptor => OwnedFd::from_raw_fd(descriptor),
             }
         };
-        registry.register(&mut SourceFd(&timer.as_raw_fd()), Source::Waker.token(), Interest::READABLE)?;
-        Ok(Alarm { timer, set_for: Time::ZERO })
+        registry.register(&mut SourceFd(&timer.as_raw_fd()), PollSource::Waker.token(), Interest::READABLE)?;
+        Ok(WakeTimer { timer, set_for: Time::ZERO })
     }
 
     /// Makes sure of an event at `deadline`, which is after `now`, or before it.
-    pub fn ring_by(&mut self, now: Time, deadline: Time) {
+    pub fn wake_by(&mut self, now: Time, deadline: Time) {
         if now < self.set_for && self.set_for <= deadline {
             return;
         }

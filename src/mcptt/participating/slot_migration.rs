@@ -1,7 +1,7 @@
 //! Giving users up to another node.
 
-use super::affiliation::Upstream;
-use super::{BridgeKey, Errand, Participating, Timer};
+use super::affiliation::RemotePublish;
+use super::{BridgeKey, Participating, ParticipatingTimer, PendingWork};
 use crate::base::Slot;
 use crate::role::Env;
 use crate::sip::{Status, no_more};
@@ -36,22 +36,22 @@ impl Participating {
         }
 
         // With its user forgotten, another try would withdraw the affiliation.
-        let is_kept = |upstream: &Upstream| !leaves(upstream.user.slot());
-        self.errands.retain(|_, errand| match errand {
-            Errand::Subscription(user, dialog) if leaves(user.slot()) => {
+        let is_kept = |publish: &RemotePublish| !leaves(publish.user.slot());
+        self.pending.retain(|_, pending| match pending {
+            PendingWork::Subscription(user, dialog) if leaves(user.slot()) => {
                 self.agent.deactivate(cx, *dialog);
                 false
             }
-            Errand::Publish(upstream) => is_kept(upstream),
+            PendingWork::Publish(publish) => is_kept(publish),
             _ => true,
         });
         self.users.retain(|user, _| !leaves(user.slot()));
         self.sign_ons.retain(|identity, (sign_on, _)| stays(identity.slot()) || stays(sign_on.user.slot()));
         self.timers.retain(|timer| match timer {
-            Timer::SignOn(identity) => self.sign_ons.contains_key(identity),
-            Timer::Affiliations(user) => self.users.contains_key(user),
-            Timer::Publish(upstream) => is_kept(upstream),
-            Timer::Setup(_) => true,
+            ParticipatingTimer::SignOn(identity) => self.sign_ons.contains_key(identity),
+            ParticipatingTimer::Affiliations(user) => self.users.contains_key(user),
+            ParticipatingTimer::Publish(publish) => is_kept(publish),
+            ParticipatingTimer::Setup(_) => true,
         });
     }
 }
