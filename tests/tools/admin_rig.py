@@ -20,7 +20,7 @@ from rigs.harness import LOOPBACK
 from rigs.ims_core import FEATURES, INFO, header, status
 from rigs.mcptt_site import uri
 
-PATIENCE = 30
+TIMEOUT = 30
 TOKEN, READ_TOKEN = "a-token-for-writing", "a-token-for-reading"
 TOKENS = f'token = "{TOKEN}"\nread_token = "{READ_TOKEN}"'
 OPENAPI = json.loads((harness.ROOT / "src/admin/http/openapi.json").read_text())
@@ -28,7 +28,7 @@ CREW = ["engine", "dispatch", "ladder"]
 
 
 def eventually(condition):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.02)
@@ -76,7 +76,7 @@ class Api:
         credentials = {"Authorization": f"Bearer {self.token}"} if self.token else {}
         body = json.dumps(body) if isinstance(body, dict) else body
         body = body.encode() if isinstance(body, str) else body
-        with contextlib.closing(kind(LOOPBACK, self.port, timeout=4 * PATIENCE, **more)) as connection:
+        with contextlib.closing(kind(LOOPBACK, self.port, timeout=4 * TIMEOUT, **more)) as connection:
             connection.request(method, f"{route}?{urlencode(query)}", body, credentials | (headers or {}))
             response = connection.getresponse()
             answer = Answer(response.status, response.headers, response.read())
@@ -220,7 +220,7 @@ class Site(contextlib.ExitStack):
     def rewrite(self, **keys):
         (self.folder / "muster.toml").write_text(self.configuration(**keys))
 
-    def hang_up_signal(self):
+    def send_sighup(self):
         """Returns once the reload has succeeded or failed."""
         before = self.server.output().count("audit: reload")
         self.server.process.send_signal(signal.SIGHUP)

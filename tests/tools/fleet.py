@@ -15,17 +15,17 @@ import time
 from python_radio import GRANTED, REQUEST
 
 from rigs import ims_core
-from rigs.cluster import PATIENCE
+from rigs.cluster import TIMEOUT
 from rigs.harness import LOOPBACK
 from rigs.ims_core import header, status
 
-REPEAT = 0.5
+RETRANSMIT_INTERVAL = 0.5
 
 
 def write_crews(folder, count):
     (folder / "groups").mkdir(exist_ok=True)
     for number in range(count):
-        document = ims_core.group_document(f"crew-{number}", [f"unit-{number}-{seat}" for seat in range(2)])
+        document = ims_core.group_document(f"crew-{number}", [f"unit-{number}-{index}" for index in range(2)])
         (folder / "groups" / f"crew-{number}.xml").write_text(document)
 
 
@@ -36,12 +36,12 @@ def contact_of(message):
 
 
 class Radio:
-    def __init__(self, fleet, crew, seat):
-        self.fleet, self.crew, self.name = fleet, crew, f"unit-{crew.number}-{seat}"
+    def __init__(self, fleet, crew, index):
+        self.fleet, self.crew, self.name = fleet, crew, f"unit-{crew.number}-{index}"
         self.speech, self.floor = fleet.bind(self.hear), fleet.bind(self.read_floor)
-        self.call_id, self.moves, self.sequence = None, 0, itertools.count(1)
+        self.call_id, self.reinvites, self.sequence = None, 0, itertools.count(1)
         # Every floor control address that it has been given, the present one last.
-        self.floors = []
+        self.floor_addresses = []
 
     def sdp(self):
         host = self.fleet.host
@@ -61,7 +61,7 @@ class Radio:
         host = re.search(r"c=IN IP4 (\S+)", message)[1]
         self.server_speech = (host, int(re.search(r"m=audio (\d+)", message)[1]))
         floor = (host, int(re.search(r"m=application (\d+)", message)[1]))
-        self.floors = [known for known in self.floors if known != floor] + [floor]
+        self.floor_addresses = [known for known in self.floor_addresses if known != floor] + [floor]
 
     def within(self, method):
         self.own_cseq += method != "ACK"
@@ -81,7 +81,7 @@ class Radio:
 
     def press(self, address=None):
         request = struct.pack("!BBHI4s", 0x80 | REQUEST, 204, 2, self.speech.fileno(), b"MCPT")
-        self.floor.sendto(request, address or self.floors[-1])
+        self.floor.sendto(request, address or self.floor_addresses[-1])
 
     def speak(self):
         """The payload is the time."""
@@ -102,7 +102,7 @@ class Radio:
 class Crew:
     def __init__(self, fleet, number):
         self.fleet, self.number, self.name = fleet, number, f"crew-{number}"
-        self.caller, self.callee = self.radios = [Radio(fleet, self, seat) for seat in range(2)]
+        self.caller, self.callee = self.radios = [Radio(fleet, self, index) for index in range(2)]
         self.outcome, self.established, self.is_ending = None, None, False
         # When each packet was spoken and heard; when the floor was granted, and from which host.
         self.heard, self.grants = [], []
@@ -145,7 +145,7 @@ class Fleet(contextlib.ExitStack, ims_core.Requests):
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8 << 20)
         ims_core.Requests.__init__(self, f"{host}:{self.socket.getsockname()[1]}")
         self.pending, self.acks, self.dialogs, self.subscriptions, self.faults = {}, {}, {}, {}, []
-        self.turns, self.chores = itertools.count(), []
+        self.turns, self.periodic_tasks = itertools.count(), []
         self.crews = [Crew(self, number) for number in range(crews)]
         self.radios = {radio.name: radio for crew in self.crews for radio in crew.radios}
 
@@ -162,7 +162,7 @@ class Fleet(contextlib.ExitStack, ims_core.Requests):
         self.transmit(entry)
 
     def transmit(self, entry):
-        entry[3] = time.monotonic() + REPEAT
+        entry[3] = time.monotonic() + RETRANSMIT_INTERVAL
         self.socket.sendto(entry[0].encode(), entry[2] or self.nodes[next(self.turns) % len(self.nodes)].sip)
 
     def acknowledge(self, response, ack, address):
@@ -191,7 +191,7 @@ class Fleet(contextlib.ExitStack, ims_core.Requests):
                 radio = self.radios[re.search(r"unit-\d+-\d", header(request, "To"))[0]]
                 radio.enter(request, header(request, "To") + ";tag=1", header(request, "From"))
             if cseq > radio.their_cseq:
-                radio.moves += ";tag=" in header(request, "To")
+                radio.reinvites += ";tag=" in header(request, "To")
                 radio.follow(request)
             elif cseq < radio.their_cseq:
                 self.faults.append(f"{radio.name} got CSeq {cseq} after {radio.their_cseq}")
@@ -206,13 +206,13 @@ class Fleet(contextlib.ExitStack, ims_core.Requests):
             self.socket.sendto(self.acceptance(request, sdp).encode(), source)
 
     def until(self, condition, what="a condition", every=0.02):
-        """Serves all sockets, and does the `chores`, until the condition holds."""
-        deadline = time.monotonic() + PATIENCE
+        """Serves all sockets, and does the `periodic_tasks`, until the condition holds."""
+        deadline = time.monotonic() + TIMEOUT
         while not (result := condition()):
-            assert time.monotonic() < deadline, f"waited in vain for {what}; faults: {self.faults[:5]}"
+            assert time.monotonic() < deadline, f"timed out waiting for {what}; faults: {self.faults[:5]}"
             pause_ends = time.monotonic() + every
-            for chore in self.chores:
-                chore()
+            for task in self.periodic_tasks:
+                task()
             while (left := pause_ends - time.monotonic()) > 0 or self.selector.select(0):
                 for key, _ in self.selector.select(max(left, 0)):
                     key.data(*key.fileobj.recvfrom(65535))

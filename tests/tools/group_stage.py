@@ -8,34 +8,34 @@ from rigs.mcptt_sipp import Sipp
 
 GROUP = "fire"
 USERS = ["engine", "dispatch", "ladder", "medic"]
-PATIENCE = 30
+TIMEOUT = 30
 
 
-class Player(Sipp):
+class SippCall(Sipp):
     """One call of a scenario, whose <log> actions write name=value pairs."""
 
-    def noted(self, name):
+    def logged(self, name):
         """Waits for the scenario to log a value."""
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while True:
             has_stopped = self.process.poll() is not None
             whole_lines = self.read("notes.log").rpartition("\n")[0]
             notes = dict(word.split("=", 1) for word in whole_lines.split() if "=" in word)
             if name in notes:
                 return notes[name]
-            assert not has_stopped and time.monotonic() < deadline, f"no {name} from {self.complaints()}"
+            assert not has_stopped and time.monotonic() < deadline, f"no {name} from {self.error_report()}"
             time.sleep(0.01)
 
     def seconds_waited(self):
         def moment(name):
-            seconds, microseconds = map(float, self.noted(name).split(","))
+            seconds, microseconds = map(float, self.logged(name).split(","))
             return seconds + microseconds / 1e6
 
         return moment("answered") - moment("sent")
 
     def passes(self):
-        assert self.wait(PATIENCE) == 0, self.complaints()
-        assert self.successes() == 1, self.complaints()
+        assert self.wait(TIMEOUT) == 0, self.error_report()
+        assert self.successes() == 1, self.error_report()
 
 
 class Stage(contextlib.ExitStack):
@@ -44,7 +44,7 @@ class Stage(contextlib.ExitStack):
         self.folder, self.shards, self.transport, self.host, self.sip = folder, shards, transport, host, sip
         self.port = harness.free_port()
         self.routes = {user: harness.free_port() for user in USERS}
-        self.players = []
+        self.sipp_calls = []
 
     def serve(self, members, mcptt="", floor="", **group):
         mcptt_site.write_group(self.folder, GROUP, members, **group)
@@ -56,9 +56,9 @@ class Stage(contextlib.ExitStack):
 
     def member(self, user, scenario, *options):
         """Starts a scenario that waits for this user's invitation."""
-        player = self._play(scenario, options, port=self.routes[user])
-        player.wait_until_listening(self.transport)
-        return player
+        sipp_call = self._play(scenario, options, port=self.routes[user])
+        sipp_call.wait_until_listening(self.transport)
+        return sipp_call
 
     def caller(self, user, scenario, *options):
         return self._play(scenario, [mcptt_site.address(self.host, self.port), *options], callers=[(GROUP, user)])
@@ -74,19 +74,21 @@ class Stage(contextlib.ExitStack):
             "-log_file",
             "notes.log",
         ]
-        player = Player(scenario, self.folder / f"{len(self.players)}-{scenario}", options, host=self.host, **more)
-        self.players.append(self.enter_context(player))
-        return player
+        sipp_call = SippCall(
+            scenario, self.folder / f"{len(self.sipp_calls)}-{scenario}", options, host=self.host, **more
+        )
+        self.sipp_calls.append(self.enter_context(sipp_call))
+        return sipp_call
 
     def all_pass(self):
-        """Judges each player as it stops, since the first to fail leaves the others waiting."""
-        deadline = time.monotonic() + PATIENCE
-        waiting = list(self.players)
+        """Judges each sipp_call as it stops, since the first to fail leaves the others waiting."""
+        deadline = time.monotonic() + TIMEOUT
+        waiting = list(self.sipp_calls)
         while waiting:
-            assert time.monotonic() < deadline, f"still waiting: {[player.folder.name for player in waiting]}"
-            for player in [player for player in waiting if player.process.poll() is not None]:
-                player.passes()
-                waiting.remove(player)
+            assert time.monotonic() < deadline, f"still waiting: {[sipp_call.folder.name for sipp_call in waiting]}"
+            for sipp_call in [sipp_call for sipp_call in waiting if sipp_call.process.poll() is not None]:
+                sipp_call.passes()
+                waiting.remove(sipp_call)
             time.sleep(0.01)
 
     def stop_server(self):

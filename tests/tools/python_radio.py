@@ -8,7 +8,7 @@ import struct
 
 from rigs.harness import LOOPBACK
 
-PATIENCE = 30
+TIMEOUT = 30
 REQUEST, GRANTED, TAKEN, DENY, RELEASE, IDLE, REVOKE = range(7)
 POSITION_REQUEST, POSITION_INFO, ACK = 8, 9, 10
 ASKS_FOR_ACK = 16
@@ -17,7 +17,7 @@ ASKS_FOR_ACK = 16
 def udp_socket(port=0):
     bound = socket.socket(type=socket.SOCK_DGRAM)
     bound.bind((LOOPBACK, port))
-    bound.settimeout(PATIENCE)
+    bound.settimeout(TIMEOUT)
     return bound
 
 

@@ -7,7 +7,7 @@ import ssl
 
 from rigs.harness import LOOPBACK
 
-PATIENCE = 20
+TIMEOUT = 20
 _numbers = itertools.count(1)
 
 
@@ -45,7 +45,7 @@ class Stream:
 
     def __init__(self, connected):
         self.socket, self.unread = connected, b""
-        connected.settimeout(PATIENCE)
+        connected.settimeout(TIMEOUT)
         connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def send(self, data):
@@ -88,7 +88,7 @@ class Stream:
 class Datagrams:
     def __init__(self, bound):
         self.socket, self.port = bound, bound.getsockname()[1]
-        bound.settimeout(PATIENCE)
+        bound.settimeout(TIMEOUT)
 
     def send(self, data, port):
         self.socket.sendto(data, (LOOPBACK, port))
@@ -105,12 +105,12 @@ class Datagrams:
 class Listener:
     def __init__(self, sockets, bound):
         self.sockets, self.socket, self.port = sockets, bound, bound.getsockname()[1]
-        bound.settimeout(PATIENCE)
+        bound.settimeout(TIMEOUT)
         bound.listen()
 
     def accept(self, tls=None):
         accepted = self.sockets.keep(self.socket.accept()[0])
-        accepted.settimeout(PATIENCE)
+        accepted.settimeout(TIMEOUT)
         return Stream(self.sockets.keep(tls.wrap_socket(accepted, server_side=True)) if tls else accepted)
 
 
@@ -135,6 +135,6 @@ class Sockets:
         made = self._bound(socket.SOCK_STREAM, source, 0)
         if receive_buffer:
             made.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, receive_buffer)
-        made.settimeout(PATIENCE)
+        made.settimeout(TIMEOUT)
         made.connect((LOOPBACK, port))
         return Stream(self.keep(tls.wrap_socket(made, server_hostname=LOOPBACK)) if tls else made)

@@ -10,7 +10,7 @@ import wave
 
 from rigs.harness import LOOPBACK, Child, free_port
 
-PATIENCE = 30
+TIMEOUT = 30
 RATE = 8000
 MODULES = "/usr/lib/baresip/modules"
 
@@ -107,10 +107,10 @@ class Softphone:
     @staticmethod
     def _connect(port):
         with contextlib.suppress(ConnectionRefusedError):
-            return socket.create_connection((LOOPBACK, port), PATIENCE)
+            return socket.create_connection((LOOPBACK, port), TIMEOUT)
 
     def wait_until(self, condition, what):
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while not (result := condition()):
             alive = self.child.process.poll() is None
             assert alive and time.monotonic() < deadline, f"baresip waited for {what}:\n{self.child.output()}"

@@ -7,8 +7,8 @@ import socket
 import struct
 from typing import NamedTuple
 
-from group_stage import Player
-from python_radio import PATIENCE, Radio, header, response
+from group_stage import SippCall
+from python_radio import TIMEOUT, Radio, header, response
 
 from rigs import harness
 
@@ -147,7 +147,7 @@ class Gateway(Client):
         super().__init__(system, "tg-1")
         self.sip, self.port = self.enter_context(socket.socket(type=socket.SOCK_DGRAM)), own.port
         self.sip.bind((own.host, own.port))
-        self.sip.settimeout(PATIENCE)
+        self.sip.settimeout(TIMEOUT)
 
     def sdp(self):
         speech = super().sdp().partition("m=application")[0]
@@ -192,4 +192,4 @@ class Incident(contextlib.ExitStack):
         """Plays a system. With no options that name a server, it waits to be called."""
         options = [*options, "-nr", "-trace_msg", "-trace_logs", "-log_file", "notes.log"]
         folder = self.folder / scenario
-        return self.enter_context(Player(scenario, folder, options, calls=calls, host=system.host, port=system.port))
+        return self.enter_context(SippCall(scenario, folder, options, calls=calls, host=system.host, port=system.port))

@@ -76,7 +76,7 @@ def test_an_edit_needs_the_current_etag_wins_over_the_file_and_outlives_a_kill(s
     site.server.process.kill()
     site.server.wait(30)
 
-    site.start().hang_up_signal()
+    site.start().send_sighup()
     stored = site.api.send("GET", FIRE)
     assert (stored.headers["Muster-Source"], stored.body.decode()) == ("api", edited)
     site.radios.call("medic")
@@ -201,14 +201,14 @@ def test_every_call_and_refusal_has_a_record_in_the_api_the_files_and_the_export
     for count in range(1, 7):
         site.radios.hang_up(site.radios.call())
         site.records(count)
-    site.radios.call("stranger", expected=403)
+    site.radios.call("outsider", expected=403)
     site.radios.call(group="flood", expected=480)
     calls = site.records(8)
     assert [call["outcome"] for call in calls] == ["abandoned", "refused", *["completed"] * 6]
     assert re.fullmatch(r'abandoned: =1\+1,"\sx, a required member, did not answer in .*', calls[0]["explanation"])
     assert site.api.all("calls", limit=3) == calls
     assert site.api.all("calls", failed="true") == calls[:2]
-    assert site.api.all("calls", q="Stranger") == [site.api.get("calls", calls[1]["id"])] == calls[1:2]
+    assert site.api.all("calls", q="Outsider") == [site.api.get("calls", calls[1]["id"])] == calls[1:2]
     assert site.api.all("calls", since=calls[1]["ended"], until=calls[0]["ended"]) == calls[1:2]
 
     files = sorted((site.folder / "state/records").glob("calls-*.jsonl"))
@@ -228,7 +228,7 @@ def test_proxied_calls_are_recorded_on_request(site, key, kinds):
         invite = request("sip:bob@far.example", "INVITE", "UDP", "Contact: <sip:alice@127.0.0.1:9>\r\n")
         phone.sendto(invite.replace(b"Max-Forwards: 70", b"Max-Forwards: 0"), site.radios.server)
         assert phone.recv(1 << 16).startswith(b"SIP/2.0 483")
-    site.radios.call("stranger", expected=403)
+    site.radios.call("outsider", expected=403)
     assert [call["kind"] for call in site.records(1 + len(kinds))] == [None, *kinds]
 
 

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 import pytest
-from group_stage import PATIENCE, Player
+from group_stage import TIMEOUT, SippCall
 
 from rigs import kamailio
 from rigs.harness import LOOPBACK, free_port, muster, shard_counters
@@ -61,19 +61,19 @@ class Service(contextlib.ExitStack):
             options += ["-key", name, str(value)]
         self.runs += 1
         folder = self.folder / f"{self.runs}-{user}-{scenario}"
-        player = Player(f"client-{scenario}", folder, options, port=self.ports[user], host=CLIENT_HOST)
-        return self.enter_context(player)
+        sipp_call = SippCall(f"client-{scenario}", folder, options, port=self.ports[user], host=CLIENT_HOST)
+        return self.enter_context(sipp_call)
 
     def do(self, user, scenario, **keys):
-        player = self.play(user, scenario, **keys)
-        player.passes()
-        return player
+        sipp_call = self.play(user, scenario, **keys)
+        sipp_call.passes()
+        return sipp_call
 
     def register(self, user, expires=600):
         self.do(user, "registers", request_uri=DOMAIN, expires=expires)
         self.registrations += 1
         # The core answers the client before it tells Muster.
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while self.core and self.core.output().count("REGISTER answered 200") < self.registrations:
             assert time.monotonic() < deadline, self.core.output()
             time.sleep(0.01)
@@ -82,9 +82,9 @@ class Service(contextlib.ExitStack):
         self.do(user, "affiliates", target=GROUP, expires=expires)
 
     def await_call(self, user):
-        player = self.play(user, "answers")
-        player.wait_until_listening()
-        return player
+        sipp_call = self.play(user, "answers")
+        sipp_call.wait_until_listening()
+        return sipp_call
 
     def assert_came_by_the_first_hop(self, callee):
         (log,) = callee.folder.glob("*_messages.log")
@@ -114,20 +114,20 @@ def test_clients_register_affiliate_and_hold_a_group_call_and_a_private_call(ser
         service.register(user)
     for user in ("engine", "dispatch", "ladder"):
         service.affiliate(user)
-    assert service.do("engine", "follows").noted("group") == GROUP
+    assert service.do("engine", "follows").logged("group") == GROUP
 
     dispatch, ladder, medic = map(service.await_call, ("dispatch", "ladder", "medic"))
     caller = service.do("engine", "calls-group", target=GROUP)
     for member in (dispatch, ladder):
         member.passes()
-        assert [member.noted(name) for name in ("type", "caller", "group")] == ["prearranged", uri("engine"), GROUP]
-        assert member.noted("session") == caller.noted("session")
+        assert [member.logged(name) for name in ("type", "caller", "group")] == ["prearranged", uri("engine"), GROUP]
+        assert member.logged("session") == caller.logged("session")
         service.assert_came_by_the_first_hop(member)
 
     # The medic has not affiliated, so this is the first call to reach them.
     service.do("ladder", "calls-user", target=uri("medic"))
     medic.passes()
-    assert [medic.noted(name) for name in ("type", "caller", "group")] == ["private", uri("ladder"), ""]
+    assert [medic.logged(name) for name in ("type", "caller", "group")] == ["private", uri("ladder"), ""]
     service.assert_came_by_the_first_hop(medic)
     assert service.counted("authentication_failures") == 0
 
@@ -136,4 +136,4 @@ def test_a_client_that_has_withdrawn_cannot_call_the_group(service):
     service.register("engine")
     service.affiliate("engine")
     service.affiliate("engine", expires=0)
-    assert service.do("engine", "refused", target=GROUP).noted("warning") == "120"
+    assert service.do("engine", "refused", target=GROUP).logged("warning") == "120"

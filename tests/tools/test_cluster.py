@@ -71,7 +71,7 @@ def test_a_killed_nodes_calls_carry_voice_again_and_no_affiliation_is_lost(clust
         killed, fleet.nodes = time.monotonic(), survivors
         silences = [heard - killed for heard in fleet.talk(crews, killed)]
 
-        moved = [crew for crew in crews if len(crew.caller.floors) > 1]
+        moved = [crew for crew in crews if len(crew.caller.floor_addresses) > 1]
         lags = checkpoints.lags(crews)
         print(
             f"kill: {len(moved)} of {len(crews)} sessions moved; all carried voice after {max(silences):.2f} s; "
@@ -115,7 +115,7 @@ def test_a_rolling_restart_under_load_fails_no_call(cluster):
         fleet.affiliate(fleet.crews)
         lasting = fleet.crews[:200]
         fleet.establish(lasting)
-        fleet.chores.append(load := ShortCalls(fleet.crews[200:]))
+        fleet.periodic_tasks.append(load := ShortCalls(fleet.crews[200:]))
         for node in nodes:
             node.signal(signal.SIGTERM)
             fleet.until(lambda node=node: node.http("/readyz")[0] == 503, "the node to say that it is leaving")
@@ -130,9 +130,11 @@ def test_a_rolling_restart_under_load_fails_no_call(cluster):
             fleet.talk(lasting)
         load.are_wanted = False
         fleet.until(lambda: all(crew.outcome and crew.is_over() for crew in load.crews), "the short calls to end")
-        moves = sum(radio.moves for radio in radios_of(lasting))
-        print(f"rolling restart: {moves} moves of {2 * len(lasting)} legs; {load.completed} short calls beside them")
-        assert all(crew.caller.moves and crew.is_up() for crew in lasting)
+        reinvites = sum(radio.reinvites for radio in radios_of(lasting))
+        print(
+            f"rolling restart: {reinvites} moves of {2 * len(lasting)} legs; {load.completed} short calls beside them"
+        )
+        assert all(crew.caller.reinvites and crew.is_up() for crew in lasting)
         fleet.end(lasting)
         assert (fleet.faults, load.refused) == ([], [])
         assert load.completed > 50
@@ -162,7 +164,7 @@ def test_with_etcd_down_calls_go_on_and_changes_are_refused(cluster):
         fleet.until(cluster.etcd.is_ready)
         fleet.until(lambda: cluster.etcd.count("muster/calls/") == 3 * len(late), "the checkpoints to catch up")
         fleet.until(lambda: is_balanced(nodes))
-        assert not any(radio.moves for radio in radios_of(fleet.crews))
+        assert not any(radio.reinvites for radio in radios_of(fleet.crews))
         assert fleet.outcome_of(fleet.publish("unit-0-0", [])) == 200
         fleet.nodes.pop().kill()
         fleet.talk(late)

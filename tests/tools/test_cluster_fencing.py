@@ -63,7 +63,7 @@ def owners(crew):
 def lose_and_regain(fleet, nodes, node, lose, regain, what):
     """The callers of the node's groups keep asking every server that they have known for the floor."""
     host = node.sip[0]
-    crews = [crew for crew in fleet.crews if crew.caller.floors[-1][0] == host]
+    crews = [crew for crew in fleet.crews if crew.caller.floor_addresses[-1][0] == host]
     assert crews
     for crew in crews:
         crew.grants.clear()
@@ -72,7 +72,9 @@ def lose_and_regain(fleet, nodes, node, lose, regain, what):
     fleet.run_for(0.2)
     lose()
     lost = time.monotonic()
-    fleet.chores.append(lambda: [crew.caller.press(floor) for crew in crews for floor in crew.caller.floors])
+    fleet.periodic_tasks.append(
+        lambda: [crew.caller.press(floor) for crew in crews for floor in crew.caller.floor_addresses]
+    )
     fleet.until(lambda: all(len(owners(crew)) > 1 for crew in crews), "other nodes to grant the floor")
     fleet.run_for(0.5)
     last = max(at for crew in crews for at, by in crew.grants if by == host) - lost
@@ -81,9 +83,11 @@ def lose_and_regain(fleet, nodes, node, lose, regain, what):
     assert last < first
 
     regain()
-    fleet.until(lambda: all(crew.caller.floors[-1][0] == host == owners(crew)[-1] for crew in crews), "its return")
+    fleet.until(
+        lambda: all(crew.caller.floor_addresses[-1][0] == host == owners(crew)[-1] for crew in crews), "its return"
+    )
     fleet.until(lambda: is_balanced(nodes), every=0.1)
-    fleet.chores.clear()
+    fleet.periodic_tasks.clear()
     for crew in crews:
         assert [by == host for by in owners(crew)] == [True, False, True], (crew.name, owners(crew))
     assert "this node has been evicted" in node.child.output()

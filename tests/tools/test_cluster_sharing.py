@@ -217,7 +217,7 @@ def test_only_members_reach_etcd_and_the_links(tool, tmp_path):
         with contextlib.ExitStack() as stack, pytest.raises(ssl.SSLError, match="ALERT"):
             Sockets(stack).connect(port, tls=context).receive()
 
-        assert [node.child.wait(sip_sockets.PATIENCE * 3) for node in (outsider, namesake)] == [1, 1]
+        assert [node.child.wait(sip_sockets.TIMEOUT * 3) for node in (outsider, namesake)] == [1, 1]
         assert "cannot join the cluster" in outsider.child.output()
         assert 'is running as "a"' in namesake.child.output()
         assert is_balanced(nodes)

@@ -6,11 +6,11 @@ import time
 
 import pytest
 from proxy_rig import rig_fixture  # noqa: F401
-from sip_sockets import PATIENCE, body, headers, request, response, status
+from sip_sockets import TIMEOUT, body, headers, request, response, status
 
 from rigs.harness import LOOPBACK, free_port
 
-STRANGERS = "shards = 1\ntrusted = []"
+NO_TRUSTED_PEERS = "shards = 1\ntrusted = []"
 
 
 def test_a_message_may_come_a_byte_at_a_time(rig):
@@ -125,8 +125,8 @@ def test_connections_past_the_limit_are_closed_until_there_is_room(rig):
     assert rig.counter("connections_refused") == 1
 
 
-def test_one_stranger_cannot_take_every_connection(rig):
-    rig.start(sip=STRANGERS, more="[connections]\nmax_per_source = 2")
+def test_one_untrusted_peer_cannot_take_every_connection(rig):
+    rig.start(sip=NO_TRUSTED_PEERS, more="[connections]\nmax_per_source = 2")
     assert [rig.connect(rig.port).ask(rig.options()) for _ in range(2)] == [200] * 2
     assert rig.connect(rig.port).read_until_closed() == b""
     assert rig.connect(rig.port, source="127.0.0.2").ask(rig.options()) == 200
@@ -136,7 +136,7 @@ def test_an_idle_connection_is_closed_and_keep_alives_hold_one_open(rig):
     rig.start(more='[connections]\nidle_timeout = "2s"')
     alive, began, idle = rig.connect(rig.port), time.monotonic(), rig.connect(rig.port)
     while not select.select([idle.socket], [], [], 0.1)[0]:
-        assert time.monotonic() < began + PATIENCE
+        assert time.monotonic() < began + TIMEOUT
         alive.send(b"\r\n\r\n")
         assert alive.read(2) == b"\r\n"
     assert idle.read_until_closed() == b""
@@ -151,15 +151,15 @@ def test_a_half_sent_message_times_out_even_if_it_trickles_on(rig):
     slow.send(rig.options()[:-2] + b"Subject: ")
     with contextlib.suppress(ConnectionError):
         while not select.select([slow.socket], [], [], 0.1)[0]:
-            assert time.monotonic() < began + PATIENCE
+            assert time.monotonic() < began + TIMEOUT
             slow.send(b"x")
     assert slow.read_until_closed() == b""
     assert time.monotonic() - began >= 1
     assert quiet.ask(rig.options()) == 200
 
 
-def test_a_stranger_who_says_nothing_is_closed(rig):
-    rig.start(sip=STRANGERS, more='[connections]\nstall_timeout = "200ms"')
+def test_an_untrusted_peer_that_says_nothing_is_closed(rig):
+    rig.start(sip=NO_TRUSTED_PEERS, more='[connections]\nstall_timeout = "200ms"')
     assert rig.connect(rig.port).read_until_closed() == b""
 
 
@@ -180,7 +180,7 @@ def test_a_stalled_reader_is_dropped_while_others_are_served(rig, limits):
     for asked in [link.receive() for _ in range(200)]:
         link.send(response(asked, "x" * 60_000))
         assert other.ask(rig.options()) == 200
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     with pytest.raises(ConnectionError):
         while time.monotonic() < deadline:
             stalled.send(b"\r\n")

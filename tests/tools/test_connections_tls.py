@@ -9,7 +9,7 @@ from sip_sockets import body, headers, request, status
 
 from rigs.harness import LOOPBACK
 
-STRANGERS = "shards = 1\ntrusted = []"
+NO_TRUSTED_PEERS = "shards = 1\ntrusted = []"
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def mutual(peers):
 
 def test_a_peer_certificate_makes_a_client_trusted(rig, peers):
     hop = rig.udp()
-    rig.start(f'"udp:{LOOPBACK}:{hop.port}"', sip=STRANGERS, tls=mutual(peers))
+    rig.start(f'"udp:{LOOPBACK}:{hop.port}"', sip=NO_TRUSTED_PEERS, tls=mutual(peers))
     assert rig.connect(rig.tls_port, tls=peers.client_context()).ask(request(transport="TLS")) == 403
     peer = rig.connect(rig.tls_port, tls=peers.client_context(peers.issue("peer")))
     peer.send(request(transport="TLS", headers="P-Asserted-Identity: <sip:alice@near.example>\r\n"))
@@ -37,7 +37,7 @@ def test_a_peer_certificate_makes_a_client_trusted(rig, peers):
 
 
 def test_a_certificate_from_another_authority_is_refused(rig, peers, outsiders):
-    rig.start(sip=STRANGERS, tls=mutual(peers))
+    rig.start(sip=NO_TRUSTED_PEERS, tls=mutual(peers))
     with pytest.raises((ssl.SSLError, ConnectionError)):
         rig.connect(rig.tls_port, tls=peers.client_context(outsiders.issue("peer"))).ask(rig.options())
 

@@ -85,7 +85,7 @@ def test_it_explains_a_failed_call_by_keyboard_alone(page, site):
     site.group("fire", ["engine", "dispatch", "ladder"], required=["dispatch"], tng1=1)
     site.start().radios.answers["dispatch"] = 180
     site.radios.call(expected=480)
-    site.radios.call("stranger", expected=403)
+    site.radios.call("outsider", expected=403)
     site.records(2)
     sign_in(page, site, READ_TOKEN)
     for key in "2/":

@@ -7,7 +7,7 @@ import pytest
 from certificates import Authority
 from name_server import NameServer, a, naptr, srv
 from proxy_rig import rig_fixture  # noqa: F401
-from sip_sockets import PATIENCE, headers, request, status
+from sip_sockets import TIMEOUT, headers, request, status
 
 from rigs.harness import free_port
 
@@ -151,7 +151,7 @@ def test_a_route_follows_its_name_to_a_new_address(rig, dns):
     old, new = rig.udp(port), rig.udp(port, "127.0.0.2")
     dns.ttl = 1
     rig.start(f'"udp:host.example:{port}"', sip='shards = 1\nt1 = "10s"', name_server=dns.port)
-    client, deadline = rig.connect(rig.port), time.monotonic() + PATIENCE
+    client, deadline = rig.connect(rig.port), time.monotonic() + TIMEOUT
     client.send(request())
     old.answer()
     dns.records["host.example", "A"] = [a("127.0.0.2")]
@@ -159,6 +159,6 @@ def test_a_route_follows_its_name_to_a_new_address(rig, dns):
         assert status(client.receive()) == 200 and time.monotonic() < deadline
         time.sleep(0.1)
         client.send(request())
-        if new.socket in select.select([old.socket, new.socket], [], [], PATIENCE)[0]:
+        if new.socket in select.select([old.socket, new.socket], [], [], TIMEOUT)[0]:
             break
         old.answer()

@@ -16,7 +16,7 @@ def test_an_emergency_call_whose_state_outlives_it(stage):
             stage.member(user, "member-emergency")
         caller = stage.caller("engine", scenario)
         stage.all_pass()
-    assert caller.noted("session") != stage.players[2].noted("session")
+    assert caller.logged("session") != stage.sipp_calls[2].logged("session")
     assert stage.counted("emergencies") == 1
 
 
@@ -31,7 +31,7 @@ def test_an_upgrade_raises_every_member(stage):
     members = [stage.member(user, "member-upgraded") for user in INVITED]
     stage.caller("engine", "caller-upgrades").passes()
     for member in members:
-        assert (member.noted("emergency"), member.noted("raiser")) == ("true", uri("engine"))
+        assert (member.logged("emergency"), member.logged("raiser")) == ("true", uri("engine"))
     stage.stop_server()
     stage.all_pass()
 
@@ -40,7 +40,7 @@ def test_a_cancellation_lowers_every_member(stage):
     stage.serve(THREE, 'tng2 = "infinite"', minimum=2)
     members = [stage.member(user, "member-downgraded") for user in INVITED]
     stage.caller("engine", "caller-cancels-emergency").passes()
-    assert [member.noted("emergency") for member in members] == ["false", "false"]
+    assert [member.logged("emergency") for member in members] == ["false", "false"]
     stage.stop_server()
     stage.all_pass()
 
@@ -50,7 +50,7 @@ def test_tng2_lowers_everyone(stage):
     for user in INVITED:
         stage.member(user, "member-downgraded")
     caller = stage.caller("engine", "caller-tng2")
-    assert [player.noted("emergency") for player in stage.players] == ["false"] * 3
+    assert [sipp_call.logged("emergency") for sipp_call in stage.sipp_calls] == ["false"] * 3
     assert caller.seconds_waited() > 0.999
     stage.stop_server()
     stage.all_pass()
@@ -64,11 +64,11 @@ def test_a_subscriber_follows_the_call(stage, target):
         stage.member(user, "member")
     caller = stage.caller("engine", "caller")
     caller.passes()
-    where = caller.noted("session") if target == "session" else uri(GROUP)
+    where = caller.logged("session") if target == "session" else uri(GROUP)
     subscriber = stage.caller("dispatch", "subscriber", "-key", "target", where)
-    assert (subscriber.noted("entity"), subscriber.noted("count")) == (uri(GROUP), "2")
-    assert {subscriber.noted("first"), subscriber.noted("last")} == {uri(user) for user in INVITED}
-    stage.caller("engine", "caller-joins").noted("joined")
-    assert subscriber.noted("joiner") == uri("engine")
+    assert (subscriber.logged("entity"), subscriber.logged("count")) == (uri(GROUP), "2")
+    assert {subscriber.logged("first"), subscriber.logged("last")} == {uri(user) for user in INVITED}
+    stage.caller("engine", "caller-joins").logged("joined")
+    assert subscriber.logged("joiner") == uri("engine")
     stage.stop_server()
     stage.all_pass()

@@ -11,7 +11,7 @@ import time
 import pytest
 from certificates import Authority
 from group_server import GROUPS, GroupServer, header, reply
-from sip_sockets import PATIENCE, Sockets, body, headers, request, status
+from sip_sockets import TIMEOUT, Sockets, body, headers, request, status
 
 from rigs.harness import LOOPBACK, free_port, muster, muster_binary
 from rigs.mcptt_site import configuration, uri, write_group
@@ -49,7 +49,7 @@ Content-Type: application/vnd.3gpp.mcptt-info+xml
 
 
 def until(condition):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not (value := condition()):
         assert time.monotonic() < deadline, "it did not happen in time"
         time.sleep(0.02)
@@ -240,7 +240,7 @@ def test_stopping_does_not_wait_for_a_fetch(site):
     with site.serving(fetch_timeout="1h") as server:
         until(lambda: site.gms.fetches)
         server.process.send_signal(signal.SIGTERM)
-        assert server.wait(PATIENCE) == 0
+        assert server.wait(TIMEOUT) == 0
 
 
 @pytest.mark.parametrize("transport", ["udp:", "tcp:"])
@@ -453,7 +453,7 @@ def test_a_reload_keeps_fetched_groups_and_refuses_a_change_to_the_section(site)
 def test_a_bad_key_is_named_and_no_secret_repeated(site, key, value):
     (site.folder / "muster.toml").write_text(site.config(**{key: value}))
     command = [muster_binary(), "check", "--config", site.folder / "muster.toml"]
-    checked = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+    checked = subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT)
     assert checked.returncode != 0
     assert f"gms.{key}: " in checked.stderr
     assert TOKEN not in checked.stdout + checked.stderr

@@ -22,10 +22,10 @@ def play_all_answer(stage):
     stage.all_pass()
     assert caller.seconds_waited() > 0.45
     for user, member in members.items():
-        assert member.noted("user") == uri(user)
-        assert member.noted("caller") == member.noted("referrer") == uri("engine")
-        assert member.noted("group") == uri(GROUP)
-        assert member.noted("session") == caller.noted("session")
+        assert member.logged("user") == uri(user)
+        assert member.logged("caller") == member.logged("referrer") == uri("engine")
+        assert member.logged("group") == uri(GROUP)
+        assert member.logged("session") == caller.logged("session")
     assert stage.counted("tng1_expiries") == 0
 
 
@@ -38,7 +38,7 @@ def test_a_call_with_a_port_for_each_shard(tool, tmp_path):
     first = harness.free_port(2)
     with Stage(tmp_path, shards=2, sip=f"first_shard_port = {first}") as stage:
         play_all_answer(stage)
-        session = stage.players[-1].noted("session")
+        session = stage.sipp_calls[-1].logged("session")
         assert f":{first}" in session or f":{first + 1}" in session
 
 
@@ -110,8 +110,8 @@ def test_a_member_who_refused_joins_later(stage):
     caller.passes()
     busy.passes()
     joiner = stage.caller("medic", "caller-joins")
-    joiner.noted("joined")
-    assert joiner.noted("session") == caller.noted("session")
+    joiner.logged("joined")
+    assert joiner.logged("session") == caller.logged("session")
     stage.stop_server()
     stage.all_pass()
     assert (stage.counted("calls_started"), stage.counted("joins")) == (1, 1)
@@ -123,7 +123,7 @@ def test_the_caller_leaves_and_rejoins_by_session_identity(stage):
     stage.member("ladder", "member")
     caller = stage.caller("engine", "caller-rejoins")
     caller.passes()
-    assert caller.noted("rejoined") == caller.noted("session")
+    assert caller.logged("rejoined") == caller.logged("session")
     stage.stop_server()
     stage.all_pass()
     assert (stage.counted("calls_started"), stage.counted("joins")) == (1, 1)

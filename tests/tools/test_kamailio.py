@@ -30,9 +30,9 @@ def member_behind_kamailio(stage, user, scenario):
     return member
 
 
-def top_vias(player, method):
+def top_vias(sipp_call, method):
     """Where the requests of one method came from."""
-    (log,) = player.folder.glob("*_messages.log")
+    (log,) = sipp_call.folder.glob("*_messages.log")
     return set(re.findall(rf"(?m)^{method} sip:.*\n(?:.+\n)*?Via: SIP/2.0/UDP ([\d.:]+)", log.read_text()))
 
 
@@ -44,7 +44,7 @@ def test_a_call_is_set_up_and_released_through_kamailio(stage):
     caller = stage.caller("engine", "caller")
     stage.all_pass()
     for user, member in members.items():
-        assert (member.noted("user"), member.noted("session")) == (uri(user), caller.noted("session"))
+        assert (member.logged("user"), member.logged("session")) == (uri(user), caller.logged("session"))
         # The member's Contact leads past Kamailio, so only the route set can have kept it in the path.
         for method in ("INVITE", "ACK", "BYE"):
             assert top_vias(member, method) == {f"{LOOPBACK}:{stage.routes[user]}"}

@@ -22,7 +22,7 @@ def capped(tmp_path, monkeypatch, tool):
     monkeypatch.setenv("MUSTER_BIN", str(wrapper))
 
 
-def test_one_stranger_with_many_half_sent_messages(rig):
+def test_one_untrusted_peer_with_many_half_sent_messages(rig):
     rig.start(sip="shards = 1\ntrusted = []", more='[connections]\nstall_timeout = "10m"')
     for _ in range(500):
         with contextlib.suppress(ConnectionError):

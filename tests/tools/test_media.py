@@ -181,7 +181,7 @@ def check_that_all_hear(stage, speaker, radios, speech):
     for index, (_, marker_and_type, number, timestamp, ssrc) in enumerate(heads):
         assert (marker_and_type & 0x7F, ssrc) == (0, first_ssrc)
         assert (number, timestamp) == ((first_number + index) % 2**16, (first_time + index * FRAME) % 2**32)
-    speaker.noted("spoken")
+    speaker.logged("spoken")
     stage.stop_server()
     speaker.passes()
     assert not any(radio.has_more_speech() for radio in radios)
@@ -192,7 +192,7 @@ def test_live_speech_reaches_every_listener(stage, speech):
     for radio in radios:
         radio.answer()
     check_that_all_hear(stage, speaker, radios, speech)
-    assert speaker.noted("state") == ""
+    assert speaker.logged("state") == ""
 
 
 @pytest.mark.parametrize("answer", ["in mid sentence", "after the sentence"])
@@ -200,11 +200,11 @@ def test_buffered_speech_reaches_every_listener(stage, speech, answer):
     speaker, radios = start_speaker(stage, speech)
     for radio in radios:
         radio.promise_to_answer()
-    assert speaker.noted("state") == "Unconfirmed"
+    assert speaker.logged("state") == "Unconfirmed"
     if answer == "in mid sentence":
         time.sleep(len(speech) / 8000 / 2)
     else:
-        speaker.noted("spoken")
+        speaker.logged("spoken")
     assert not any(radio.has_more_speech() for radio in radios)
     for radio in radios:
         radio.answer()

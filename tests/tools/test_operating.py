@@ -9,7 +9,7 @@ import ssl
 import subprocess
 
 import pytest
-from admin_rig import PATIENCE, TOKEN, TOKENS, Api, eventually, path, site_fixture  # noqa: F401
+from admin_rig import TIMEOUT, TOKEN, TOKENS, Api, eventually, path, site_fixture  # noqa: F401
 from certificates import Authority
 
 from rigs import harness
@@ -44,7 +44,7 @@ def test_twenty_reloads_under_load_lose_no_call(tool, tmp_path):
         # SIPp then starts no more calls, and finishes those that it has.
         for sipp in (caller, members):
             sipp.process.send_signal(signal.SIGUSR1)
-            assert sipp.wait(PATIENCE) == 0, sipp.complaints()
+            assert sipp.wait(TIMEOUT) == 0, sipp.error_report()
         placed, figures = sum(caller.placed_by_second()), api.metrics()
         print(f"{placed} calls")
         assert (caller.successes(), members.successes()) == (placed, placed * load.INVITED)
@@ -66,7 +66,7 @@ def test_a_reload_takes_all_or_nothing_and_leaves_calls_alone(site):
 
     (site.folder / "groups/fire.xml").unlink()
     site.rewrite(admin='token = "another"')
-    site.hang_up_signal()
+    site.send_sighup()
     assert site.api.send("GET", path("status")).status == 401
     site.api.token = "another"
     assert site.api.metrics()["muster_reload_failed"] == 0
@@ -84,15 +84,15 @@ def test_a_reload_changes_the_certificates_of_https_and_sip(site, tool):
     site.server = site.enter_context(harness.muster(site.folder, config))
 
     def is_vouched_for_by(authority):
-        with socket.create_connection((harness.LOOPBACK, sip_port), PATIENCE) as plain:
+        with socket.create_connection((harness.LOOPBACK, sip_port), TIMEOUT) as plain:
             authority.client_context().wrap_socket(plain, server_hostname=harness.LOOPBACK).close()
         return Api(site.http_port, TOKEN, authority.client_context()).get("status")["state"] == "ready"
 
     identity.certificate.write_bytes(renewed.certificate.read_bytes())
-    site.hang_up_signal()
+    site.send_sighup()
     assert "not reloaded" in site.server.output() and is_vouched_for_by(old)
     identity.key.write_bytes(renewed.key.read_bytes())
-    site.hang_up_signal()
+    site.send_sighup()
     assert is_vouched_for_by(new)
     with pytest.raises(ssl.SSLCertVerificationError):
         is_vouched_for_by(old)
@@ -107,7 +107,7 @@ def test_sigterm_refuses_new_calls_and_waits_for_the_old(site):
     site.radios.call("medic", "flood", expected=500)
     assert site.radios.requests == []
     site.radios.hang_up(call)
-    assert site.server.wait(PATIENCE) == 0
+    assert site.server.wait(TIMEOUT) == 0
     assert [call["outcome"] for call in site.start().api.all("calls")] == ["completed", "refused"]
 
 
@@ -115,7 +115,7 @@ def test_sigusr2_stops_the_server_and_not_its_calls(site):
     call = site.start().radios.call()
     [before] = site.api.all("sessions")
     site.server.process.send_signal(signal.SIGUSR2)
-    assert site.server.wait(PATIENCE) == 0
+    assert site.server.wait(TIMEOUT) == 0
     [after] = site.start().api.all("sessions")
     assert (after["id"], after["participant_count"], site.radios.requests) == (before["id"], 3, [])
     site.radios.hang_up(call)
@@ -125,7 +125,7 @@ def test_sigusr2_stops_the_server_and_not_its_calls(site):
 def test_systemd_hears_of_readiness_life_reloads_and_the_end(site):
     systemd = site.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
     systemd.bind(str(site.folder / "notify"))
-    systemd.settimeout(PATIENCE)
+    systemd.settimeout(TIMEOUT)
     (site.folder / "muster.toml").write_text(site.configuration())
     script = 'WATCHDOG_PID=$$ WATCHDOG_USEC=300000 NOTIFY_SOCKET="$PWD/notify" exec "$0" serve --config muster.toml'
     server = site.enter_context(harness.Child(["sh", "-c", script, harness.muster_binary()], site.folder / "log"))
@@ -148,14 +148,14 @@ def test_systemd_hears_of_readiness_life_reloads_and_the_end(site):
 def test_the_log_is_json_and_a_flood_is_cut_short(site):
     site.start(more='[log]\nformat = "json"')
     for _ in range(14):
-        for call in [site.radios.dial("stranger", "fire") for _ in range(50)]:
+        for call in [site.radios.dial("outsider", "fire") for _ in range(50)]:
             assert site.radios.outcome(call) == 403
     eventually(lambda: site.api.metrics()["muster_log_lines_suppressed_total"] > 0)
     site.server.stop()
     lines = [json.loads(line) for line in site.server.output().splitlines()]
     refusals = [line for line in lines if line["message"].startswith("call refused")]
     assert 300 <= len(refusals) < 700
-    assert (refusals[0]["level"], refusals[0]["caller"]) == ("INFO", "sip:stranger@mcptt.example.org")
+    assert (refusals[0]["level"], refusals[0]["caller"]) == ("INFO", "sip:outsider@mcptt.example.org")
     assert sum(len(file.read_text().splitlines()) for file in site.folder.glob("state/records/calls-*")) == 700
 
 

@@ -4,7 +4,7 @@ import signal
 import time
 
 import pytest
-from group_stage import PATIENCE, Stage
+from group_stage import TIMEOUT, Stage
 from python_radio import GRANTED, IDLE, RELEASE, REQUEST, Radio, header
 
 from rigs import harness
@@ -15,7 +15,7 @@ LISTENERS = ["dispatch", "ladder", "medic"]
 
 def wait_until_stored(stage, call_ids):
     """The file shows when the write has begun, and the 200 to a later change that it has ended."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not all(call_id.encode() in (stage.folder / "state" / "facts.redb").read_bytes() for call_id in call_ids):
         assert time.monotonic() < deadline, "the call was never checkpointed"
         time.sleep(0.02)

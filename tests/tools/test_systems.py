@@ -3,7 +3,7 @@
 import time
 
 import pytest
-from python_radio import GRANTED, IDLE, PATIENCE, RELEASE, REQUEST, TAKEN, header
+from python_radio import GRANTED, IDLE, RELEASE, REQUEST, TAKEN, TIMEOUT, header
 from systems_stage import KEY, TALKGROUP, UNKEY, Gateway, Incident, group
 
 from rigs import harness
@@ -59,7 +59,7 @@ def test_three_musters_hold_one_call(incident):
     for client in (engine, officer):
         client.gets(TAKEN)
     # The grant may reach the interworking function after the others have heard of it.
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not engine.has_more_speech():
         assert time.monotonic() < deadline
         gateway.say([b"\xff" * 160])
@@ -97,7 +97,7 @@ def test_sipp_as_a_partner_that_keeps_its_list(tool, incident):
     engine.call(incident.ours.uri("incident"))
     assert "Warning" not in engine.connected()
     assert incident.police.uri("officer").encode() in engine.gets(TAKEN)
-    partner.noted("merged")
+    partner.logged("merged")
     server.stop()
     partner.passes()
 
@@ -109,9 +109,9 @@ def test_sipp_as_a_partner_that_gives_its_list(tool, incident):
     partner.wait_until_listening()
     engine.call(incident.ours.uri("incident"))
     assert "Warning" not in engine.connected()
-    assert [partner.noted(user) for user in ("officer", "sergeant")] == ["joined"] * 2
+    assert [partner.logged(user) for user in ("officer", "sergeant")] == ["joined"] * 2
     server.stop()
-    assert (partner.wait(PATIENCE), partner.successes()) == (0, 3), partner.complaints()
+    assert (partner.wait(TIMEOUT), partner.successes()) == (0, 3), partner.error_report()
 
 
 @pytest.mark.parametrize(
@@ -150,7 +150,7 @@ def test_sipp_as_a_gateway_that_is_called(tool, incident):
     engine.connected()
     expect_the_radios(engine)
     engine.declare_emergency()
-    gateway.noted("emergency")
+    gateway.logged("emergency")
     server.stop()
     gateway.passes()
 

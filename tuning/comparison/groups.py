@@ -110,7 +110,7 @@ def radios(site: Path, rate: float, seconds: float, under: Sequence[str] = ()) -
             if not (found := re.search(r"(?ms)^\{.*^\}", child.output())):
                 raise Incomplete(child.output())
             counts = json.loads(found[0])
-            done = f"{counts['completed']}/{counts['offered']} calls, {counts['repeats']} messages repeated"
+            done = f"{counts['completed']}/{counts['offered']} calls, {counts['repeats']} retransmissions"
             print(f"{site.name + ' groups':20} udp, {done}", *counts["failures"], sep="; ", flush=True)
             if counts["completed"] < LEAST_COMPLETED * counts["offered"]:
                 raise Incomplete(f"too many calls of {site.name} groups failed")

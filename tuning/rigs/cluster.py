@@ -17,7 +17,7 @@ from rigs import harness
 from rigs.harness import LOOPBACK
 from rigs.ims_core import DOMAIN
 
-PATIENCE = 60
+TIMEOUT = 60
 SLOTS = 4096
 TOKEN = "a-token-for-the-cluster-tests"
 # No proxy from the environment may come between us and our own servers.
@@ -26,9 +26,9 @@ T = TypeVar("T")
 
 
 def until(condition: Callable[[], T], what: str = "a condition") -> T:
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"waited in vain for {what}"
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
         time.sleep(0.02)
     return result
 
@@ -69,7 +69,7 @@ class Etcd:
         self.child.stop(signal.SIGKILL)
 
     def open(self, path: str, body: object) -> Any:
-        return self.opener.open(f"{self.url}/v3/{path}", json.dumps(body).encode(), PATIENCE)
+        return self.opener.open(f"{self.url}/v3/{path}", json.dumps(body).encode(), TIMEOUT)
 
     def call(self, path: str, body: object) -> Any:
         with self.open(path, body) as reply:
@@ -155,7 +155,7 @@ path = "state-{name}-{port}"
         headers = {"Authorization": f"Bearer {TOKEN}", "Content-Type": "application/xml"}
         request = urllib.request.Request(self.admin + path, body.encode() or None, headers, method=method)
         try:
-            with OPENER.open(request, timeout=PATIENCE) as reply:
+            with OPENER.open(request, timeout=TIMEOUT) as reply:
                 return reply.status, reply.read().decode(errors="surrogateescape")
         except urllib.error.HTTPError as refusal:
             return refusal.code, refusal.read().decode()

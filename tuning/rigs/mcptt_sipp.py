@@ -56,13 +56,13 @@ class Sipp(Child):
             ):
                 return
             time.sleep(0.01)
-        raise RuntimeError(f"SIPp is not listening: {self.complaints()}")
+        raise RuntimeError(f"SIPp is not listening: {self.error_report()}")
 
     def read(self, name: str) -> str:
         path = self.folder / name
         return path.read_text(errors="replace") if path.exists() else ""
 
-    def complaints(self) -> str:
+    def error_report(self) -> str:
         return f"{self.scenario}.xml: {(self.read('errors.log') or self.output())[:3000]}"
 
     def successes(self) -> int:

@@ -23,7 +23,7 @@ CALL_GROUPS = 1000
 
 def write_groups(folder: Path, count: int, size: int) -> None:
     for group in range(count):
-        members = (f"user-{group * size + seat}" for seat in range(size))
+        members = (f"user-{group * size + index}" for index in range(size))
         (folder / "groups" / f"{group}.xml").write_text(ims_core.group_document(f"group-{group}", members))
 
 

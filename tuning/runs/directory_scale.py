@@ -27,7 +27,7 @@ def measure(users: int, folder: Path) -> tuple[float, int, int]:
     for group in range(groups):
         document = folder / "groups" / str(group // 1000) / f"{group}.xml"
         document.parent.mkdir(parents=True, exist_ok=True)
-        members = (f"user-{group * GROUP_SIZE + seat}" for seat in range(GROUP_SIZE))
+        members = (f"user-{group * GROUP_SIZE + index}" for index in range(GROUP_SIZE))
         document.write_text(ims_core.group_document(f"group-{group}", members))
     config = (
         f'[sip]\nlisten = "udp:{harness.LOOPBACK}:{port}"\n[media]\nports = "any"\n'

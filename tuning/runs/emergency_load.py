@@ -80,7 +80,7 @@ def find_capacity(site: Site) -> float:
         print(f"{rate:>10} {goodput:>11.0f} {refused(caller) / STEP_SECONDS:>10.0f}", flush=True)
         capacity = max(capacity, goodput)
         if capacity == 0:
-            sys.exit(f"FAILED: no call was answered in {caller.complaints()}")
+            sys.exit(f"FAILED: no call was answered in {caller.error_report()}")
         if goodput < SATURATED * rate:
             return capacity
         rate = round(rate * STEP)
@@ -108,7 +108,7 @@ def overload(site: Site, rate: int, seconds: int) -> list[str]:
     print(f"Their invited legs: {members.successes()} of {calls * load.INVITED} completed at emergency priority")
 
     faults = [
-        f"{expected - sipp.successes()} failed in {sipp.complaints()}"
+        f"{expected - sipp.successes()} failed in {sipp.error_report()}"
         for sipp, expected in ((urgent, calls), (members, calls * load.INVITED))
         if sipp.successes() != expected
     ]

@@ -21,7 +21,7 @@ from rigs.mcptt_site import configuration
 
 NO_RECORDS, NO_CHECKPOINTS = "[records]\ncalls = false\n", '[store]\ncheckpoint = "off"\n'
 # A stall of the machine must not make one server shed calls.
-PATIENT = '[overload]\ntarget_delay = "1m"\nmax_delay = "1m"\n'
+NO_SHEDDING = '[overload]\ntarget_delay = "1m"\nmax_delay = "1m"\n'
 FEATURES = {
     "console": NO_CHECKPOINTS + '[admin]\nlisten = "127.0.0.1:{port}"\n',
     "records": NO_CHECKPOINTS,
@@ -42,7 +42,7 @@ class Side(contextlib.ExitStack):
         self.groups = load.write_groups(self.folder, "group", 4 * HOLD_SECONDS * self.rate)
         self.port, hop = harness.free_port(), harness.free_port()
         config = configuration(self.port, {"group": hop}, shards=2, mcptt=load.ENDS_WITH_CALLER)
-        self.server = self.enter_context(harness.muster(self.folder, config + PATIENT + self.more))
+        self.server = self.enter_context(harness.muster(self.folder, config + NO_SHEDDING + self.more))
         self.members = self.enter_context(
             load.answer("member-load", self.folder / "members", hop, self.calls, self.seconds)
         )
@@ -62,7 +62,7 @@ class Side(contextlib.ExitStack):
         load.finish(self.caller, self.seconds + 2 * load.GRACE)
         load.finish(self.members, load.GRACE)
         if self.caller.successes() != self.calls:
-            sys.exit(f"FAILED: {self.calls - self.caller.successes()} calls, in {self.caller.complaints()}")
+            sys.exit(f"FAILED: {self.calls - self.caller.successes()} calls, in {self.caller.error_report()}")
         after = self.server.thread_cpu()
         return {thread: (used - self.before.get(thread, 0)) / self.calls * 1e6 for thread, used in after.items()}
 

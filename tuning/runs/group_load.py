@@ -37,11 +37,11 @@ def run(folder: Path, rate: int, seconds: int, groups: int, shards: int) -> list
         cpu = {thread: used - before.get(thread, 0) for thread, used in server.thread_cpu().items()}
     counters = harness.shard_counters(server)
 
-    print(f"{'shard':>5} {'calls':>8} {'hand-overs':>11} {'repeats':>8} {'CPU s':>7}")
+    print(f"{'shard':>5} {'calls':>8} {'hand-overs':>11} {'retransmissions':>16} {'CPU s':>7}")
     for shard, count in enumerate(counters):
         print(
             f"{shard:>5} {count.get('calls_answered', 0):>8} {count.get('handovers', 0):>11}"
-            f" {count.get('retransmissions', 0):>8} {cpu[f'shard-{shard}']:>7.2f}"
+            f" {count.get('retransmissions', 0):>16} {cpu[f'shard-{shard}']:>7.2f}"
         )
     # The caller's scenario passes on a refusal too.
     completed = caller.successes() - caller.received("500")
@@ -51,7 +51,7 @@ def run(folder: Path, rate: int, seconds: int, groups: int, shards: int) -> list
         print(f"Server CPU time a leg: {sum(cpu.values()) / legs * 1e6:.1f} us (user and system, all threads)")
 
     faults = [
-        f"{expected - sipp.successes()} failed in {sipp.complaints()}"
+        f"{expected - sipp.successes()} failed in {sipp.error_report()}"
         for sipp, expected in ((caller, calls), (members, calls * load.INVITED))
         if sipp.successes() != expected
     ]

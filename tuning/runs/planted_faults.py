@@ -20,9 +20,9 @@ from rigs.harness import ROOT
 
 class Fault(NamedTuple):
     file: str
-    sound: str
+    original: str
     faulty: str
-    complaint: str
+    expected_failure: str
 
 
 FAULTS = {
@@ -32,7 +32,7 @@ FAULTS = {
         "Status::REQUEST_TIMEOUT if !context.closed =>",
         "an INVITE got no final response|nobody answered",
     ),
-    "a repeated 2xx is not acknowledged": Fault(
+    "a retransmitted 2xx is not acknowledged": Fault(
         "sip/agent/uac.rs", "return send_ack(cx, &dialog.peer, tag, response);", "return;", "a 2xx got no ACK"
     ),
     "a group forgets its session when the caller leaves": Fault(
@@ -73,7 +73,7 @@ FAULTS = {
 }
 
 
-def complaints(copy: Path, target: Path) -> list[str]:
+def failures(copy: Path, target: Path) -> list[str]:
     """One for each seed that fails."""
     command = ["cargo", "test", "--quiet", "--test", "simulation"]
     environment = {**os.environ, "CARGO_TARGET_DIR": str(target), "RUST_BACKTRACE": "0"}
@@ -88,16 +88,16 @@ def main() -> int:
     copy = target / "planted"
     shutil.rmtree(copy, ignore_errors=True)
     shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".git", "target"), copy_function=shutil.copy)
-    if unplanted := complaints(copy, target):
+    if unplanted := failures(copy, target):
         sys.exit(f"the simulation fails with no fault planted: {unplanted[0]}")
     missed = 0
     for name, fault in FAULTS.items():
         path = copy / "src" / fault.file
         source = path.read_text()
-        if source.count(fault.sound) != 1:
-            sys.exit(f"src/{fault.file} no longer has exactly one {fault.sound!r}; bring this script up to date")
-        path.write_text(source.replace(fault.sound, fault.faulty))
-        caught = [line for line in complaints(copy, target) if re.search(fault.complaint, line)]
+        if source.count(fault.original) != 1:
+            sys.exit(f"src/{fault.file} no longer has exactly one {fault.original!r}; bring this script up to date")
+        path.write_text(source.replace(fault.original, fault.faulty))
+        caught = [line for line in failures(copy, target) if re.search(fault.expected_failure, line)]
         path.write_text(source)
         missed += not caught
         print(f"{name}: {f'{len(caught)} seeds, first {caught[0]}' if caught else 'MISSED'}", flush=True)

@@ -109,14 +109,14 @@ def write_site(folder: Path) -> str:
 
 def start_load(stack: contextlib.ExitStack, folder: Path, rate: float, seconds: int) -> None:
     """Each kind of load has `rate` calls a second, and stops by itself."""
-    calls, patience = round(rate * seconds), ["-recv_timeout", "40s", "-default_behaviors", "all,-abortunexp"]
+    calls, loss_options = round(rate * seconds), ["-recv_timeout", "40s", "-default_behaviors", "all,-abortunexp"]
 
     def answer(scenario: str, port: int) -> None:
-        sipp = Sipp(scenario, folder / scenario, patience, calls=10 * calls, seconds=seconds + 60, port=port)
+        sipp = Sipp(scenario, folder / scenario, loss_options, calls=10 * calls, seconds=seconds + 60, port=port)
         stack.enter_context(sipp).wait_until_listening()
 
     def place(scenario: str, options: list[str], callers: load.Callers = ()) -> None:
-        pace = [f"{LOOPBACK}:{SIP}", "-r", str(calls), "-rp", f"{seconds}s", "-l", str(calls), *patience, *options]
+        pace = [f"{LOOPBACK}:{SIP}", "-r", str(calls), "-rp", f"{seconds}s", "-l", str(calls), *loss_options, *options]
         own = folder / "".join([scenario, *options[:2]])
         stack.enter_context(Sipp(scenario, own, pace, calls=calls, seconds=seconds + 60, callers=callers))
 
