@@ -1,4 +1,4 @@
-# promtool test rules monitoring/alerts-test.yml
+# Tests of alerts.yml. Run them with `promtool test rules monitoring/alerts-test.yml`.
 rule_files: [alerts.yml]
 tests:
   - name: a fifth of many calls failing is an alert, and the one call of a quiet node is not

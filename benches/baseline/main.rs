@@ -14,7 +14,7 @@ use self::script::{CALLEE, CALLER, Outbox, Script};
 
 const USAGE: &str = "usage: baseline udp|tcp PORT MICROSECONDS_BETWEEN_TURNS SCRIPT";
 
-/// Starts turns no closer than an interval, as `sip.gather` makes Muster do.
+/// Keeps turns of the loop at least `interval` apart, as `sip.gather` does in Muster.
 struct Pace {
     interval: Duration,
     turn_began: Instant,
@@ -31,7 +31,7 @@ impl Pace {
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     let [transport, port, interval, script] = &arguments[..] else {
-        // As under `cargo bench`, which runs every benchmark.
+        // `cargo bench` starts every benchmark without these arguments, so this is no error.
         println!("{USAGE}");
         return Ok(());
     };
@@ -98,7 +98,7 @@ fn streams(listener: &TcpListener, script: &Script, mut pace: Pace) -> io::Resul
     }
 }
 
-/// With what follows it, once it is whole. SIPp writes Content-Length last.
+/// Splits off the stream's first message, once it is complete. SIPp writes Content-Length last.
 fn first_message(stream: &[u8]) -> Option<(&[u8], &[u8])> {
     let rest = sys::after(stream, b"\nContent-Length:")?;
     let body = sys::after(rest, b"\r\n\r\n")?;

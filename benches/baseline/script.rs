@@ -26,7 +26,7 @@ pub struct Script {
     rules: Vec<(Key, Vec<Reply>)>,
 }
 
-/// One turn's messages for one peer, end to end.
+/// The messages to send to one peer in this turn, concatenated.
 pub struct Outbox {
     pub port: u16,
     pub bytes: Vec<u8>,

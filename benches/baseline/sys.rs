@@ -11,7 +11,7 @@ use crate::script::Outbox;
 
 const BATCH: usize = 64;
 const BUFFER: usize = 4096;
-/// Muster's own bounds on a packet that the kernel is to cut apart.
+/// The limits that Muster puts on a send with segmentation offload (`UDP_SEGMENT`).
 const MAX_SEGMENT: usize = 1232;
 const MAX_SEGMENTS: usize = 48;
 const SOCKET_BUFFER: c_int = 8 << 20;
@@ -70,7 +70,7 @@ pub fn after<'a>(haystack: &'a [u8], needle: &[u8]) -> Option<&'a [u8]> {
     (!found.is_null()).then(|| &haystack[found.addr() - haystack.as_ptr().addr() + needle.len()..])
 }
 
-/// Which of them can be read.
+/// Blocks until a stream is readable, and returns which are.
 pub fn await_input(streams: [&TcpStream; 2]) -> io::Result<[bool; 2]> {
     let mut watches = streams.map(|stream| Watch(stream.as_raw_fd(), POLLIN, 0));
     // SAFETY: the pointer and count describe `watches`.
@@ -78,7 +78,7 @@ pub fn await_input(streams: [&TcpStream; 2]) -> io::Result<[bool; 2]> {
     Ok(watches.map(|watch| watch.2 != 0))
 }
 
-/// All that a header points at.
+/// The address, buffer and control message that one `Header` points at.
 struct Parts(Name, Vector, Control);
 
 impl Parts {
@@ -125,12 +125,12 @@ impl Batch<'_> {
     /// Waits for at least one datagram. Returns whether the batch is full, so that more may be waiting.
     pub fn receive(&mut self) -> io::Result<bool> {
         let (socket, headers) = (self.socket.as_raw_fd(), self.incoming.1.as_mut_ptr());
-        // SAFETY: there are so many headers, and each points at buffers of the stated sizes that `self` owns.
+        // SAFETY: there are `BATCH` headers, and each points at buffers of the stated sizes that `self` owns.
         self.count = checked(unsafe { recvmmsg(socket, headers, BATCH as u32, MSG_WAITFORONE, null()) })?;
         Ok(self.count == BATCH)
     }
 
-    /// Each with its sender's port.
+    /// The datagrams of the last `receive`, each with its sender's port.
     pub fn received(&self) -> impl Iterator<Item = (&[u8], u16)> {
         let (parts, headers) = &self.incoming;
         let all = self.buffers.chunks(BUFFER).zip(headers).zip(parts).take(self.count);

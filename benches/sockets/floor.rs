@@ -44,7 +44,7 @@ pub fn run(scale: Scale) {
     });
 }
 
-/// Ends on an empty datagram.
+/// Echoes datagrams until an empty one comes.
 fn run_echo(socket: &UdpSocket) {
     sys::pin_as_server();
     let mut buffer = [0; 256];

@@ -36,7 +36,7 @@ def eventually(condition):
 
 
 def path(*parts):
-    """A route of the API, from its parts."""
+    """Joins percent-encoded parts into a path under /api/v1."""
     return "/api/v1/" + "/".join(quote(part, safe="") for part in parts)
 
 
@@ -64,7 +64,7 @@ def check_against_description(method, route, answer):
 
 
 class Api:
-    """It checks every answer against the OpenAPI document."""
+    """An HTTP client that checks every response against the OpenAPI document."""
 
     def __init__(self, port, token=TOKEN, tls=None):
         self.port, self.token, self.tls = port, token, tls
@@ -156,7 +156,7 @@ class Radios:
                     self._respond(self.ringing[call_id], 487)
 
     def dial(self, user, group, *, indication="", talks=False):
-        """Returns the Call-ID. `indication` is "emergency" or "imminentperil"."""
+        """Sends an INVITE and returns its Call-ID. `indication` is "emergency" or "imminentperil"."""
         call_id = f"call-{next(self.numbers)}"
         priority = {"": 0, "imminentperil": 14, "emergency": 15}[indication]
         raised = indication and f"<{indication}-ind><mcpttBoolean>true</mcpttBoolean></{indication}-ind>"
@@ -191,7 +191,7 @@ class Radios:
 
 
 class Site(contextlib.ExitStack):
-    """It has the group "fire", in which dispatch is required."""
+    """A server with its API client and its radios. It has the group "fire", in which dispatch is required."""
 
     def __init__(self, folder):
         super().__init__()
@@ -221,13 +221,13 @@ class Site(contextlib.ExitStack):
         (self.folder / "muster.toml").write_text(self.configuration(**keys))
 
     def send_sighup(self):
-        """Returns once the reload has succeeded or failed."""
+        """Asks for a reload, and returns once it has succeeded or failed."""
         before = self.server.output().count("audit: reload")
         self.server.process.send_signal(signal.SIGHUP)
         eventually(lambda: self.server.output().count("audit: reload") > before)
 
     def records(self, count):
-        """Newest first, once there are so many."""
+        """Waits for at least `count` call records, and returns them newest first."""
         return eventually(lambda: len(calls := self.api.all("calls")) >= count and calls)
 
 

@@ -40,7 +40,7 @@ class Authority:
         return context
 
     def server_context(self, identity):
-        """It asks the client for a certificate from this authority."""
+        """A TLS server context that requires a client certificate from this authority."""
         context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=self.certificate)
         context.load_cert_chain(identity.certificate, identity.key)
         context.verify_mode = ssl.CERT_REQUIRED

@@ -11,7 +11,7 @@ from rigs.harness import LOOPBACK, free_port
 
 
 def run(folder, *arguments, status=0, stdin=b"", **variables):
-    """With both outputs as text."""
+    """Runs `muster`, checks its exit status, and returns the result with stdout and stderr decoded."""
     environment = {name: value for name, value in os.environ.items() if name != "MUSTER_TOKEN"} | variables
     command = [harness.muster_binary(), *map(str, arguments)]
     done = subprocess.run(command, cwd=folder, input=stdin, env=environment, capture_output=True, timeout=120)
@@ -21,7 +21,7 @@ def run(folder, *arguments, status=0, stdin=b"", **variables):
 
 
 def eventually(look):
-    """Its first true result."""
+    """Calls `look` until it returns something true, and returns that."""
     deadline = time.monotonic() + 60
     while not (found := look()):
         assert time.monotonic() < deadline
@@ -30,7 +30,7 @@ def eventually(look):
 
 
 class Site:
-    """With `load_groups`, it has so many groups of three for `muster load`."""
+    """A folder made by `muster init`, with `load_groups` groups of three for `muster load`."""
 
     def __init__(self, folder, load_groups=0):
         self.folder, self.config = folder, folder / "muster.toml"

@@ -1,4 +1,4 @@
-"""Many radios behind one trusted core, on one thread. They repeat requests, follow re-INVITEs, speak and listen.
+"""Many radios behind one trusted core, on one thread. They retransmit, follow re-INVITEs, speak and listen.
 
 Crew `n` is the group `crew-n`, of the users `unit-n-0` and `unit-n-1`.
 """
@@ -30,7 +30,7 @@ def write_crews(folder, count):
 
 
 def contact_of(message):
-    """The URI, and its address."""
+    """The URI in a message's Contact, and its host and port."""
     found = re.search(r"<(sip:(?:[^@>]*@)?([\d.]+):(\d+)[^>]*)>", header(message, "Contact"))
     return found[1], (found[2], int(found[3]))
 
@@ -40,7 +40,7 @@ class Radio:
         self.fleet, self.crew, self.name = fleet, crew, f"unit-{crew.number}-{index}"
         self.speech, self.floor = fleet.bind(self.hear), fleet.bind(self.read_floor)
         self.call_id, self.reinvites, self.sequence = None, 0, itertools.count(1)
-        # Every floor control address that it has been given, the present one last.
+        # Every floor control address that the server's SDP has given, the current one last.
         self.floor_addresses = []
 
     def sdp(self):
@@ -84,7 +84,7 @@ class Radio:
         self.floor.sendto(request, address or self.floor_addresses[-1])
 
     def speak(self):
-        """The payload is the time."""
+        """Sends one RTP packet whose payload is the time, so that a listener can tell when it was sent."""
         number = next(self.sequence)
         packet = struct.pack("!BBHIId", 0x80, 97, number & 0xFFFF, 320 * number, self.speech.fileno(), time.monotonic())
         self.speech.sendto(packet + bytes(24), self.server_speech)
@@ -130,7 +130,7 @@ class Crew:
         return next((heard for spoken, heard in self.heard if spoken > moment), None)
 
     def hang_up(self):
-        """The server then releases the other, who is alone."""
+        """Hangs up the caller. The server then releases the callee, who is the only one left."""
         self.is_ending = True
         self.caller.hang_up()
 
@@ -157,7 +157,7 @@ class Fleet(contextlib.ExitStack, ims_core.Requests):
         return bound
 
     def ask(self, request, take_final, address=None):
-        """Repeats a request until it is answered. With no address, each try goes to the next node."""
+        """Retransmits a request until it is answered. With no address, each try goes to the next node."""
         self.pending[header(request, "Via")] = entry = [request, take_final, address, 0]
         self.transmit(entry)
 
@@ -206,7 +206,7 @@ class Fleet(contextlib.ExitStack, ims_core.Requests):
             self.socket.sendto(self.acceptance(request, sdp).encode(), source)
 
     def until(self, condition, what="a condition", every=0.02):
-        """Serves all sockets, and does the `periodic_tasks`, until the condition holds."""
+        """Serves all sockets, and runs the `periodic_tasks`, until the condition holds."""
         deadline = time.monotonic() + TIMEOUT
         while not (result := condition()):
             assert time.monotonic() < deadline, f"timed out waiting for {what}; faults: {self.faults[:5]}"

@@ -89,7 +89,7 @@ class GroupServer:
         self.lock, self.numbers = threading.RLock(), itertools.count(1)
         self.documents, self.subscriptions, self.answers = {}, {}, {}
         self.subscribes, self.fetches, self.servers, self.connections = [], [], [], []
-        # What a test may change.
+        # Tests change the settings below to vary the mock's behaviour.
         self.tls = self.http_status = None
         self.expires, self.min_expires, self.notifies = 600, 0, True
         self.answers_http = threading.Event()
@@ -111,7 +111,7 @@ class GroupServer:
             threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
 
     def stop(self):
-        """It forgets its subscriptions, as after a crash."""
+        """Stops the mock and drops its subscriptions, as a crash would."""
         self.answers_http.set()
         for server in self.servers:
             server.shutdown()
@@ -125,7 +125,7 @@ class GroupServer:
         return hashlib.sha256(self.documents.get(group, b"")).hexdigest()[:16]
 
     def put(self, group, content):
-        """`None` deletes."""
+        """Stores a group's document, or deletes it if `content` is None, and notifies its subscribers."""
         with self.lock:
             previous = f' previous-etag="{self.etag(group)}"' if group in self.documents else ""
             if content is None:
@@ -141,7 +141,7 @@ class GroupServer:
         return f'<document sel="{GROUPS}{quote(group, safe="")}"{previous}{new}/>'
 
     def notify(self, subscription, entries, state="active", root=None, edit=lambda message: message):
-        """Returns the branch, under which `answers` will hold the status."""
+        """Sends a NOTIFY and returns its branch, under which `answers` will hold the response's status."""
         with self.lock:
             subscription.cseq += 1
             request, branch = subscription.request, f"z9hG4bK-{next(self.numbers)}"

@@ -48,7 +48,7 @@ class Stage(contextlib.ExitStack):
 
     def serve(self, members, mcptt="", floor="", **group):
         mcptt_site.write_group(self.folder, GROUP, members, **group)
-        # Loopback loses nothing, and SIPp takes a repeat that a stall provokes for an unexpected message.
+        # T1 is long because SIPp fails on a retransmission, which a busy machine could otherwise cause.
         sip = f't1 = "10s"\n{self.sip}'
         network = {"shards": self.shards, "host": self.host, "transport": self.transport}
         config = mcptt_site.configuration(self.port, self.routes, sip=sip, mcptt=mcptt, floor=floor, **network)
@@ -81,7 +81,7 @@ class Stage(contextlib.ExitStack):
         return sipp_call
 
     def all_pass(self):
-        """Judges each sipp_call as it stops, since the first to fail leaves the others waiting."""
+        """Checks each SIPp as soon as it stops, since the first to fail leaves the others waiting."""
         deadline = time.monotonic() + TIMEOUT
         waiting = list(self.sipp_calls)
         while waiting:
@@ -92,7 +92,7 @@ class Stage(contextlib.ExitStack):
             time.sleep(0.01)
 
     def stop_server(self):
-        """The server releases the calls that are still up."""
+        """Stops the server, which releases the calls that are still up."""
         self.server.stop()
         assert self.server.process.returncode == 0, self.server.output()
 

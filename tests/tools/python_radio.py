@@ -48,7 +48,7 @@ class Radio(contextlib.ExitStack):
         self.floor_messages = []
 
     def expect(self, method):
-        """Repeats of earlier requests are passed over."""
+        """Waits for a request with this method, skipping retransmissions of earlier ones."""
         while True:
             datagram, self.server = self.sip.recvfrom(65535)
             if datagram.startswith(f"{method} ".encode()):
@@ -59,7 +59,7 @@ class Radio(contextlib.ExitStack):
         return self.invitation
 
     def promise_to_answer(self):
-        """RFC 4964."""
+        """Sends a 183 with P-Answer-State: Unconfirmed (RFC 4964)."""
         unconfirmed = response(self.invitation, "183 Session Progress", self.port, "P-Answer-State: Unconfirmed\r\n")
         self.sip.sendto(unconfirmed, self.server)
 
@@ -82,7 +82,7 @@ class Radio(contextlib.ExitStack):
         self.expect("ACK")
 
     def send(self, subtype, priority=None):
-        """An RTCP APP packet (TS 24.380 8.1.2)."""
+        """Sends a floor control message, as an RTCP APP packet (TS 24.380 8.1.2)."""
         fields = b"" if priority is None else bytes([0, 2, priority, 0])
         head = struct.pack("!BBHI4s", 0x80 | subtype, 204, 2 + len(fields) // 4, self.ssrc, b"MCPT")
         self.floor.sendto(head + fields, self.server_floor)

@@ -29,7 +29,7 @@ def _write_wav(path, frames):
 
 
 def seconds_of_tone(samples, hertz):
-    """For how long one tone holds most of the energy."""
+    """The seconds for which a tone of this frequency holds most of the samples' energy."""
     block, found = RATE // 50, 0
     for start in range(0, len(samples) - block + 1, block):
         part = samples[start : start + block]
@@ -96,7 +96,7 @@ class Softphone:
         self.child.stop()
 
     def _padded(self, source):
-        """baresip hangs up at the end of its file, so silence follows."""
+        """Copies a WAV file and appends silence, since baresip hangs up at the end of its file."""
         frames = b""
         if source:
             with wave.open(str(source)) as file:
@@ -118,7 +118,7 @@ class Softphone:
         return result
 
     def _read(self):
-        """The next netstring."""
+        """Reads the next message from the control socket, which is JSON in a netstring."""
         while True:
             length, colon, rest = self.unread.partition(b":")
             if colon and len(rest) > int(length):
@@ -167,7 +167,7 @@ class Softphone:
         self.command("ausrc", f"aufile,{self._padded(source)}")
 
     def send_dtmf(self, digits):
-        """As RFC 4733 events. The other side sees CALL_DTMF_START for each."""
+        """Sends digits as RFC 4733 events. The other side sees CALL_DTMF_START for each."""
         self.command("sndcode", digits)
 
     def recording(self):

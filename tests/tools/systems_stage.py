@@ -25,7 +25,7 @@ class System(NamedTuple):
         return f"sip:{name}@{self.domain}"
 
     def route(self, trust="partner", shared=()):
-        """How a partner's configuration names it."""
+        """The [[route]] by which a partner's server reaches this system."""
         return (
             f'[[route]]\ndomain = "{self.domain}"\nnext_hop = "udp:{self.host}:{self.port}"\ntrust = "{trust}"\n'
             f'controlling_psi = "{self.uri("controlling")}"\npsi = "{self.uri("participating")}"\n'
@@ -141,7 +141,7 @@ class Client(Radio):
 
 
 class Gateway(Client):
-    """It has no floor control, and keys by RFC 4733 events."""
+    """A radio gateway. It has no floor control, and signals push-to-talk by RFC 4733 events."""
 
     def __init__(self, own, system):
         super().__init__(system, "tg-1")
@@ -173,7 +173,7 @@ class Incident(contextlib.ExitStack):
         return self.enter_context(Client(system, name))
 
     def serve(self, system, groups, clients, routes):
-        """No timer is meant to fire, however busy the machine."""
+        """Starts a system's server, with timers so long that none fires even on a busy machine."""
         folder = self.folder / system.domain
         (folder / "groups").mkdir(parents=True)
         for index, document in enumerate(groups):
@@ -189,7 +189,7 @@ class Incident(contextlib.ExitStack):
         return self.enter_context(harness.muster(folder, config + "".join(routes)))
 
     def sipp(self, scenario, system, *options, calls=1):
-        """Plays a system. With no options that name a server, it waits to be called."""
+        """Starts SIPp in the role of a system. With no options that name a server, it waits to be called."""
         options = [*options, "-nr", "-trace_msg", "-trace_logs", "-log_file", "notes.log"]
         folder = self.folder / scenario
         return self.enter_context(SippCall(scenario, folder, options, calls=calls, host=system.host, port=system.port))

@@ -1,4 +1,4 @@
-"""One node's API stands for the whole cluster."""
+"""Any node's API shows and controls the calls of the whole cluster."""
 
 import signal
 

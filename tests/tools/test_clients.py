@@ -36,7 +36,7 @@ class Service(contextlib.ExitStack):
             listen = ["udp:{LOOPBACK}:{self.port}"]
             shards = {shards}
             trusted = {[f"{LOOPBACK}/32"] if has_core else []}
-            # Loopback loses nothing, and SIPp takes a repeat that a stall provokes for an unexpected message.
+            # T1 is long because SIPp fails on a retransmission, which a busy machine could otherwise cause.
             t1 = "10s"
             [dns]
             servers = ["{LOOPBACK}:{free_port()}"]

@@ -25,7 +25,7 @@ def cluster(tool, tmp_path):
 
 
 class Checkpoints:
-    """Watches etcd, for when a checkpoint that names each crew or its radios was last stored."""
+    """Watches etcd, and notes when each checkpoint of a crew's call is first stored."""
 
     def __init__(self, etcd):
         self.stream = etcd.open("watch", {"create_request": below("muster/calls/")})
@@ -39,7 +39,7 @@ class Checkpoints:
                 self.lines.append((time.monotonic(), line))
 
     def cover(self, crews):
-        """Whether each has a record for its session, and one for each radio's call."""
+        """Whether each crew has a checkpoint of its session, and one of each radio's call."""
         while self.lines:
             at, line = self.lines.pop(0)
             for event in json.loads(line)["result"].get("events", []):
@@ -82,7 +82,7 @@ def test_a_killed_nodes_calls_carry_voice_again_and_no_affiliation_is_lost(clust
         fleet.until(lambda: not fleet.pending and is_balanced(survivors))
         everybody = radios_of(fleet.crews)
         assert fleet.affiliations(everybody) == {radio.name: {radio.crew.name} for radio in everybody}
-        # A call needs the affiliations in the group's slot as well.
+        # These calls succeed only if the copies of the affiliations in each group's slot survived too.
         fleet.establish(latecomers)
         fleet.end(fleet.crews)
         assert fleet.faults == []
@@ -131,9 +131,7 @@ def test_a_rolling_restart_under_load_fails_no_call(cluster):
         load.are_wanted = False
         fleet.until(lambda: all(crew.outcome and crew.is_over() for crew in load.crews), "the short calls to end")
         reinvites = sum(radio.reinvites for radio in radios_of(lasting))
-        print(
-            f"rolling restart: {reinvites} moves of {2 * len(lasting)} legs; {load.completed} short calls beside them"
-        )
+        print(f"rolling restart: {reinvites} re-INVITEs on {2 * len(lasting)} legs; {load.completed} short calls")
         assert all(crew.caller.reinvites and crew.is_up() for crew in lasting)
         fleet.end(lasting)
         assert (fleet.faults, load.refused) == ([], [])
@@ -151,7 +149,7 @@ def test_with_etcd_down_calls_go_on_and_changes_are_refused(cluster):
         fleet.establish(early)
         cluster.etcd.stop()
         fleet.until(lambda: not any(node.status()["cluster"]["etcd_reachable"] for node in nodes))
-        # By now a lease alone would have run out.
+        # After this wait the nodes' etcd leases would have expired, and the nodes must still serve.
         fleet.run_for(1)
         fleet.establish(late)
         fleet.talk(fleet.crews)
@@ -159,7 +157,7 @@ def test_with_etcd_down_calls_go_on_and_changes_are_refused(cluster):
         assert fleet.outcome_of(fleet.publish("unit-0-0", [])) == 500
         assert nodes[0].http("/api/v1/groups/sip:crew-0@mcptt.example.org/affiliations")[0] == 200
 
-        # What the nodes owe is written once etcd is back, so the calls made meanwhile survive a crash.
+        # Pending checkpoints are written once etcd is back, so the calls made meanwhile survive a crash.
         cluster.etcd.start()
         fleet.until(cluster.etcd.is_ready)
         fleet.until(lambda: cluster.etcd.count("muster/calls/") == 3 * len(late), "the checkpoints to catch up")
@@ -192,14 +190,14 @@ def test_emergency_calls_outlive_a_machine_that_had_a_node_and_etcds_leader(tool
             before = survivors[0].get("emergencies")["items"]
             assert len([state for state in before if state["tng2"] and state["session"]]) == 20
 
-            # A machine that loses power closes no connection.
+            # SIGSTOP imitates a loss of power: unlike a kill, it closes no connection.
             for child in (leader.child, victim.child):
                 child.process.send_signal(signal.SIGSTOP)
             lost, fleet.nodes = time.monotonic(), survivors
             silence = max(fleet.talk(fleet.crews)) - lost
             print(f"a node and etcd's leader: all calls carried voice after {silence:.2f} s")
             fleet.until(lambda: is_balanced(survivors))
-            # Each has its session identity, and the deadline of TNG2.
+            # Each emergency has kept its session identity and its TNG2 deadline.
             assert survivors[0].get("emergencies")["items"] == before
             fleet.end(fleet.crews)
             assert fleet.faults == []

@@ -48,7 +48,7 @@ def lay_out(hosts):
 
 
 def cut_off(node):
-    """From etcd and the other nodes. The radios still reach it, which is what makes it dangerous."""
+    """Cuts a node off from etcd and the other nodes. Radios still reach it, so it could still grant the floor."""
     chains = (
         f"chain {hook} {{ type filter hook {hook} priority 0; ip protocol tcp drop; }}" for hook in ("input", "output")
     )
@@ -56,7 +56,7 @@ def cut_off(node):
 
 
 def owners(crew):
-    """Each host that granted the floor in turn."""
+    """The hosts that granted this crew the floor, in order, with consecutive grants by one host merged."""
     return [host for host, _ in itertools.groupby(host for _, host in crew.grants)]
 
 
@@ -68,7 +68,7 @@ def lose_and_regain(fleet, nodes, node, lose, regain, what):
     for crew in crews:
         crew.grants.clear()
     fleet.talk(crews)
-    # A grant that is already on its way out when its node is paused is only a late packet.
+    # Let grants in flight arrive, or one sent before the pause would look like a grant after it.
     fleet.run_for(0.2)
     lose()
     lost = time.monotonic()

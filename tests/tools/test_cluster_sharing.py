@@ -24,7 +24,7 @@ CREWS = 12
 
 
 class Relay:
-    """A way to etcd that can be closed."""
+    """A TCP relay in front of etcd, which a test can close to cut a node off."""
 
     def __init__(self, port):
         self.port, self.listener, self.is_open = port, socket.create_server((LOOPBACK, 0)), True

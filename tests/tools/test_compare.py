@@ -1,4 +1,4 @@
-"""That tuning/compare and its baseline work. Their figures mean nothing here."""
+"""Checks that tuning/compare and its baseline run. The figures mean nothing at this size."""
 
 import json
 import os

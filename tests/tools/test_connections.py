@@ -46,7 +46,7 @@ def test_a_double_line_end_is_answered_by_one(rig):
     for _ in range(2):
         client.send(b"\r\n\r\n")
         assert client.read(2) == b"\r\n"
-    # A single one is skipped in silence.
+    # A single CRLF is ignored, and gets no answer.
     assert client.ask(b"\r\n" + rig.options()) == 200
 
 
@@ -89,7 +89,7 @@ def test_a_message_past_a_limit_gets_513(rig, excess):
     client, datagrams = rig.connect(rig.port), rig.udp()
     assert client.ask(rig.options(body="x" * 3000, headers="X: y\r\n" * 100)) == 200
     assert client.ask(message := rig.options(**excess)) == 513
-    # Too many headers leave the framing whole, so only size ends the connection.
+    # A message with too many headers can still be framed, so only an oversized one closes the connection.
     assert client.read_until_closed() == b"" if len(message) > 4096 else client.ask(rig.options()) == 200
     datagrams.send(rig.options(transport="UDP", **excess), rig.port)
     assert status(datagrams.receive()) == 513

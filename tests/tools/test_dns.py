@@ -67,7 +67,7 @@ def test_a_transport_that_srv_denies_gives_way_to_the_next(rig, dns):
 
 
 def test_without_srv_the_transport_from_naptr_holds(rig, dns):
-    # The port is the default one, so the address is what keeps this test to itself.
+    # The test must use the default port, so an address of its own keeps it from clashing with others.
     address = f"127.77.{rig.port >> 8}.{rig.port & 255}"
     hop = rig.listen(5060, address)
     dns.records["hop.example", "NAPTR"] = [naptr(10, "SIP+D2T", "_sip._tcp.hop.example")]

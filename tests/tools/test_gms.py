@@ -89,7 +89,7 @@ class Site:
 
     @contextlib.contextmanager
     def serving_bob(self, **keys):
-        """From when Muster is subscribed, and has a group of Ann and Bob."""
+        """Starts Muster, and yields once it has subscribed and fetched a group of Ann and Bob."""
         self.gms.put(FIRE, self.document("ann", "bob"))
         self.gms.start()
         with self.serving(**keys) as server:
@@ -98,7 +98,7 @@ class Site:
             yield server
 
     def call(self, group=FIRE):
-        """Ann calls. Returns the number of the warning that refuses her, or else who was invited. All are busy."""
+        """Ann calls, and every member answers busy. Returns the warning code if she is refused, or who was invited."""
         content = CALL_BODY.format(group=group, port=self.media.port)
         invite = request(uri("controlling"), "INVITE", "UDP", CALL_HEADERS, content)
         self.phones.send(invite, self.port)

@@ -13,7 +13,7 @@ CAP = 128 << 20
 
 @pytest.fixture(autouse=True)
 def capped(tmp_path, monkeypatch, tool):
-    """The limit counts address space, so the allocator must not reserve any ahead."""
+    """Caps the server's address space. The allocator must then not reserve any in advance."""
     wrapper = tmp_path / "capped"
     wrapper.write_text(
         f'#!/bin/sh\nMIMALLOC_ARENA_RESERVE=0 exec {tool("prlimit")} --data={CAP} {muster_binary()} "$@"\n'
@@ -48,7 +48,7 @@ def test_more_bytes_than_the_cap_in_messages_that_never_end(rig):
 def test_a_peer_that_asks_and_never_reads(rig):
     rig.start(more='[connections]\nstall_timeout = "10m"')
     client = rig.connect(rig.port, receive_buffer=4096)
-    # Each response repeats the Via.
+    # Each response copies the Via, so a long one makes the responses large.
     request = rig.options(headers=f"Via: SIP/2.0/TCP {'x' * 60_000}\r\n")
     with pytest.raises(ConnectionError):
         for _ in range(2 * CAP // len(request)):

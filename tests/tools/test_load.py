@@ -58,7 +58,7 @@ def test_calls_are_placed_whether_or_not_earlier_ones_are_answered(tmp_path):
 def test_failures_are_counted_by_cause_and_fail_the_run(tmp_path):
     site = Site(tmp_path, load_groups=2)
     with site.serving():
-        # The radios read this, and the server has not.
+        # `muster load` reads the edited document, while the server still has the old one.
         group = tmp_path / "groups" / "load" / "group-2.xml"
         group.write_text(group.read_text().replace("group-2", "unknown"))
         done = site.run("load", "--config", site.config, "--rate", 8, "--duration", "250ms", "--spurts", 0, status=1)

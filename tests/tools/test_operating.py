@@ -181,7 +181,7 @@ def test_promtool_accepts_the_metrics_and_the_rules(site, tool):
         result = subprocess.run([tool("promtool"), *arguments], input=text, capture_output=True, text=True)
         assert result.returncode == 0, result.stdout + result.stderr
 
-    # Only a node of a cluster has the rest.
+    # Only a cluster node exports the cluster_* metrics, so their names are read from the source.
     source = (harness.ROOT / "src/admin/metrics.rs").read_text()
     known = {name.partition("{")[0] for name in figures} | {
         f"muster_{n}" for n in re.findall(r'"(cluster_\w+)', source)

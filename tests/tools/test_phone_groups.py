@@ -91,7 +91,7 @@ def test_the_phone_with_the_floor_is_recorded_by_the_others(tool, tmp_path, phon
     engine.send_dtmf("*")
     for listener in (dispatch, ladder):
         listener.wait_until_heard(HUM["engine"])
-    # The floor is taken, so this gets the ladder nothing.
+    # The floor is taken, so the ladder's request is denied.
     ladder.send_dtmf("*")
     engine.play(report.path)
     for listener in (dispatch, ladder):

@@ -14,7 +14,7 @@ LISTENERS = ["dispatch", "ladder", "medic"]
 
 
 def wait_until_stored(stage, call_ids):
-    """The file shows when the write has begun, and the 200 to a later change that it has ended."""
+    """Waits for the Call-IDs to appear in the store's file, then for a later write's 200 to prove the commit."""
     deadline = time.monotonic() + TIMEOUT
     while not all(call_id.encode() in (stage.folder / "state" / "facts.redb").read_bytes() for call_id in call_ids):
         assert time.monotonic() < deadline, "the call was never checkpointed"

@@ -25,7 +25,7 @@ class Traced(contextlib.ExitStack):
         self.log = folder / f"trace.{self.shard.name}"
 
     def at_rest(self):
-        """Its calls so far, once it waits for events."""
+        """Waits until the shard blocks in epoll, and returns the names of its system calls so far."""
         pattern = r"(?m)^epoll_\w+\([^)]*\Z"
         return re.findall(r"(?m)^(\w+)\(", eventually(lambda: re.search(pattern, self.log.read_text())).string)
 
@@ -38,7 +38,7 @@ class Traced(contextlib.ExitStack):
 
 @pytest.fixture
 def proxy(tool, tmp_path):
-    """With a way to have it relay so many messages that come at once."""
+    """A traced proxy. `send()` gives it an ACK to forward, and `receive()` reads the forwarded one."""
     port = free_port()
     with Traced(tool("strace"), tmp_path, proxy_config(port, free_port(), "0s")) as traced, udp_socket() as peer:
         own = f"{LOOPBACK}:{peer.getsockname()[1]}"

@@ -9,7 +9,7 @@ LOOPBACK = bytes([127, 0, 0, 1])
 
 
 def write_capture(path, datagrams):
-    """Each becomes a UDP packet to RTCP_PORT, with no checksums."""
+    """Writes a pcap file in which each datagram is a UDP packet to RTCP_PORT, with no checksums."""
     with path.open("wb") as capture:
         capture.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, RAW_IP))
         for second, payload in enumerate(datagrams):
@@ -19,7 +19,7 @@ def write_capture(path, datagrams):
 
 
 def decode(path, fields, *options):
-    """For each packet, those of `fields` that it has, by the names that `fields` gives them."""
+    """Returns a dictionary of each packet's non-empty fields. `fields` maps its keys to tshark's field names."""
     command = ["tshark", "-n", "-r", path, *options, "-T", "fields"]
     command += [word for field in fields.values() for word in ("-e", field)]
     lines = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout.splitlines()

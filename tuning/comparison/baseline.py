@@ -14,7 +14,8 @@ from rigs.harness import ROOT, TARGET, Child
 from rigs.proxy_load import wait_until_bound
 
 CALLER, CALLEE = 0, 1
-# How SIPp's own Call-IDs go on after the "@", as in 127.0.0.1. Those of invited legs get letters.
+# The baseline tells legs apart by the first character after the Call-ID's "@". On the caller's leg that is the "1" of
+# 127.0.0.1. Invited legs get letters.
 OWN_LEG = "1"
 
 
@@ -50,7 +51,7 @@ class Message:
 
 
 def received(log: Path) -> list[Message]:
-    """Without repeats."""
+    """The messages that a SIPp log shows as received, without retransmissions."""
     data, messages = log.read_bytes(), {}
     for found in re.finditer(rb"message received \[(\d+)\] bytes :\n\n", data):
         text = data[found.end() : found.end() + int(found[1])]
@@ -61,7 +62,7 @@ def received(log: Path) -> list[Message]:
 
 
 class Script:
-    """Sends each of the recorded messages exactly once a call."""
+    """Builds the text that benches/baseline/script.rs reads. Each recorded message must be sent exactly once a call."""
 
     def __init__(self, ports: Sequence[int], recorded: Sequence[Sequence[Message]]) -> None:
         self.lines = [f"peer {port}" for port in [0, *ports]]
@@ -78,7 +79,7 @@ class Script:
         start, _, rest = message.text.partition(b"\nCall-ID: " + message.call_id)
         host = message.call_id.partition(b"@")[2]
         if leg != OWN_LEG:
-            # SIPp's part of the ID has about ten characters.
+            # Pad the Call-ID to the length of Muster's. SIPp's part, before the "@", has about ten characters.
             host = leg.encode() * max(1, len(message.call_id) - 10)
         start += b"\nCall-ID: "
         self.lines.append(f"send {peer} {start.hex()} {(host + rest).hex()}")

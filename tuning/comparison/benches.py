@@ -14,9 +14,9 @@ PEERS = ROOT / "tuning" / "peers"
 
 
 def samples(plan: Plan, bench: str, name: str) -> dict[str, dict[str, Series]]:
-    """By measure and contender."""
+    """Runs one benchmark, and returns its samples by measure and then by contender."""
     if bench == "peers":
-        # Muster is built there with the versions that it ships with.
+        # The lock file makes the peers' package build Muster with the dependency versions that it ships with.
         shutil.copyfile(ROOT / "Cargo.lock", PEERS / "Cargo.lock")
     command = ["cargo", "bench", "--quiet", "--profile", plan.profile, "--target-dir", str(TARGET), "--bench", bench]
     command += ["--", name, f"--rounds={plan.rounds}", *(["--small"] if plan.is_small else [])]
@@ -57,7 +57,7 @@ def parsers(plan: Plan) -> list[Row]:
 
 
 def timers(plan: Plan) -> list[Row]:
-    """The goal is held against the three steps together."""
+    """Only the sum of the three steps has a goal."""
     return [
         Row(f"Timers, {step}", "ns", times[peer], times["Muster"], at_least=2 if step == "all three" else None)
         for step, times in samples(plan, "peers", "timers").items()

@@ -23,7 +23,7 @@ from rigs.proxy_load import cpu_seconds
 RATE_SHARE = 0.25
 GROUPS = 250
 LEAST_COMPLETED = 0.99
-# Nothing of a group call grows with time but its finished transactions, which the proxy's run covers.
+# A longer run would only add finished transactions, whose cost the run of proxied calls already measures.
 MOST_SECONDS = 10
 
 
@@ -101,7 +101,7 @@ def legs(plan: Plan) -> list[Row]:
 
 @contextlib.contextmanager
 def radios(site: Path, rate: float, seconds: float, under: Sequence[str] = ()) -> Iterator[Callable[[], Any]]:
-    """`muster load` with no speech, on one site's groups. It yields a way to wait for the figures."""
+    """Starts `muster load` without speech on one site's groups. Yields a function that waits for its figures."""
     command: list[str | Path] = [*under, muster_binary(), "load", "--config", site / "muster.toml", "--json"]
     with Child([*command, "--spurts=0", f"--rate={rate}", f"--duration={seconds}"], site / "load.log") as child:
 
@@ -144,7 +144,7 @@ def large_groups(plan: Plan) -> list[Row]:
                     series.append((cpu_seconds(server) - before) / members_called * 1e6)
                 with radios(folder / "small", rates["small"], seconds) as figures:
                     alone.append(figures()["milliseconds"]["set_up"]["p99"])
-                # The two sets of radios share a core, on which the small groups' must not wait.
+                # Both load generators share a core. The large groups' has idle priority, so as not to delay the other.
                 with (
                     radios(folder / "large", rates["large"], seconds, ["chrt", "--idle", "0"]) as others,
                     radios(folder / "small", rates["small"], seconds) as figures,
@@ -159,7 +159,7 @@ def large_groups(plan: Plan) -> list[Row]:
 
 
 def idle(plan: Plan) -> list[Row]:
-    """With groups, the console and call records. A busy loop would take a whole core."""
+    """Measures a server with groups, the console and call records but no traffic, to catch busy loops."""
     seconds, used = 1 if plan.is_small else 3, []
     with plan.workspace() as folder:
         load.write_groups(folder, "group", 10)

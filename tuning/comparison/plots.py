@@ -10,7 +10,7 @@ from comparison.table import Row, figure
 
 WIDTH, LEFT, RIGHT = 980, 470, 900
 BLUE, GREY, GREEN, RED = "#2b83d6", "#8a94a0", "#009e73", "#d53e2a"
-# The plot of goals reaches this many doublings to each side.
+# The axis of the goals plot spans this many powers of two on each side of the goal.
 OCTAVES = 4
 
 

@@ -26,10 +26,10 @@ WARM_UP = 6
 # The baseline has no state that a longer run would show.
 BASELINE_SECONDS = 10
 LEAST_COMPLETED = 0.99
-# Muster gathers from 500 requests a second, and a call has three.
+# Muster starts to batch its input (`sip.gather`) at 500 requests a second, and a call has three requests.
 GATHERING_RATE = 500 / 3
 
-# The eager baseline lets no message wait, whatever Muster does.
+# The baseline batches its input whenever Muster does. The eager baseline answers every message at once.
 Contender = Literal["Muster", "baseline", "eager baseline"] | kamailio.Tuning
 
 
@@ -49,7 +49,7 @@ class Figures:
 
 
 def gather_microseconds(plan: Plan) -> int:
-    """How long Muster lets messages wait in this run. The baseline may do the same, or Muster could go below it."""
+    """Muster's `sip.gather` interval in this run. The baseline waits as long, so that both save as many wake-ups."""
     [default] = re.findall(r'`gather` †? ?\| `"(\w+)"`', (ROOT / "docs" / "configuration.md").read_text())
     [(number, unit)] = re.findall(r"(\d+)([um]?s)", plan.gather or default)
     return int(number) * {"us": 1, "ms": 1000, "s": 10**6}[unit] if plan.rate >= GATHERING_RATE else 0
@@ -137,7 +137,7 @@ class Bench:
         return caller, peak
 
     def in_rounds(self, *contenders: Contender) -> list[list[Figures]]:
-        """They take turns, each from a fresh start, so that a slow minute of the machine's falls on all."""
+        """Runs the contenders in turn, each from a fresh start, so that noise on the machine affects all alike."""
         rounds = [[self.run(contender) for contender in contenders] for _ in range(self.plan.rounds)]
         return [list(figures) for figures in zip(*rounds, strict=True)]
 
@@ -174,7 +174,7 @@ def costs(plan: Plan, tuning: kamailio.Tuning, transport: str) -> list[Row]:
 
 
 def latency(plan: Plan, tuning: kamailio.Tuning) -> list[Row]:
-    """At half the rate of the other runs. Muster is also tried with no gathering, which trades CPU time for it."""
+    """Measures set-up delay at half the usual rate. Muster also runs with `sip.gather` off: less delay, more CPU."""
     half = replace(plan, rate=max(1, plan.rate // 2), seconds=min(plan.seconds, 10), rounds=1)
     entries: dict[str, tuple[Plan, Contender]] = {
         "Muster": (half, "Muster"),

@@ -41,7 +41,7 @@ class Plan:
 @dataclass(frozen=True)
 class Series:
     name: str
-    # One for each round.
+    # One value for each round.
     values: Sequence[float]
 
     @property
@@ -90,7 +90,7 @@ class Row:
 
 
 def figure(value: float) -> str:
-    """To three significant digits, or whole."""
+    """Formats a value with three significant digits, or as a whole number from 100 up."""
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 

@@ -38,6 +38,7 @@ def encode(text: str) -> str:
 
 
 def below(prefix: str) -> dict[str, str]:
+    """The etcd range of all keys that start with `prefix`."""
     return {"key": encode(prefix), "range_end": encode(prefix[:-1] + chr(ord(prefix[-1]) + 1))}
 
 
@@ -79,7 +80,7 @@ class Etcd:
         return int(self.call("kv/range", {**below(prefix), "count_only": True}).get("count", 0))
 
     def records(self) -> dict[str, Any]:
-        """By node."""
+        """Each node's membership record in etcd, by node name."""
         entries = self.call("kv/range", below("muster/live/nodes/")).get("kvs", [])
         decoded = ((base64.b64decode(entry["key"]).decode(), base64.b64decode(entry["value"])) for entry in entries)
         return {key.rpartition("/")[2]: json.loads(value) for key, value in decoded}
@@ -97,13 +98,13 @@ class Node:
         mcptt: str = "",
         more: str = "",
     ) -> None:
-        """`wrapper` comes before the command, and `more` goes under `[cluster]`. With no URL it is a single node."""
+        """`wrapper` is a command prefix, and `more` is TOML to append. Without `etcd_urls` it runs as a single node."""
         self.folder, self.name, self.wrapper, self.runs = folder, name, wrapper, 0
         port = harness.free_port(2)
         self.sip, self.admin = (host, port), f"http://{host}:{port + 1}"
         self.config = folder / f"{name}-{port}.toml"
         cluster = f'[cluster]\netcd = {etcd_urls}\nnode = "{name}"' if etcd_urls else ""
-        # A test's own stalls are no overload.
+        # The long overload delays keep a stall on a busy test machine from making the node refuse calls.
         self.config.write_text(f"""\
 [sip]
 listen = ["udp:{host}:{port}", "tcp:{host}:{port}"]
@@ -151,7 +152,7 @@ path = "state-{name}-{port}"
         return "ready:" in self.child.output()
 
     def http(self, path: str, method: str = "GET", body: str = "") -> tuple[int, str]:
-        """The status and the body."""
+        """Sends a request to the node's admin listener, and returns the status and the body."""
         headers = {"Authorization": f"Bearer {TOKEN}", "Content-Type": "application/xml"}
         request = urllib.request.Request(self.admin + path, body.encode() or None, headers, method=method)
         try:
@@ -200,7 +201,7 @@ class Cluster(contextlib.ExitStack):
 
 
 def is_balanced(nodes: Sequence[Node]) -> bool:
-    """Whether these alone have slots, about evenly, and each can reach the others."""
+    """Whether these nodes own all the slots in about equal shares, and each has a link to the others."""
     for node in nodes:
         shares = [member["slots"] for member in node.members().values() if member["state"] == "up" and member["linked"]]
         if len(shares) != len(nodes) or sum(shares) != SLOTS or max(shares) - min(shares) > SLOTS // 20:

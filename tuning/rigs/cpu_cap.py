@@ -18,7 +18,7 @@ LEAST_PERIOD_US = 4000
 
 @contextlib.contextmanager
 def cpu_cap(pid: int, share: float, *, use_cgroup: bool = True) -> Iterator[str]:
-    """Holds a child of ours to `share` of one core, and yields the method used, in words.
+    """Limits a child process to `share` of one core, and yields a description of the method used.
 
     A cgroup counts CPU time, but stops a busy process only at a scheduler tick: at 250 Hz and a share of 5%, the
     process runs for 4 ms and then waits for 76. Signals count wall time and make shorter pauses. They are used
@@ -51,7 +51,7 @@ def _cpu_cgroup_of(pid: int) -> Path:
 def _cgroup(pid: int, share: float) -> Iterator[str]:
     period = max(LEAST_PERIOD_US, round(LEAST_QUOTA_US / share))
     quota = max(LEAST_QUOTA_US, round(period * share))
-    # It is made inside the process's own cgroup, whose limits therefore still hold.
+    # The new cgroup is nested in the process's current one, so the existing limits still apply.
     home = _cpu_cgroup_of(pid)
     group = home / f"muster-cap-{pid}"
     group.mkdir()
@@ -73,7 +73,7 @@ def _cgroup(pid: int, share: float) -> Iterator[str]:
 @contextlib.contextmanager
 def _duty_cycle(pid: int, share: float) -> Iterator[str]:
     period = max(0.005, 0.0005 / share)
-    # A descriptor cannot come to mean another process, as an id can.
+    # A pidfd keeps the signals from reaching another process if the pid is reused.
     process = os.pidfd_open(pid)
     done = threading.Event()
 
@@ -83,7 +83,7 @@ def _duty_cycle(pid: int, share: float) -> Iterator[str]:
                 began = time.monotonic()
                 time.sleep(period * share)
                 signal.pidfd_send_signal(process, signal.SIGSTOP)
-                # A turn that ran over is paid for by a longer pause.
+                # If the process ran longer than planned, the pause grows to keep its share.
                 done.wait(min(10 * period, (time.monotonic() - began) / share) * (1 - share))
                 signal.pidfd_send_signal(process, signal.SIGCONT)
 

@@ -31,7 +31,7 @@ _given_ports: set[int] = set()
 
 
 def free_port(span: int = 1) -> int:
-    """The first, and even, of `span` ports that are free for UDP and TCP and lie below the ephemeral range."""
+    """Returns an even port that starts `span` ports, all free for UDP and TCP and below the ephemeral range."""
     for _ in range(1000):
         first = 22_000 + 2 * (int.from_bytes(os.urandom(2), "big") % 5000)
         ports = set(range(first, first + span))
@@ -48,7 +48,7 @@ def free_port(span: int = 1) -> int:
 
 
 class Child:
-    """A process of ours, with its output in a file."""
+    """A child process whose output goes to `log`, pinned to `core` if one is given."""
 
     def __init__(self, command: Sequence[str | Path], log: Path, core: int | None = None) -> None:
         self.log = log
@@ -80,7 +80,7 @@ class Child:
                 self.process.wait()
 
     def thread_cpu(self) -> dict[str, float]:
-        """Seconds on a CPU so far, by thread name."""
+        """The CPU seconds used so far, by thread name."""
         seconds: dict[str, float] = {}
         for task in Path(f"/proc/{self.process.pid}/task").iterdir():
             with contextlib.suppress(FileNotFoundError, ProcessLookupError):  # The thread has just ended.
@@ -91,7 +91,7 @@ class Child:
 
 @contextlib.contextmanager
 def muster(folder: Path, config: str, core: int | None = None, under: Sequence[str | Path] = ()) -> Iterator[Child]:
-    """Runs `muster serve` on a configuration, from when it is ready. `under` is a command that becomes the server."""
+    """Starts `muster serve` and yields once it is ready. `under` is a command prefix that execs it, such as strace."""
     (folder / "muster.toml").write_text(config)
     command = [*under, muster_binary(), "serve", "--config", folder / "muster.toml"]
     with Child(command, folder / "muster.log", core) as server:
@@ -104,6 +104,6 @@ def muster(folder: Path, config: str, core: int | None = None, under: Sequence[s
 
 
 def shard_counters(stopped: Child) -> list[dict[str, int]]:
-    """The counters that a server logs for each shard as it stops. One that is zero is absent."""
+    """The counters that a server logs for each shard as it stops. A counter at zero is left out."""
     lines = [line.partition("stopped ")[2] for line in stopped.output().splitlines() if "stopped shard=" in line]
     return [{name: int(value) for name, value in (pair.split("=") for pair in line.split())} for line in lines]

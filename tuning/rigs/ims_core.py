@@ -36,12 +36,12 @@ def header(message: str, name: str) -> str:
 
 
 def status(message: str) -> int:
-    """Zero for a request."""
+    """The status code of a response, or 0 for a request."""
     return int(message[8:11]) if message.startswith("SIP/2.0 ") else 0
 
 
 class Requests:
-    """The messages of a core at an address."""
+    """Builds the SIP messages that an IMS core at `address` would send."""
 
     def __init__(self, address: str) -> None:
         self.address = address
@@ -118,7 +118,7 @@ class Core(Requests):
         self.send(self.acceptance(request, sdp))
 
     def groups_of(self, user: str) -> set[str]:
-        """By fetching the user's affiliations."""
+        """The groups that a user is affiliated to, fetched by a SUBSCRIBE that expires at once."""
         self.send(self.request("SUBSCRIBE", user, "Event: presence\r\nExpires: 0\r\n"))
         while not (message := self.receive()).startswith("NOTIFY"):
             if status(message) != 200:
@@ -127,7 +127,7 @@ class Core(Requests):
         return {rest.partition("@")[0] for rest in message.split('group="sip:')[1:]}
 
     def call(self, user: str, group: str, members: int) -> int:
-        """Places a group call that `members` others answer, and returns the caller's final status. It stays up."""
+        """Places a group call and leaves it up. Answers `members` invitations, and returns the caller's status."""
         self.send(invite := self.invite(user, group))
         final = 0
         acknowledged: set[str] = set()

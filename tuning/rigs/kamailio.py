@@ -46,7 +46,7 @@ def kamailio(
         _wait_for_answer(server, port)
         yield server
     finally:
-        # The first process stops its workers.
+        # On SIGTERM, Kamailio's main process stops its workers.
         server.stop(signal.SIGTERM)
 
 
@@ -54,7 +54,7 @@ def _wait_for_answer(server: Child, port: int) -> None:
     with socket.socket(type=socket.SOCK_DGRAM) as probe:
         probe.bind((LOOPBACK, 0))
         probe.settimeout(0.1)
-        # With no hops left it is answered by Kamailio, and goes no further.
+        # Max-Forwards: 0 makes Kamailio answer the probe itself instead of forwarding it.
         request = (
             f"OPTIONS sip:{LOOPBACK}:{port} SIP/2.0\r\n"
             f"Via: SIP/2.0/UDP {LOOPBACK}:{probe.getsockname()[1]};branch=z9hG4bK-probe\r\n"

@@ -47,7 +47,7 @@ def workspace(keep: Path | None) -> Iterator[Path]:
 
 
 def write_groups(folder: Path, prefix: str, count: int) -> Callers:
-    """Every member is required, so each call runs TNG1, and is answered only when all its legs are up."""
+    """Writes groups of required members, so each call waits under TNG1 for all legs. Returns a caller for each."""
     callers = []
     for number in range(count):
         group = f"{prefix}-{number}"
@@ -67,7 +67,7 @@ def answer(
     floor_port: int | None = None,
 ) -> Sipp:
     """One SIPp that plays every invited member of up to `calls` calls."""
-    # SIPp would end a leg on an INVITE repeated after its 200, which RFC 6026 has it absorb.
+    # By default SIPp aborts a call if its INVITE is retransmitted after the 200. RFC 6026 says to absorb that.
     options = [*BUFFERS, "-default_behaviors", "all,-abortunexp", *more]
     members = Sipp(
         scenario, folder, options, calls=calls * INVITED, seconds=seconds + 2 * GRACE, port=port, floor_port=floor_port

@@ -74,7 +74,7 @@ class Sipp(Child):
         return _increases(self._column("statistics.csv", "OutgoingCall(C)"))
 
     def received(self, message: str) -> int:
-        """How often the first step that expects this method or status was met. It needs -trace_counts."""
+        """How many messages matched the scenario's first <recv> of this method or status. Needs -trace_counts."""
         return self._counts(message)[-1]
 
     def received_by_second(self, message: str) -> list[int]:
@@ -84,7 +84,7 @@ class Sipp(Child):
         return self._column(f"{self.scenario}_{self.process.pid}_counts.csv", f"_{message}_Recv")
 
     def _column(self, file: str, ending: str) -> list[int]:
-        """A running total: at the start, after each second, and at the end."""
+        """The CSV column whose name has this ending: running totals at the start, each second, and at the end."""
         table = csv.DictReader(self.read(file).splitlines(), delimiter=";")
         name = next((name for name in table.fieldnames or [] if name.endswith(ending)), None)
         return [int(row[name]) for row in table if name] or [0]

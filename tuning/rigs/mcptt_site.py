@@ -74,7 +74,7 @@ def configuration(
     mcptt: str = "",
     floor: str = "",
 ) -> str:
-    """`routes` gives a port for each prefix of a user's name. The last three are more lines for those sections."""
+    """`routes` maps a prefix of user names to a next hop's port. `sip`, `mcptt` and `floor` extend those sections."""
     return f"""\
 [sip]
 listen = ["{transport}:{address(host, port)}"]

@@ -13,7 +13,7 @@ from rigs.harness import LOOPBACK
 
 # Linux's value; the socket module has no name for it.
 SO_TIMESTAMPNS = 35
-# kamailio.cfg knows the probes by it.
+# kamailio.cfg recognises probes by this source address.
 HOST = "127.0.0.2"
 
 
@@ -47,7 +47,7 @@ class DelayProbe:
 
     def _run(self) -> None:
         for number in itertools.count():
-            # Random gaps keep it out of step with the load.
+            # Random gaps keep the probes from synchronising with SIPp's calls.
             if self.done.wait(random.uniform(0, 2 * self.MEAN_GAP)):
                 return
             try:
@@ -68,13 +68,13 @@ class DelayProbe:
         )
 
     def _relay(self, message: str, number: int) -> tuple[int, str]:
-        """The nanoseconds that it takes to come back, and what it has become."""
+        """Sends a message through the proxy. Returns the nanoseconds until it came back, and the forwarded text."""
         sent = time.time_ns()
         self.socket.sendto(message.encode(), (LOOPBACK, self.proxy_port))
         while True:
             datagram, [(_, _, stamp)], _, _ = self.socket.recvmsg(4096, 64)
             if (relayed := datagram.decode())[:11] == message[:11] and f"Call-ID: probe-{number}\r" in relayed:
-                # The kernel's time of arrival leaves out our own wait for the core.
+                # The kernel's receive timestamp leaves out the time that this thread waited to be scheduled.
                 seconds, nanoseconds = struct.unpack("ll", stamp)
                 return seconds * 10**9 + nanoseconds - sent, relayed
 

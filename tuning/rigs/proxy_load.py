@@ -17,7 +17,7 @@ ONE_SOCKET = {"udp": "u1", "tcp": "t1"}
 
 
 def two_cores() -> tuple[int, int]:
-    """One for the server, and one for SIPp and this script."""
+    """Picks a core for the server, and another for SIPp and this script."""
     cores = sorted(os.sched_getaffinity(0))
     if len(cores) < 2:
         sys.exit("this needs two cores: one for the server and one for SIPp")
@@ -117,7 +117,7 @@ def family(pid: int) -> Iterator[Path]:
 
 
 def cpu_seconds(server: Child) -> float:
-    """User and system time together, of every thread of every process."""
+    """The user and system CPU time of all threads of the server and its descendants."""
     tasks = [task for process in family(server.process.pid) for task in (process / "task").iterdir()]
     return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
 

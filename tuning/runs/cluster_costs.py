@@ -39,7 +39,7 @@ def start(cluster: Cluster, count: int, **options: str) -> list[Node]:
 
 
 def process_cpu(child: harness.Child) -> float:
-    """Seconds, with those of threads that have ended."""
+    """The CPU seconds of a process, including its threads that have ended."""
     fields = Path(f"/proc/{child.process.pid}/stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
@@ -63,7 +63,7 @@ def show_cost(what: str, count: int, cluster: Cluster, work: Callable[[], None])
 
 
 def database_size(etcd: Etcd) -> int:
-    """Pages in use, with all history that has not been compacted."""
+    """The bytes that etcd's database uses, including history that has not been compacted."""
     time.sleep(0.3)
     return int(etcd.call("maintenance/status", {})["dbSizeInUse"])
 
@@ -103,7 +103,7 @@ def measure_users(cluster: Cluster, count: int, users: int) -> None:
 
 
 def measure_calls(cluster: Cluster, count: int, rate: int, seconds: int) -> None:
-    """Each call lasts a second, so it is checkpointed, and has next to no speech."""
+    """Places calls with almost no speech. Each lasts a second, which is long enough to be checkpointed."""
     write_groups(cluster.folder, CALL_GROUPS, CALL_SIZE)
     route = f'[[route]]\ndomain = "{ims_core.DOMAIN}"\nnext_hop = "udp:{harness.LOOPBACK}:{harness.free_port()}"\n'
     route += f'psi = "{ims_core.uri("terminating")}"'

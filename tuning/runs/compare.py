@@ -28,7 +28,7 @@ from rigs.proxy_load import two_cores
 
 MOST_RATE = 1000
 
-# These run the server's binary.
+# The parts that measure the server's binary over sockets. The others are cargo benchmarks.
 ON_THE_WIRE: dict[str, Callable[[Plan, kamailio.Tuning], list[Row]]] = {
     "udp": lambda plan, tuning: proxy.costs(plan, tuning, "udp"),
     "tcp": lambda plan, tuning: proxy.costs(plan, tuning, "tcp"),
@@ -66,7 +66,7 @@ def quick(plan: Plan, tuning: kamailio.Tuning) -> None:
 
 
 def whole(plan: Plan, tuning: kamailio.Tuning, parts: Sequence[str], out: Path) -> None:
-    """The files are written anew after each part, and a part that fails does not stop the others."""
+    """Runs the parts, and rewrites the output files after each. A part that fails does not stop the others."""
     rows: list[Row] = []
     failures: dict[str, str] = {}
     figures: dict[str, object] = {"plan": asdict(plan), "failures": failures}

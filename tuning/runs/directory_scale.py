@@ -22,7 +22,7 @@ def resident_bytes(server: harness.Child, field: str) -> int:
 
 
 def measure(users: int, folder: Path) -> tuple[float, int, int]:
-    """Seconds until ready, and bytes resident then and at the peak."""
+    """Fills a store and restarts on it. Returns the seconds until ready, and the resident bytes then and at peak."""
     groups, port, core_port = users // GROUP_SIZE, harness.free_port(), harness.free_port()
     for group in range(groups):
         document = folder / "groups" / str(group // 1000) / f"{group}.xml"

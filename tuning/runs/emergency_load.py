@@ -23,16 +23,16 @@ from rigs.cpu_cap import cpu_cap
 from rigs.mcptt_sipp import Sipp
 from rigs.mcptt_site import configuration
 
-# So many that no group is called again while its last call is still up.
+# Enough groups that none is called again while its last call is still up.
 ORDINARY_GROUPS = 10_000
 FIRST_RATE = 50
 STEP = 1.4
 STEP_SECONDS = 3
 # A step that completes less than this share of its calls has passed the capacity.
 SATURATED = 0.9
-# Beyond this the search would measure SIPp.
+# Above this rate SIPp, not the server, would be the limit.
 HIGHEST_RATE = 3000
-# The overload stands for this long before the first emergency call, and after the last.
+# Seconds of overload before the first emergency call, and after the last.
 MARGIN = 1
 
 
@@ -56,13 +56,13 @@ class Site:
         ):
             yield caller
             load.finish(caller, seconds + 2 * load.GRACE)
-            # SIPp stops once its last legs have ended, so their BYEs do not run into the next step.
+            # SIGUSR1 makes SIPp exit once its open calls end, so their BYEs do not spill into the next step.
             members.process.send_signal(signal.SIGUSR1)
             load.finish(members, load.GRACE)
 
 
 def answered(caller: Sipp) -> int:
-    """The first 200 of a caller's scenario is the one to its INVITE."""
+    """Counts answered calls: the first 200 in a caller's scenario is the response to its INVITE."""
     return caller.received("200")
 
 

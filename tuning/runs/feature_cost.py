@@ -58,7 +58,7 @@ class Side(contextlib.ExitStack):
         self.enter_context(self.caller)
 
     def finish(self) -> dict[str, float]:
-        """Microseconds a call, by thread."""
+        """Waits for the calls to end, and returns the CPU microseconds a call, by thread."""
         load.finish(self.caller, self.seconds + 2 * load.GRACE)
         load.finish(self.members, load.GRACE)
         if self.caller.successes() != self.calls:
@@ -69,7 +69,7 @@ class Side(contextlib.ExitStack):
 
 @contextlib.contextmanager
 def open_console(port: int, seconds: int) -> Iterator[None]:
-    """Its view of live calls, in Chromium."""
+    """Keeps the console's view of live calls open in Chromium, and checks that it kept refreshing."""
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:

@@ -21,7 +21,7 @@ from pathlib import Path
 from rigs import harness
 from rigs.harness import LOOPBACK, ROOT, Child
 
-# The jobs are the tests in tests/limits/growth.rs. Only what happens within these calls is counted.
+# The jobs are the tests in tests/limits/growth.rs. Only instructions inside these Engine methods are counted.
 JOBS = {
     "headers": "the_headers_of_a_proxied_request",
     "members": "the_members_of_a_call",
@@ -29,7 +29,7 @@ JOBS = {
 }
 ENTRANCES = ["receive", "receive_media", "handle_timeout", "next_deadline"]
 CONNECTIONS = 100
-# Sorted sets and heaps cost a logarithm more.
+# The most that a tenfold job may cost, as a multiple. It is over 10 since sorted sets and heaps take n log n.
 MOST = 12
 
 
@@ -55,7 +55,7 @@ def in_memory(folder: Path, binary: str, test: str) -> list[int]:
 
 
 def connections(folder: Path, count: int) -> int:
-    """The whole process, while each connection in turn is opened and used, and all stay open."""
+    """Counts the whole process's instructions while `count` connections are opened, used once and left open."""
     port = harness.free_port()
     (folder / "muster.toml").write_text(f'[sip]\nlisten = "tcp:{LOOPBACK}:{port}"\nshards = 1\npin = false\n')
     options = (

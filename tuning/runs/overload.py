@@ -58,7 +58,7 @@ class Bench:
             while caller.is_running():
                 time.sleep(0.1)
         began = moment(caller.rows()[0])
-        # More than was offered is only a backlog being worked off.
+        # Completions above the offered rate come from a backlog, so they do not count.
         completed = min(rate, per_second(caller, "completed", began + SETTLING, began + STEP_SECONDS))
         print(f"offered {rate:5.0f} a second, completed {completed:5.0f}", flush=True)
         return completed
@@ -98,7 +98,7 @@ class Bench:
         def during(column: str) -> float:
             return sum(per_second(caller, column, began + SETTLING, ended) for caller in (steady, surge))
 
-        # It has recovered once the steady caller sees no more refusals, repeats or failures.
+        # The server has recovered once the steady caller sees no more refusals, retransmissions or failures.
         signs = ("refused(P)", "Retransmissions(P)", "FailedCall(P)")
         troubled = [moment(row) - ended for row in steady.rows() if any(int(row[sign]) for sign in signs)]
         recovery = max([0.0, *troubled])

@@ -74,7 +74,7 @@ FAULTS = {
 
 
 def failures(copy: Path, target: Path) -> list[str]:
-    """One for each seed that fails."""
+    """Runs the simulation in the copy, and returns its message for each seed that fails."""
     command = ["cargo", "test", "--quiet", "--test", "simulation"]
     environment = {**os.environ, "CARGO_TARGET_DIR": str(target), "RUST_BACKTRACE": "0"}
     subprocess.run([*command, "--no-run"], cwd=copy, env=environment, check=True, stderr=subprocess.DEVNULL)

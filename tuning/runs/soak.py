@@ -30,14 +30,14 @@ from rigs.mcptt_site import configuration, write_group
 SIP, ADMIN, RADIOS, MEMBERS, CALLEE = 5060, 8080, 5070, 5072, 5074
 TOKEN = "a-token-for-the-soak"
 GROUPS = 200
-# Loss makes radios vanish, and the server finds that out by its session timer, its subscriptions' expiry, or timer C.
+# Packet loss leaves calls half ended. The server clears them by the session timer, subscription expiry or timer C.
 SESSION_SECONDS = 90
 SETTLE_SECONDS = 400
 TRANSIENT = ["sessions", "legs", "client_calls", "dialogs", "subscriptions", "proxied_requests", "transactions"]
 TRANSIENT += ["finished_transactions", "connections", "bindings"]
 MUST_HAPPEN = ["calls_answered", "packets_forwarded", "requests_proxied", "emergencies", "registrations"]
 MUST_HAPPEN += ["retransmissions", "checkpoints"]
-# Of the last quarter's median over the second quarter's. The first is for warming up.
+# The most that median memory may grow from the run's second quarter to its last. The first quarter is warm-up.
 MEMORY_GROWTH = 1.05
 # A call that loss has stalled keeps its connection for a while.
 DESCRIPTOR_SWING = 10
@@ -50,7 +50,7 @@ class Sample:
 
 
 def enter_namespace(loss: int) -> None:
-    """The namespace has only loopback, and ends with this process. The admin port is spared."""
+    """Restarts this script in a loopback-only network namespace that drops packets, except on the admin port."""
     if sys.argv[-1] != "--inside":
         os.environ["MUSTER_BIN"] = str(harness.muster_binary())
         os.execvp("unshare", ["unshare", "--net", sys.executable, *sys.orig_argv[1:], "--inside"])
@@ -74,7 +74,7 @@ def packets_seen_and_dropped() -> list[int]:
 
 
 def metrics() -> dict[str, float]:
-    """Summed over labels, without the prefix and `_total`."""
+    """The server's metrics, summed over labels, and named without `muster_` and `_total`."""
     request = urllib.request.Request(f"http://{LOOPBACK}:{ADMIN}/metrics", headers={"Authorization": f"Bearer {TOKEN}"})
     totals: dict[str, float] = {}
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as page:
@@ -87,7 +87,7 @@ def metrics() -> dict[str, float]:
 
 
 def sample(server: Child) -> Sample:
-    """Anonymous memory, since pages of the binary and the store's file come and go with the machine's other work."""
+    """Counts descriptors and anonymous memory. File-backed pages are left out: they vary with the machine's load."""
     process = Path(f"/proc/{server.process.pid}")
     kibibytes = int((process / "status").read_text().split("RssAnon:")[1].split()[0])
     return Sample(kibibytes, len(list((process / "fd").iterdir())))

@@ -1,6 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <!-- Calls the group that "-key target" gives (TS 24.379 10.1.1.2.1.1), and hangs up once answered. It asserts an
-     identity that is not its own, which must count for nothing. -->
+     identity that is not its own, which the server must ignore. -->
 <scenario name="client-calls-group">
   <send retrans="500"><![CDATA[
     INVITE sip:participating@mcptt.example.org SIP/2.0

@@ -1,6 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <!-- Makes a private call to the user that "-key target" gives (TS 24.379 11.1.1.2.1.1), hears it ring, and hangs up
-     once answered. It asserts an identity that is not its own, which must count for nothing. -->
+     once answered. It asserts an identity that is not its own, which the server must ignore. -->
 <scenario name="client-calls-user">
   <send retrans="500"><![CDATA[
     INVITE sip:participating@mcptt.example.org SIP/2.0

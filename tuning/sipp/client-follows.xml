@@ -1,5 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Subscribes to its own affiliations (TS 24.379 9.2.1.3), and notes the group in the first NOTIFY. -->
+<!-- Subscribes to its own affiliations (TS 24.379 9.2.1.3), and logs the group in the first NOTIFY. -->
 <scenario name="client-follows">
   <send retrans="500"><![CDATA[
     SUBSCRIBE sip:participating@mcptt.example.org SIP/2.0

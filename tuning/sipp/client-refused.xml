@@ -1,6 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Calls the group that "-key target" gives, and notes the warning in the 403. It asserts an identity that is not its
-     own, which must count for nothing. -->
+<!-- Calls the group that "-key target" gives, and logs the warning in the 403. It asserts an identity that is not its
+     own, which the server must ignore. -->
 <scenario name="client-refused">
   <send retrans="500"><![CDATA[
     INVITE sip:participating@mcptt.example.org SIP/2.0

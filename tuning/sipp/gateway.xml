@@ -1,5 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- A radio gateway that keys by voice. It answers the call to its talkgroup and plays ../speech.ul (raw mu-law, 8
+<!-- A radio gateway whose push-to-talk follows voice activity. It answers the call to its talkgroup and plays ../speech.ul (raw mu-law, 8
      kHz). It must then be told of an emergency, and stays until the server ends the call. -->
 <scenario name="gateway">
   <recv request="INVITE">
