@@ -82,8 +82,27 @@ def failures(copy: Path, target: Path) -> list[str]:
     return re.findall(r"(?m)^seed \d+: .*", output)
 
 
+def stale_patches() -> list[str]:
+    """A message for each fault whose original text is not in its file exactly once."""
+    messages = []
+    for name, fault in FAULTS.items():
+        path = ROOT / "src" / fault.file
+        if not path.is_file():
+            messages.append(f"{name}: src/{fault.file} does not exist")
+        elif (count := path.read_text().count(fault.original)) != 1:
+            messages.append(f"{name}: src/{fault.file} has {fault.original!r} {count} times, not once")
+    return messages
+
+
 def main() -> int:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--check", action="store_true", help="only check that every patch applies; builds nothing")
+    args = parser.parse_args()
+    if stale := stale_patches():
+        sys.exit("\n".join([*stale, "Bring FAULTS in tuning/runs/planted_faults.py up to date."]))
+    if args.check:
+        print(f"All {len(FAULTS)} patches apply.")
+        return 0
     target = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
     copy = target / "planted"
     shutil.rmtree(copy, ignore_errors=True)
@@ -94,8 +113,6 @@ def main() -> int:
     for name, fault in FAULTS.items():
         path = copy / "src" / fault.file
         source = path.read_text()
-        if source.count(fault.original) != 1:
-            sys.exit(f"src/{fault.file} no longer has exactly one {fault.original!r}; bring this script up to date")
         path.write_text(source.replace(fault.original, fault.faulty))
         caught = [line for line in failures(copy, target) if re.search(fault.expected_failure, line)]
         path.write_text(source)
