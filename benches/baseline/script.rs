@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! peer PORT                    where to send: first the caller, then the callee, then any others
-//! on LEG STATUS METHOD         a message: the first character after its Call-ID's "@", a status or "---", CSeq's method
+//! on LEG STATUS METHOD         a message: the character after its Call-ID's "@", a status or "---", CSeq's method
 //! send PEER BYTES [BYTES]      in hexadecimal. Between two parts goes the Call-ID that came, as far as its "@".
 //! ```
 
