@@ -19,7 +19,7 @@ impl Admin {
         &self,
         act: impl Fn(&mut Controlling, &mut Env) -> Option<T> + Send + Sync + 'static,
     ) -> Option<T> {
-        self.node.shards().ask(move |shard| shard.engine.operate(shard.now(), &act)?).into_iter().flatten().next()
+        self.node.shards.ask(move |shard| shard.engine.operate(shard.now(), &act)?).into_iter().flatten().next()
     }
 
     /// All that `look` finds on some shards, and how many matched. They serve their calls between two slices.
@@ -31,7 +31,7 @@ impl Admin {
         let slice = |index, from| {
             let look = look.clone();
             let act = move |controlling: &mut Controlling, cx: &mut Env| look(controlling, cx, from);
-            (index, self.node.shards().send_to(index, move |shard| shard.engine.operate(shard.now(), act)?))
+            (index, self.node.shards.send_to(index, move |shard| shard.engine.operate(shard.now(), act)?))
         };
         let (mut items, mut matched) = (Vec::new(), 0);
         let mut asked: VecDeque<_> = shards.map(|index| slice(index, 0)).collect();
@@ -45,7 +45,7 @@ impl Admin {
     }
 
     fn all_shards(&self) -> Range<usize> {
-        0..self.node.shards().count()
+        0..self.node.shards.count()
     }
 }
 
@@ -109,7 +109,7 @@ impl Question for Affiliations {
     type Answer = Vec<AffiliationView>;
 
     fn answer(&self, admin: &Admin) -> Self::Answer {
-        let (group, shard) = (self.group.clone(), self.group.slot().shard(admin.node.shards().count()));
+        let (group, shard) = (self.group.clone(), self.group.slot().shard(admin.node.shards.count()));
         admin.gather(shard..shard + 1, move |controlling, _, from| controlling.affiliations(&group, from)).0
     }
 }

@@ -39,8 +39,8 @@ impl Admin {
             ("reload_failed", "1 if the last reload was refused", self.reload_failed.load(Relaxed).into()),
             ("records_failing", "1 while call records or the audit log cannot be written", records_fail.into()),
         ];
-        let cluster = self.node.cluster().map(|cluster| cluster_gauges(&cluster.view()));
-        let lag = ConstGauge::new(self.node.store().lag().as_secs_f64());
+        let cluster = self.node.cluster.as_ref().map(|cluster| cluster_gauges(&cluster.view()));
+        let lag = ConstGauge::new(self.node.store.lag().as_secs_f64());
         registry.register("store_lag_seconds", "How far the store is behind the shards", lag);
         for (name, help, value) in gauges.into_iter().chain(cluster.into_iter().flatten()) {
             registry.register(name, help, ConstGauge::new(value as i64));
@@ -52,7 +52,7 @@ impl Admin {
         for (name, help, value) in counters {
             registry.register(name, help, ConstCounter::new(value));
         }
-        registry.register_collector(Box::new(ShardFigures(pulse::read(self.node.shards()))));
+        registry.register_collector(Box::new(ShardFigures(pulse::read(&self.node.shards))));
         let mut text = String::new();
         prometheus_text::encode(&mut text, &registry).map(|()| text)
     }

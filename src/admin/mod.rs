@@ -27,23 +27,34 @@ use self::http::Listener;
 use self::ledger::Ledger;
 pub use self::periodic::Periodic;
 use self::pulse::Pulse;
-pub use self::settings::{Collector, Log, Records, Settings, Token};
+pub use self::reload::{ReloadFn, Reloaded};
+pub use self::settings::{AdminSettings, Collector, Log, Records, Settings, Token};
 use self::trace::Tracer;
-use crate::config::Config;
+use crate::base::Addr;
+use crate::cluster::Cluster;
 use crate::directory::Directory;
 use crate::report::Timestamp;
-use crate::runtime::StartError;
-use crate::server::node::Node;
+use crate::runtime::{Shards, StartError};
+use crate::sip::Transport;
+use crate::store::Store;
+
+/// Handles to the running parts of a node. The server owns those, and stops them after [`Threads`].
+pub struct NodeHandles {
+    pub shards: Shards,
+    pub store: Store,
+    pub cluster: Option<Cluster>,
+    pub listening: Vec<(Transport, Addr)>,
+}
 
 /// A node, and what the control threads share of it. No shard takes its locks.
 pub struct Admin {
-    pub node: Node,
+    node: NodeHandles,
     pub is_draining: AtomicBool,
     /// In its cluster.
     name: Option<String>,
-    config: Mutex<Arc<Config>>,
+    settings: Mutex<Arc<AdminSettings>>,
     /// Held through a reload, so that the last one to read the files is the last to take effect.
-    reloading: Mutex<()>,
+    reload: Mutex<ReloadFn>,
     reload_failed: AtomicBool,
     /// Held from the checks of an edit until it is in force.
     editing: Mutex<()>,
@@ -62,33 +73,37 @@ pub struct Threads {
 }
 
 impl Admin {
-    pub fn start(node: Node, config: Config) -> Result<(Arc<Admin>, Threads), StartError> {
-        let listen = config.admin.as_ref().map(|settings| settings.listen);
+    pub fn start(
+        node: NodeHandles,
+        settings: AdminSettings,
+        reload: ReloadFn,
+    ) -> Result<(Arc<Admin>, Threads), StartError> {
+        let listen = settings.http.as_ref().map(|http| http.listen);
         // Another node's API may show this one's figures.
-        let is_watched = listen.is_some() || config.cluster.is_some();
-        let wants_reports = is_watched || config.records.calls && config.records.folder.is_some();
-        let wants_proxied = wants_reports && config.records.proxied;
+        let is_watched = listen.is_some() || node.cluster.is_some();
+        let wants_reports = is_watched || settings.records.calls && settings.records.folder.is_some();
+        let wants_proxied = wants_reports && settings.records.proxied;
         let admin = Arc::new(Admin {
-            name: node.cluster().map(|cluster| cluster.view().node),
+            name: node.cluster.as_ref().map(|cluster| cluster.view().node),
             editing: Mutex::new(()),
             tracer: Mutex::default(),
-            calls: Ledger::open(Call::BOOK, &config.records),
+            calls: Ledger::open(Call::BOOK, &settings.records),
             is_draining: AtomicBool::new(false),
-            reloading: Mutex::new(()),
+            reload: Mutex::new(reload),
             reload_failed: AtomicBool::new(false),
             started: Instant::now(),
-            pulse: Pulse::new(node.shards()),
-            audit: Ledger::open(Change::BOOK, &config.records),
-            config: Mutex::new(Arc::new(config)),
+            pulse: Pulse::new(&node.shards),
+            audit: Ledger::open(Change::BOOK, &settings.records),
+            settings: Mutex::new(Arc::new(settings)),
             node,
         });
         if wants_reports {
-            admin.node.shards().ask(|shard| shard.engine.want_reports());
+            admin.node.shards.ask(|shard| shard.engine.want_reports());
         }
         if wants_proxied {
-            admin.node.shards().ask(|shard| shard.engine.want_proxied_reports());
+            admin.node.shards.ask(|shard| shard.engine.want_proxied_reports());
         }
-        if let Some(cluster) = admin.node.cluster() {
+        if let Some(cluster) = admin.node.cluster.as_ref() {
             let admin = Arc::downgrade(&admin);
             cluster.answer_with(move |question| {
                 admin.upgrade().and_then(|admin| admin.answer(question)).unwrap_or_default()
@@ -98,7 +113,7 @@ impl Admin {
             let admin = admin.clone();
             Periodic::start(name, interval, move || work(&admin))
         };
-        let take_pulse = |admin: &Admin| admin.pulse.take(admin.node.shards());
+        let take_pulse = |admin: &Admin| admin.pulse.take(&admin.node.shards);
         let threads = Threads {
             _pulse: is_watched.then(|| every("pulse", pulse::INTERVAL, take_pulse)).transpose()?,
             _recorder: wants_reports.then(|| every("recorder", recorder::INTERVAL, Admin::collect)).transpose()?,
@@ -107,35 +122,35 @@ impl Admin {
         Ok((admin, threads))
     }
 
-    /// The one in force.
-    pub fn config(&self) -> Arc<Config> {
-        lock(&self.config).clone()
+    /// The settings in force.
+    fn settings(&self) -> Arc<AdminSettings> {
+        lock(&self.settings).clone()
     }
 
     /// The documents in force, from every source.
     fn directory(&self) -> Arc<Directory> {
-        self.node.snapshots.settings().directory.clone()
+        self.node.store.snapshots().settings().directory.clone()
     }
 
     fn now(&self) -> Timestamp {
-        Timestamp(self.node.shards().clock.now())
+        Timestamp(self.node.shards.clock.now())
     }
 
     fn is_ready(&self) -> bool {
-        let is_acting = self.node.cluster().is_none_or(|cluster| cluster.view().acting);
+        let is_acting = self.node.cluster.as_ref().is_none_or(|cluster| cluster.view().acting);
         is_acting && !self.is_draining.load(Relaxed) && self.pulse.is_ready()
     }
 
     /// As in `udp:127.0.0.1:5060`.
     pub fn listeners(&self) -> Vec<String> {
-        self.node.listening().iter().map(|(transport, addr)| format!("{}:{addr}", transport.name())).collect()
+        self.node.listening.iter().map(|(transport, addr)| format!("{}:{addr}", transport.name())).collect()
     }
 }
 
 impl Threads {
     /// The console's, with the port as it was bound.
-    pub fn url(&self, config: &Config) -> Option<String> {
-        Some(config.admin.as_ref()?.url_at(self.listener.as_ref()?.address))
+    pub fn url(&self, admin: &Admin) -> Option<String> {
+        Some(admin.settings().http.as_ref()?.url_at(self.listener.as_ref()?.address))
     }
 }
 

@@ -173,7 +173,7 @@ impl Question for Totals {
     type Answer = [BTreeMap<String, u64>; 2];
 
     fn answer(&self, admin: &Admin) -> Self::Answer {
-        let (counters, gauges) = total(&read(admin.node.shards()));
+        let (counters, gauges) = total(&read(&admin.node.shards));
         let gauges = gauges.iter().map(|(name, _, value)| (name, value));
         let gauges = gauges.chain([(IN_EMERGENCY, Emergencies.answer(admin).len())]);
         [

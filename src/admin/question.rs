@@ -42,7 +42,7 @@ impl Admin {
     pub(super) fn ask<Q: Question>(&self, question: &Q) -> Answers<Q::Answer> {
         let given = vec![(self.name.clone().unwrap_or_default(), question.answer(self))];
         let mut answers = Answers { given, unreachable: Vec::new() };
-        let Some(cluster) = self.node.cluster() else { return answers };
+        let Some(cluster) = self.node.cluster.as_ref() else { return answers };
         let request = serde_json::to_vec(&Envelope { name: Q::NAME.into(), question }).unwrap_or_default();
         for (node, reply) in cluster.ask_others(&request, PATIENCE) {
             match reply.ok().and_then(|reply| serde_json::from_slice(&reply).ok()) {

@@ -13,8 +13,8 @@ pub const INTERVAL: Duration = Duration::from_millis(200);
 impl Admin {
     pub(super) fn collect(&self) {
         let (mut calls, mut set_ups, mut packets) = (Vec::new(), Vec::new(), Vec::new());
-        let keeps_calls = self.config().records.calls;
-        for report in self.node.shards().ask(|shard| shard.engine.take_reports()).into_iter().flatten() {
+        let keeps_calls = self.settings().records.calls;
+        for report in self.node.shards.ask(|shard| shard.engine.take_reports()).into_iter().flatten() {
             match report {
                 Report::SetUp(time) => set_ups.push(time),
                 Report::Packet(packet) => packets.push(*packet),
@@ -24,7 +24,7 @@ impl Admin {
             }
         }
         self.pulse.note_set_ups(&set_ups);
-        lock(&self.tracer).take(packets, self.node.shards());
+        lock(&self.tracer).take(packets, &self.node.shards);
         calls.sort_by_key(|call| call.ended);
         for call in calls.iter().filter(|call| matches!(call.outcome, Outcome::Abandoned | Outcome::Refused)) {
             info!(id = call.id, group = call.group, caller = call.caller, "call {}", call.explanation);

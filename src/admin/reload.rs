@@ -1,4 +1,4 @@
-//! Reading the configuration again, and taking all of it or none.
+//! The operator's side of a reload: its log lines, its metric and its audit entry.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -6,44 +6,41 @@ use std::sync::atomic::Ordering::Relaxed;
 use tracing::{error, info, warn};
 
 use super::books::Change;
-use super::{Admin, lock, log};
-use crate::config::Config;
+use super::{Admin, AdminSettings, lock};
+
+/// Makes the server read its configuration again. On an error, which has one cause a line, nothing has changed.
+pub type ReloadFn = Box<dyn Fn() -> Result<Reloaded, String> + Send + Sync>;
+
+/// The result of a reload that has taken effect.
+pub struct Reloaded {
+    pub settings: Arc<AdminSettings>,
+    pub summary: String,
+    pub warnings: Vec<String>,
+}
 
 impl Admin {
     /// The error has one cause a line.
-    pub(super) fn reload(&self) -> Result<Arc<Config>, String> {
-        let _alone = lock(&self.reloading);
-        let outcome = self.read_again();
+    pub(super) fn reload(&self) -> Result<Reloaded, String> {
+        let reload = lock(&self.reload);
+        let outcome = reload();
         match &outcome {
-            Ok(config) => {
-                self.node.snapshots.set_configured(config.engine.clone(), config.runtime.tls.clone());
-                log::set_level(config.log.level);
-                // The old one may be large, and is freed outside the lock.
-                let _old = std::mem::replace(&mut *lock(&self.config), config.clone());
-                config.warnings.iter().for_each(|warning| warn!("{warning}"));
+            Ok(reloaded) => {
+                // The old settings may be large, so they are freed outside the lock.
+                let _old = std::mem::replace(&mut *lock(&self.settings), reloaded.settings.clone());
+                reloaded.warnings.iter().for_each(|warning| warn!("{warning}"));
             }
             Err(causes) => causes.lines().for_each(|cause| error!("not reloaded: {cause}")),
         }
         self.reload_failed.store(outcome.is_err(), Relaxed);
-        outcome.inspect(|config| info!("reloaded: {}", config.summary()))
+        outcome.inspect(|reloaded| info!("reloaded: {}", reloaded.summary))
     }
 
-    /// For a signal, which no HTTP request accounts for. Gives a summary.
+    /// Reloads on a signal, and writes the audit entry that an HTTP request would have had. Returns the summary.
     pub fn reload_on(&self, signal: &str) -> Result<String, String> {
-        let outcome = self.reload().map(|config| config.summary());
+        let outcome = self.reload().map(|reloaded| reloaded.summary);
         let (status, detail) = outcome.clone().map_or_else(|causes| (400, causes), |summary| (200, summary));
         let (time, action) = (self.now(), "reload".into());
         self.audit(Change { time, by: signal.into(), from: None, action, status, detail: Some(detail) });
         outcome
-    }
-
-    fn read_again(&self) -> Result<Arc<Config>, String> {
-        let old = self.config();
-        let Some(path) = &old.path else { return Ok(old) };
-        let new = Config::load(path).map_err(|faults| faults.to_string())?;
-        match old.needs_restart_for(&new).as_slice() {
-            [] => Ok(Arc::new(new)),
-            keys => Err(format!("a change to {} needs a restart", keys.join(", "))),
-        }
     }
 }

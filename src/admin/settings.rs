@@ -8,6 +8,16 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
+use crate::store::Origins;
+
+/// All that [`super::Admin`] takes from the configuration. A reload replaces it whole.
+pub struct AdminSettings {
+    /// `None` without `[admin]`.
+    pub http: Option<Settings>,
+    pub records: Records,
+    pub origins: Arc<Origins>,
+}
+
 /// A bearer token. It is never printed.
 #[derive(Clone)]
 pub struct Token(pub(crate) String);

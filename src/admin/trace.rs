@@ -88,10 +88,10 @@ impl Question for Command {
     type Answer = State;
 
     fn answer(&self, admin: &Admin) -> State {
-        let (mut tracer, shards) = (lock(&admin.tracer), admin.node.shards());
+        let (mut tracer, shards) = (lock(&admin.tracer), &admin.node.shards);
         match self {
             Command::Start { subjects, seconds, hep } => {
-                let collector = admin.config().admin.as_ref().and_then(|settings| settings.hep).filter(|_| *hep);
+                let collector = admin.settings().http.as_ref().and_then(|settings| settings.hep).filter(|_| *hep);
                 let opened = collector.map(hep::Sender::open).transpose();
                 let hep =
                     opened.inspect_err(|error| warn!("cannot open a socket for HEP: {error}")).unwrap_or_default();

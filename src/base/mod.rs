@@ -4,6 +4,7 @@
 mod addr;
 mod counters;
 mod emit;
+pub mod encoding;
 mod gauges;
 mod secret;
 mod slot;

@@ -34,8 +34,7 @@ pub use self::settings::{Hidden, Settings};
 pub use self::start::Applicant;
 use self::steward::Order;
 pub use self::view::{Member, State, View};
-use crate::runtime::Shards;
-use crate::server::node::wait_while;
+use crate::runtime::{Shards, wait_while};
 
 const LINGER: Duration = Duration::from_secs(2);
 const SURRENDER_TIMEOUT: Duration = Duration::from_secs(10);

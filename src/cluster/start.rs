@@ -61,7 +61,7 @@ impl Applicant {
         snapshots: Arc<Snapshots>,
         queue: Queue,
     ) -> Result<(Running, Membership), StartError> {
-        let incarnation = Random::new(crate::server::random_seed()?, 0).u64();
+        let incarnation = Random::new(crate::runtime::random_seed()?, 0).u64();
         let (link, shards) = (self.advertised().map_err(cannot_join())?, runtime.shards.clone());
         let Applicant { settings, keys, listener, seed } = self;
         let (warden, progress) = (Arc::new(Warden::new(settings.lease, shards.clock)), Arc::<Progress>::default());

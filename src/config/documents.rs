@@ -6,9 +6,10 @@ use std::path::PathBuf;
 use hashbrown::HashMap;
 
 use super::section::Section;
-use super::{Files, Origin, Origins, Problem};
+use super::{Files, Problem};
 use crate::base::xml;
 use crate::directory::{Account, Directory, Group, Id, Parsed, Profile};
+use crate::store::{Origin, Origins};
 
 /// Calls `add` with each sound document that defines an ID for the first time.
 fn load<T>(

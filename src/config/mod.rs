@@ -6,7 +6,6 @@ mod documents;
 mod files;
 mod gms;
 mod network;
-mod origins;
 mod outline;
 mod problem;
 mod section;
@@ -17,14 +16,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use self::files::{Files, decode};
-pub use self::origins::{Origin, Origins};
+pub use self::files::Files;
 pub use self::outline::Outline;
 use self::problem::Problems;
 pub use self::problem::{ConfigError, Problem};
 use self::section::{Document, Section};
-use crate::admin::{Log, Records};
+use crate::admin::{AdminSettings, Log, Records};
 use crate::directory::Directory;
+use crate::store::Origins;
 use crate::{engine, runtime};
 
 /// The files of `examples/`, which `muster serve` runs when it is given no others.
@@ -133,6 +132,10 @@ impl Config {
             gms,
             cluster,
         }
+    }
+
+    pub(crate) fn admin_settings(&self) -> AdminSettings {
+        AdminSettings { http: self.admin.clone(), records: self.records.clone(), origins: self.origins.clone() }
     }
 
     /// How many of each thing it defines, in words.

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::origins::Origins;
 use super::problem::{ConfigError, Problem, Problems};
+use crate::store::Origins;
 
 pub type Value<'a> = DeValue<'a>;
 

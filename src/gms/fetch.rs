@@ -7,7 +7,7 @@ use ureq::Agent;
 
 use super::Settings;
 use super::document::{Document, MAX_SIZE};
-use crate::config::decode;
+use crate::base::encoding::decode;
 use crate::runtime::http_client;
 
 pub enum Fetched {

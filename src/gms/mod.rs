@@ -37,7 +37,7 @@ impl Gms {
     /// Returns once the shards have the cached groups. It waits for no other server.
     pub fn start(settings: &Settings, snapshots: Arc<Snapshots>, clock: Clock) -> Result<Gms, StartError> {
         let settings = Arc::new(settings.clone());
-        let seed = crate::server::random_seed()?;
+        let seed = crate::runtime::random_seed()?;
         let (link, stopper) = Link::open(&settings)
             .map_err(StartError::of(format_args!("cannot listen on {} (gms.listen)", settings.listen)))?;
         let no_thread = || StartError::of("cannot start a thread");

@@ -76,6 +76,14 @@ pub struct Seeds {
     pub fresh: [u8; 32],
 }
 
+/// A seed from the operating system's random number generator.
+pub(crate) fn random_seed() -> Result<[u8; 32], StartError> {
+    let mut seed = [0; 32];
+    getrandom::fill(&mut seed)
+        .map_err(|error| StartError::of("cannot get random numbers")(std::io::Error::other(error.to_string())))?;
+    Ok(seed)
+}
+
 /// Why a server could not start.
 #[derive(Debug, thiserror::Error)]
 #[error("{what}: {cause}")]
@@ -103,6 +111,13 @@ impl Clock {
     #[inline]
     pub fn now(self) -> Time {
         self.1 + self.0.elapsed()
+    }
+}
+
+/// Blocks a control thread, polling until `goes_on` returns false.
+pub(crate) fn wait_while(mut goes_on: impl FnMut() -> bool) {
+    while goes_on() {
+        std::thread::sleep(Duration::from_millis(20));
     }
 }
 

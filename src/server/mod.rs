@@ -1,11 +1,13 @@
 //! A running server.
 
-pub mod node;
+mod node;
+mod reload;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use self::node::Node;
+use self::reload::Reloader;
 use crate::admin::{Admin, Threads};
 use crate::base::{Addr, Counters};
 use crate::config::Config;
@@ -17,14 +19,19 @@ pub struct Server {
     /// First, so that they stop while the shards can still answer them.
     threads: Threads,
     admin: Arc<Admin>,
+    reloader: Arc<Reloader>,
+    node: Node,
 }
 
 impl Server {
     /// Opens every socket and starts the shards.
     pub fn start(config: Config) -> Result<Server, StartError> {
-        let (admin, threads) = Admin::start(Node::start(&config)?, config)?;
-        admin.node.open();
-        Ok(Server { threads, admin })
+        let (node, settings) = (Node::start(&config)?, config.admin_settings());
+        let reloader = Arc::new(Reloader::new(config, node.snapshots.clone()));
+        let for_admin = reloader.clone();
+        let (admin, threads) = Admin::start(node.handles(), settings, Box::new(move || for_admin.reload()))?;
+        node.open();
+        Ok(Server { threads, admin, reloader, node })
     }
 
     /// Where it listens, as in `udp:127.0.0.1:5060`. A configured port 0 shows as the one that was chosen.
@@ -38,27 +45,27 @@ impl Server {
     }
 
     pub(crate) fn listening(&self) -> &[(Transport, Addr)] {
-        self.admin.node.listening()
+        self.node.listening()
     }
 
     /// Where the console and the API are, if `[admin]` is set.
     pub(crate) fn admin_url(&self) -> Option<String> {
-        self.threads.url(&self.admin.config())
+        self.threads.url(&self.admin)
     }
 
     pub(crate) fn shards(&self) -> &Shards {
-        self.admin.node.shards()
+        self.node.shards()
     }
 
     pub(crate) fn drain_unless(&self, hurry: impl FnMut() -> bool) {
         self.admin.is_draining.store(true, Relaxed);
-        self.admin.node.drain(self.admin.config().drain_timeout, hurry);
+        self.node.drain(self.reloader.config().drain_timeout, hurry);
     }
 
     /// Saves the established calls for the next start, and returns whether all were saved. Only dropping may follow.
     pub(crate) fn suspend(&self) -> bool {
         self.admin.is_draining.store(true, Relaxed);
-        self.admin.node.suspend()
+        self.node.suspend()
     }
 
     /// Reads the configuration again and gives its summary, or changes nothing and gives the causes.
@@ -68,13 +75,6 @@ impl Server {
 
     /// For each shard.
     pub(crate) fn counters(&self) -> Vec<Counters> {
-        self.admin.node.counters()
+        self.node.counters()
     }
-}
-
-pub(crate) fn random_seed() -> Result<[u8; 32], StartError> {
-    let mut seed = [0; 32];
-    getrandom::fill(&mut seed)
-        .map_err(|error| StartError::of("cannot get random numbers")(std::io::Error::other(error.to_string())))?;
-    Ok(seed)
 }

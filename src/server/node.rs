@@ -3,26 +3,21 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::admin::NodeHandles;
 use crate::base::{Addr, Counters, Gauges, Slot};
-use crate::cluster::{Applicant, Cluster, Membership};
+use crate::cluster::{Applicant, Membership};
 use crate::config::Config;
 use crate::engine::SlotSet;
 use crate::gms::Gms;
-use crate::runtime::{Runtime, Seeds, Shard, Shards, StartError};
+use crate::runtime::{Runtime, Seeds, Shard, Shards, StartError, random_seed, wait_while};
 use crate::sip::Transport;
 use crate::store::snapshots::Snapshots;
-use crate::store::{Database, Embedded, Queue, Running, Store};
+use crate::store::{Database, Embedded, Queue, Running};
 
 /// How long BYEs get to be answered once the calls have been ended.
 const FAREWELL: Duration = Duration::from_secs(1);
 /// How long a node that stops without ending its calls waits for those in set-up.
 const SETTLING: Duration = Duration::from_secs(2);
-
-pub fn wait_while(mut goes_on: impl FnMut() -> bool) {
-    while goes_on() {
-        std::thread::sleep(Duration::from_millis(20));
-    }
-}
 
 pub struct Node {
     /// These three come first, so that they stop while the shards can still answer them.
@@ -43,7 +38,7 @@ enum Home {
 impl Node {
     /// Binds every socket, and loads the store or joins the cluster. No request is read until [`Node::open`].
     pub fn start(config: &Config) -> Result<Node, StartError> {
-        let (fresh, proposed, queue) = (super::random_seed()?, super::random_seed()?, Queue::default());
+        let (fresh, proposed, queue) = (random_seed()?, random_seed()?, Queue::default());
         let place = config.store.as_ref().map_or("memory".into(), |folder| folder.display().to_string());
         let unusable = || StartError::of(format!("cannot use the store in {place}"));
         let (lasting, home) = match &config.cluster {
@@ -73,8 +68,13 @@ impl Node {
         Ok(Node { _gms, store, membership, runtime, snapshots, has_folder: config.store.is_some() })
     }
 
-    pub fn cluster(&self) -> Option<&Cluster> {
-        self.membership.as_ref().map(|membership| &membership.cluster)
+    pub fn handles(&self) -> NodeHandles {
+        NodeHandles {
+            shards: self.shards().clone(),
+            store: self.store.store.clone(),
+            cluster: self.membership.as_ref().map(|membership| membership.cluster.clone()),
+            listening: self.listening().to_vec(),
+        }
     }
 
     pub fn open(&self) {
@@ -83,10 +83,6 @@ impl Node {
 
     pub fn shards(&self) -> &Shards {
         &self.runtime.shards
-    }
-
-    pub fn store(&self) -> Store {
-        self.store.store.clone()
     }
 
     pub fn listening(&self) -> &[(Transport, Addr)] {

@@ -13,10 +13,10 @@ use serde_json::{Value, json};
 use super::Shared;
 use super::reply::{self, Audited, Listing, Page, Refusal, Reply};
 use crate::admin::{Admin, lock};
+use crate::base::encoding::decode;
 use crate::base::xml;
-use crate::config::{Files, decode};
 use crate::directory::{Group, Id};
-use crate::store::{Content, Document, Edit, Expect, Kind, Version};
+use crate::store::{Content, Document, Edit, Expect, Kind, Origin, Version};
 
 const SOURCE: HeaderName = HeaderName::from_static("muster-source");
 /// An answer has no more warnings than this.
@@ -26,18 +26,18 @@ const MAX_WARNINGS: usize = 100;
 enum Source {
     Api,
     Gms(Arc<str>),
-    File(Box<std::path::Path>),
+    File(Origin),
 }
 
 impl Source {
     fn of(admin: &Admin, kind: Kind, id: &Id) -> Option<(Source, Version)> {
-        let (snapshots, origins) = (&admin.node.snapshots, &admin.config().origins);
+        let (snapshots, origins) = (admin.node.store.snapshots(), &admin.settings().origins);
         let fetched = || {
             let xml = snapshots.fetched(id).filter(|_| kind == Kind::Group)?;
             Some((Source::Gms(xml.clone()), Version::of(&*xml)))
         };
         let files = if kind == Kind::Group { &origins.groups } else { &origins.profiles };
-        let filed = || files.get(id).map(|origin| (Source::File(origin.path.clone()), origin.version));
+        let filed = || files.get(id).map(|origin| (Source::File(origin.clone()), origin.version));
         snapshots.stored_version(kind, id).map(|version| (Source::Api, version)).or_else(fetched).or_else(filed)
     }
 
@@ -134,12 +134,11 @@ pub async fn get(
         return Ok((StatusCode::NOT_MODIFIED, etag(version)).into_response());
     }
     let xml = match &source {
-        Source::Api => admin.node.store().get(kind, &id)?.ok_or_else(|| absent(&id))?.1,
+        Source::Api => admin.node.store.get(kind, &id)?.ok_or_else(|| absent(&id))?.1,
         Source::Gms(xml) => xml.to_string(),
-        Source::File(path) => {
-            let unchanged = Files::Disk.read(path).ok().filter(|xml| Version::of(xml) == version);
-            let cause = || format!("{} has changed since it was loaded; reload first", path.display());
-            unchanged.ok_or_else(|| Refusal::conflict(cause()))?
+        Source::File(origin) => {
+            let cause = || format!("{} has changed since it was loaded; reload first", origin.path.display());
+            origin.read().ok_or_else(|| Refusal::conflict(cause()))?
         }
     };
     let about = [(header::CONTENT_TYPE, "application/xml; charset=utf-8"), (SOURCE, source.name())];
@@ -155,7 +154,7 @@ fn parse(kind: Kind, xml: String, place: &str, warnings: &mut Vec<String>) -> Re
 }
 
 fn store(admin: &Admin, documents: Vec<Document>, expect: Expect) -> Reply<()> {
-    if admin.config().engine.mcptt.is_none() {
+    if admin.node.store.snapshots().settings().mcptt.is_none() {
         return Err(Refusal::conflict("the configuration has no [mcptt], so documents would have no effect"));
     }
     let mut directory = admin.directory();
@@ -167,7 +166,7 @@ fn store(admin: &Admin, documents: Vec<Document>, expect: Expect) -> Reply<()> {
             Arc::make_mut(&mut directory).insert_group(group.clone());
         }
     }
-    admin.node.store().edit(documents.into_iter().map(|document| Edit::Put(document, expect)).collect())?;
+    admin.node.store.edit(documents.into_iter().map(|document| Edit::Put(document, expect)).collect())?;
     Ok(())
 }
 
@@ -223,11 +222,11 @@ pub async fn delete(
     let current = Source::of(&admin, kind, &id).ok_or_else(|| absent(&id))?;
     let owner = match &current.0 {
         Source::Api => {
-            admin.node.store().edit(vec![Edit::Delete(kind, id, expectation(&headers, Some(&current))?)])?;
+            admin.node.store.edit(vec![Edit::Delete(kind, id, expectation(&headers, Some(&current))?)])?;
             return Ok((StatusCode::NO_CONTENT, Audited::detail(format_args!("version {}", current.1)), ()));
         }
         Source::Gms(_) => "the group management server".into(),
-        Source::File(path) => path.display().to_string(),
+        Source::File(origin) => origin.path.display().to_string(),
     };
     Err(Refusal::conflict(format_args!("{id} comes from {owner}, and can be removed only there")))
 }

@@ -52,8 +52,8 @@ pub async fn guard(
     mut request: Request,
     next: Next,
 ) -> Reply {
-    let config = admin.config();
-    let settings = config.admin.as_ref().ok_or_else(|| Refusal::unavailable("the API is off"))?;
+    let in_force = admin.settings();
+    let settings = in_force.http.as_ref().ok_or_else(|| Refusal::unavailable("the API is off"))?;
     let access = access(settings, request.headers()).inspect_err(|refusal| {
         if refusal.status == StatusCode::FORBIDDEN || request.headers().contains_key(header::AUTHORIZATION) {
             warn!(%peer, "an HTTP request is refused: {}", refusal.cause);

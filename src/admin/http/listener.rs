@@ -73,7 +73,7 @@ async fn accept(socket: TcpListener, admin: Arc<Admin>) {
             continue;
         };
         // Read anew each time, so that a reload changes the certificate.
-        let tls = admin.config().admin.as_ref().and_then(|settings| settings.tls.clone());
+        let tls = admin.settings().http.as_ref().and_then(|settings| settings.tls.clone());
         let router = router.clone();
         tokio::spawn(async move {
             open(stream, tls, router.layer(Extension(peer))).await;

@@ -115,7 +115,7 @@ pub async fn affiliate(State(admin): Shared, Path((id, user)): Path<(Id, Id)>) -
     if group(&admin, &id)?.find(user.as_bytes()).is_none_or(|member| member.is_group()) {
         return Err(Refusal::conflict(format_args!("{user} is not a member of {id}")));
     }
-    admin.node.store().commit(vec![StoreRecord::affiliation(&id, &user, OPERATOR, admin.now().0 + FOR_EVER)])?;
+    admin.node.store.commit(vec![StoreRecord::affiliation(&id, &user, OPERATOR, admin.now().0 + FOR_EVER)])?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -129,6 +129,6 @@ pub async fn deaffiliate(State(admin): Shared, Path((id, user)): Path<(Id, Id)>)
         ));
     }
     let withdrawals = clients.iter().map(|(client, _)| StoreRecord::affiliation(&id, &user, client, Time::ZERO));
-    admin.node.store().commit(withdrawals.collect())?;
+    admin.node.store.commit(withdrawals.collect())?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -13,8 +13,8 @@ use serde_json::{Value, json};
 use super::Shared;
 use super::guard::Access;
 use super::reply::{self, Audited, Refusal, Reply};
-use crate::admin::metrics;
 use crate::admin::pulse::{self, History, Totals};
+use crate::admin::{Reloaded, metrics};
 
 pub async fn liveness(State(admin): Shared) -> Reply<&'static str> {
     admin.pulse.is_alive().then_some("ok\n").ok_or_else(|| Refusal::unavailable("a shard does not answer"))
@@ -48,13 +48,13 @@ pub async fn status(State(admin): Shared, Extension(access): Extension<Access>) 
         "may_write": access.may_write(),
         "uptime_seconds": admin.started.elapsed().as_secs(),
         "listeners": admin.listeners(),
-        "shards": admin.node.shards().count(),
+        "shards": admin.node.shards.count(),
         "groups": directory.groups().len(),
         "profiles": directory.profiles().len(),
         "emergencies": gauges.get(pulse::IN_EMERGENCY),
         "gauges": gauges,
         "counters": counters,
-        "cluster": admin.node.cluster().map(|cluster| cluster.view()),
+        "cluster": admin.node.cluster.as_ref().map(|cluster| cluster.view()),
         "unreachable": answers.unreachable,
     }))
 }
@@ -70,17 +70,16 @@ pub async fn history(State(admin): Shared) -> Json<Value> {
 
 pub async fn backup(State(admin): Shared) -> Reply<impl IntoResponse> {
     let mut backup = Vec::new();
-    let detail = Audited::detail(format_args!("{} records", admin.node.store().dump(&mut backup)?));
+    let detail = Audited::detail(format_args!("{} records", admin.node.store.dump(&mut backup)?));
     Ok((detail, reply::attachment("application/octet-stream", "backup", backup)))
 }
 
 pub async fn restore(State(admin): Shared, backup: Bytes) -> Reply<impl IntoResponse> {
-    let records = admin.node.store().load(&backup[..])?;
+    let records = admin.node.store.load(&backup[..])?;
     Ok((Audited::detail(format_args!("{records} records")), Json(json!({ "records": records }))))
 }
 
 pub async fn reload(State(admin): Shared) -> Reply<impl IntoResponse> {
-    let config = admin.reload().map_err(Refusal::bad_request)?;
-    let (summary, warnings) = (config.summary(), Vec::from_iter(config.warnings.iter().map(ToString::to_string)));
+    let Reloaded { summary, warnings, .. } = admin.reload().map_err(Refusal::bad_request)?;
     Ok((Audited::detail(&summary), Json(json!({ "summary": summary, "warnings": warnings }))))
 }

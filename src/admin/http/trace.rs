@@ -36,7 +36,7 @@ fn command(admin: &Admin, command: &Command) -> Json<Option<trace::State>> {
 
 pub async fn start(State(admin): Shared, body: Bytes) -> Reply<impl IntoResponse> {
     let Wanted { subjects, seconds, hep } = reply::json(&body)?;
-    let has_collector = admin.config().admin.as_ref().is_some_and(|settings| settings.hep.is_some());
+    let has_collector = admin.settings().http.as_ref().is_some_and(|settings| settings.hep.is_some());
     let (seconds, hep) = (seconds.unwrap_or(SECONDS), hep.unwrap_or(has_collector));
     if !(1..=MAX_SUBJECTS).contains(&subjects.len()) {
         return Err(Refusal::bad_request(format_args!("subjects must name from 1 to {MAX_SUBJECTS} users or groups")));

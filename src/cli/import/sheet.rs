@@ -4,7 +4,7 @@ use encoding_rs::{Encoding, WINDOWS_1252};
 
 use super::columns::Column;
 use super::{Fault, Notes};
-use crate::config::decode;
+use crate::base::encoding::decode;
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
 /// Titles and remarks may fill this many rows above the header.
