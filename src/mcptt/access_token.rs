@@ -10,7 +10,8 @@ const MAX_LENGTH: usize = 8192;
 
 #[derive(Clone, Default)]
 pub struct TokenKeys {
-    /// Each with the algorithms that it may be used for, so that a token cannot choose another kind.
+    /// Each key with the algorithms it may verify, so that a token's `alg` cannot turn a public key into an HMAC
+    /// secret.
     keys: Vec<(DecodingKey, &'static [Algorithm])>,
     pub issuer: Option<String>,
     pub audience: Option<String>,
@@ -41,10 +42,10 @@ impl TokenKeys {
         self.keys.push((DecodingKey::from_secret(secret), &[Algorithm::HS256, Algorithm::HS384, Algorithm::HS512]));
     }
 
-    /// The user that a token names, if one of the keys signed it and it is good at `now`.
+    /// The MCPTT ID in a token, if one of the keys signed the token and it is valid at `now`.
     pub fn verify(&self, token: &str, now: Time) -> Option<Id> {
         let mut validation = Validation::default();
-        // The library would read the clock.
+        // `exp` is checked below against `now`, because the library would read the system clock.
         (validation.validate_exp, validation.validate_aud) = (false, self.audience.is_some());
         for (claim, expected, field) in
             [("iss", &self.issuer, &mut validation.iss), ("aud", &self.audience, &mut validation.aud)]

@@ -1,4 +1,5 @@
-//! The `application/vnd.3gpp.mcptt-floor-request+xml` body (annex F.5): who had the floor in a call that is merged.
+//! The `application/vnd.3gpp.mcptt-floor-request+xml` body (annex F.5). It names who has the floor in a constituent
+//! group's call when that call is merged into a temporary group's.
 
 use std::rc::Rc;
 use std::str::FromStr;

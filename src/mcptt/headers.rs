@@ -9,19 +9,20 @@ use crate::sip::{Address, Canonical, Flow, Message, Name, Params, Transport, Wri
 
 const ICSI: &str = "urn:urn-7:3gpp-service.ims.icsi.mcptt";
 
-/// Believed only on the internal transport: where the client that a message is from signals from.
+/// A private header in which the participating function gives the controlling function a client's signalling address.
+/// It is trusted only on the internal transport.
 pub const CLIENT_SOURCE: &str = "Muster-Source";
 
 /// The feature tags of a focus's Contact (6.3.3.1.2 step 1).
 pub const FOCUS_FEATURES: &str =
     ";+g.3gpp.mcptt;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\";isfocus";
 
-/// 6.3.3.1.2 steps 2 to 4. RFC 6050 names the last header P-Asserted-Service.
+/// The headers that mark a request as MCPTT (6.3.3.1.2 steps 2 to 4). The last has its name from RFC 6050.
 pub const SERVICE: &str = "Accept-Contact: *;+g.3gpp.mcptt;require;explicit\r\n\
     Accept-Contact: *;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\";require;explicit\r\n\
     P-Asserted-Service: urn:urn-7:3gpp-service.ims.icsi.mcptt\r\n";
 
-/// The namespaces of RFC 8101. Each has the values 0 to 15.
+/// The Resource-Priority namespaces of RFC 8101. Each has the values 0 to 15.
 const NAMESPACES: [&str; 2] = ["mcpttp", "mcpttq"];
 
 fn feature<'a>(message: &Message<'a>, tag: &'static str) -> impl Iterator<Item = &'a [u8]> {
@@ -42,31 +43,32 @@ pub fn asserted_identity(message: &Message<'_>) -> Option<Canonical> {
     Id::canonical(Address::parse(message.list(Name::PAssertedIdentity).next()?)?.uri.text)
 }
 
-/// Where a leg's signalling comes from, beyond our own participating function.
+/// The address that a leg's signalling comes from. Behind our own participating function, that is the client's.
 pub fn signalling_of(cx: &Env, message: &Message<'_>, flow: Flow) -> Signalling {
-    let told =
+    let client_source =
         (flow.transport == Transport::Internal).then(|| text::lossy(message.header_named(CLIENT_SOURCE)?).parse().ok());
-    let source = told.flatten().unwrap_or(flow.remote);
+    let source = client_source.flatten().unwrap_or(flow.remote);
     Signalling { source, may_be_nat: !cx.router.routes().has_server_at(source.ip()) }
 }
 
-/// The text of each Warning.
+/// The quoted text of each Warning header.
 pub fn warnings<'a>(message: &Message<'a>) -> impl Iterator<Item = &'a [u8]> {
     message.list(Name::Warning).filter_map(|value| text::split_once(value, b'"')?.1.strip_suffix(b"\""))
 }
 
-/// The headers of an INFO, whose body is the package's (RFC 6086 4.3.1).
+/// Writes the headers of an INFO whose body belongs to the info package `package` (RFC 6086 4.3.1).
 pub fn write_package(w: &mut Writer<'_>, package: &str) {
     put!(w, "Info-Package: ", package, "\r\nContent-Disposition: Info-Package\r\n");
 }
 
-/// RFC 4964.
+/// Whether a response has `P-Answer-State: Unconfirmed`: a server expects the client to answer automatically
+/// (RFC 4964).
 pub fn is_unconfirmed(message: &Message<'_>) -> bool {
     message.header(Name::PAnswerState).is_some_and(|value| text::is(Params::split(value).0, "Unconfirmed"))
 }
 
 impl Priorities {
-    /// Whether `value` is one that RFC 8101 defines.
+    /// Whether `value` is a Resource-Priority value that RFC 8101 defines.
     pub fn is_valid(value: &[u8]) -> bool {
         text::split_once(value, b'.').is_some_and(|(namespace, level)| {
             NAMESPACES.iter().any(|known| text::is(namespace, known))
@@ -81,7 +83,7 @@ impl Priorities {
     }
 }
 
-/// RFC 4412 4.6.2: the sender insists on a priority, and names none that we know.
+/// Whether a request requires `resource-priority` but has no value that we know, which calls for 417 (RFC 4412 4.6.2).
 pub fn requires_unknown_priority(message: &Message<'_>) -> bool {
     message.lists(Name::Require, "resource-priority") && !message.list(Name::ResourcePriority).any(Priorities::is_valid)
 }
@@ -107,7 +109,7 @@ pub fn write_bodies(w: &mut Writer<'_>, bodies: &[(impl Emit, &dyn Emit)]) {
     }
 }
 
-/// Whether a peer's body can be copied into [`write_bodies`] without ending its part early.
+/// Whether a peer's body is free of the multipart boundary that [`write_bodies`] uses, and so can be copied as a part.
 pub fn is_safe_as_part(body: &[u8]) -> bool {
     memchr::memmem::find(body, b"--muster").is_none()
 }

@@ -9,15 +9,15 @@ use crate::directory::{Id, Urgency};
 use crate::sip::{Canonical, Parts, Status};
 
 pub const MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-info+xml";
-/// As the drafts had it.
+/// The media type in drafts of TS 24.379. It is read, but never written.
 pub const DRAFT_MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-info";
 pub const LOCATION_MEDIA_TYPE: &str = "application/vnd.3gpp.mcptt-location-info+xml";
 pub const PACKAGE: &str = "g.3gpp.mcptt-info";
 const NAMESPACE: &str = "urn:3gpp:ns:mcpttInfo:1.0";
-/// A larger body is refused.
+/// The largest XML body that is accepted, in bytes.
 const MAX_SIZE: usize = 16 << 10;
 
-/// Each is `None` when its element is absent.
+/// The emergency, alert and imminent peril elements. Each is `None` when absent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Indications {
     pub emergency: Option<bool>,
@@ -26,7 +26,7 @@ pub struct Indications {
 }
 
 impl Indications {
-    /// What tells a participant at `from` that the call is now at `to`.
+    /// The indications that tell a participant that the call's urgency has changed from `from` to `to`.
     pub fn of_change(from: Urgency, to: Urgency) -> Indications {
         let indication = |urgency| (to == urgency || (from == urgency && to < from)).then_some(to == urgency);
         Indications {
@@ -44,7 +44,7 @@ impl Indications {
         }
     }
 
-    /// 6.3.3.1.17: a call cannot be both kinds, and an alert goes only with an emergency.
+    /// Refuses an emergency combined with imminent peril, and an alert without an emergency (6.3.3.1.17).
     pub fn validate(self) -> Result<(), Refusal> {
         let is_emergency = self.emergency == Some(true);
         let invalid =
@@ -79,7 +79,7 @@ pub fn id_in(text: &Text<'_>) -> Option<Canonical> {
     Id::canonical(text.as_ref()?.as_bytes())
 }
 
-/// As [`id_in`], for an ID that is kept.
+/// As [`id_in`], but returns an owned [`Id`].
 pub fn owned_id_in(text: &Text<'_>) -> Option<Id> {
     id_in(text).map(|id| Id::from_canonical(&id))
 }
@@ -106,7 +106,7 @@ impl From<xml::XmlError> for Refusal {
 }
 
 impl<'a> Info<'a> {
-    /// Empty if the message has no such body.
+    /// Parses a message's mcptt-info body. If it has none, every field is `None`.
     pub fn of(parts: &Parts<'a>) -> Result<Info<'a>, Refusal> {
         Info::parse(body_in(parts))
     }
@@ -120,7 +120,7 @@ impl<'a> Info<'a> {
             match name {
                 "mcptt-access-token" => info.access_token = Some(value),
                 "session-type" => info.session_type = Some(value),
-                // Steering took the first, so a second must not count.
+                // The request was steered to this shard by the first, so a second could name another shard's group.
                 "mcptt-request-uri" if info.request_uri.is_some() => {
                     return Err(malformed("<mcptt-request-uri> appears twice"));
                 }
@@ -146,7 +146,7 @@ impl<'a> Info<'a> {
         Ok(info)
     }
 
-    /// Reads no further than `<mcptt-request-uri>`, for steering.
+    /// Reads `<mcptt-request-uri>` and stops there, so that steering a request to its shard stays cheap.
     pub fn peek_request_uri(parts: &Parts<'_>) -> Option<Canonical> {
         let mut found = None;
         let read = for_each_parameter(body_in(parts), |name, value| {
@@ -162,8 +162,8 @@ fn body_in<'a>(parts: &Parts<'a>) -> Option<&'a [u8]> {
     parts.find(MEDIA_TYPE).or_else(|| parts.find(DRAFT_MEDIA_TYPE))
 }
 
-/// Visits the children of `<mcptt-Params>` while `visit` returns true. A value
-/// may be bare, as in the drafts, or wrapped; either way it is the text within.
+/// Passes the name and text of each child of `<mcptt-Params>` to `visit`, until that returns false. The text may be
+/// wrapped in an element such as `<mcpttURI>`, or bare as in drafts of TS 24.379.
 fn for_each_parameter<'a>(
     body: Option<&'a [u8]>,
     mut visit: impl FnMut(&str, Cow<'a, str>) -> Result<bool, Refusal>,
@@ -172,7 +172,7 @@ fn for_each_parameter<'a>(
     let mut reader = Reader::new(xml_text(body)?);
     while let Some(event) = reader.next_event()? {
         let XmlEvent::Start(name) = event else { continue };
-        // The drafts had no namespace.
+        // Drafts of TS 24.379 had no namespace.
         let local = if name.namespace == NAMESPACE || name.namespace.is_empty() { name.local } else { "" };
         match (reader.depth(), local) {
             (1, "mcpttinfo") | (2, "mcptt-Params") => {}
@@ -188,7 +188,7 @@ fn for_each_parameter<'a>(
     Ok(())
 }
 
-/// In the published form, and in the schema's order.
+/// Writes the form of the published TS 24.379, with elements in the schema's order.
 impl Emit for Info<'_> {
     fn emit(&self, out: &mut Vec<u8>) {
         const BARE: &str = "";

@@ -1,4 +1,5 @@
-//! The members that a group's owner hands over in a 403, for the caller to invite itself (RFC 5318, 10.1.1.4.1.1).
+//! The member list that a group's home server returns in a 403, so that the requester invites those members itself
+//! (RFC 5318, 10.1.1.4.1.1).
 
 use super::presence::{RESOURCE_LISTS, RESOURCE_LISTS_MEDIA_TYPE};
 use crate::base::xml::{Element, Escaped};
@@ -6,9 +7,9 @@ use crate::base::{Sink, put};
 use crate::directory::{Id, Member};
 use crate::sip::{Parts, Writer};
 
-/// A longer list is neither sent nor taken.
+/// The most entries in a list that we send or accept.
 const MAX_ENTRIES: usize = 1000;
-/// Of the entries that we send, so that the 403 fits a datagram and the peer's limit on messages.
+/// Bounds the bytes of entries that we send, so that the 403 fits a datagram and the peer's message size limit.
 const MAX_SIZE: usize = 48 << 10;
 const GROUP_INFO: &str = "urn:3gpp:ns:mcpttGroupInfo:1.0";
 
@@ -19,7 +20,7 @@ pub struct MemberList {
 }
 
 impl MemberList {
-    /// Returns whether there was room. An entry says what a group document would of the member's part in a call.
+    /// Adds a member, with the group document's elements that matter to a call. Returns false if the list is full.
     pub fn add(&mut self, member: &Member) -> bool {
         if self.count == MAX_ENTRIES || self.entries.len() >= MAX_SIZE {
             return false;
@@ -35,7 +36,7 @@ impl MemberList {
         true
     }
 
-    /// Ends a response with the list, and the header that points at it.
+    /// Ends a response with the list as its body, and the P-Refused-URI-List header that points at it.
     pub fn write(&self, w: &mut Writer<'_>, group: &Id, host: &str) {
         put!(w, "P-Refused-URI-List: <", group, ">;members=\"<cid:members@", host, ">\"\r\n");
         put!(w, "Content-ID: <members@", host, ">\r\nContent-Disposition: recipient-list\r\n");
@@ -45,7 +46,7 @@ impl MemberList {
         });
     }
 
-    /// `None` if there is no list, or it is malformed or too long. An entry with no valid ID is passed over.
+    /// Reads the list, skipping entries with no valid ID. `None` if it is absent, malformed or too long.
     pub fn read(parts: &Parts<'_>) -> Option<Vec<Member>> {
         let root = Element::parse(std::str::from_utf8(parts.find(RESOURCE_LISTS_MEDIA_TYPE)?).ok()?).ok()?;
         let entries = || root.all(RESOURCE_LISTS, "list").flat_map(|list| list.all(RESOURCE_LISTS, "entry"));
@@ -58,7 +59,7 @@ impl MemberList {
                 ..Member::new(Id::parse(entry.attribute("uri")?).ok()?)
             })
         };
-        let is_sound = root.is(RESOURCE_LISTS, "resource-lists") && entries().count() <= MAX_ENTRIES;
-        is_sound.then(|| entries().filter_map(member).collect())
+        let is_valid = root.is(RESOURCE_LISTS, "resource-lists") && entries().count() <= MAX_ENTRIES;
+        is_valid.then(|| entries().filter_map(member).collect())
     }
 }

@@ -1,4 +1,4 @@
-//! The MCPTT call control of 3GPP TS 24.379. Clause numbers in this folder are its.
+//! MCPTT call control. A clause number with no document, anywhere in this folder, refers to 3GPP TS 24.379.
 
 mod access_token;
 mod checks;

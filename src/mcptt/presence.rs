@@ -17,11 +17,11 @@ const MCPTT: &str = "urn:3gpp:ns:mcpttPresInfo:1.0";
 pub const RESOURCE_LISTS: &str = "urn:ietf:params:xml:ns:resource-lists";
 const SETTINGS: &str = "urn:oma:params:xml:ns:poc:poc-settings";
 
-/// A user may have this many clients affiliated.
+/// The most clients that one user may have affiliated.
 pub const MAX_CLIENTS: usize = 16;
 const MAX_CLIENT_ID: usize = 128;
 
-/// The Expires value that means no end (9.2.1.2).
+/// The Expires value that means "never expires" (9.2.1.2).
 pub const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
 
 /// Whether an expiry is near enough to need a timer.
@@ -33,13 +33,13 @@ pub fn is_event(message: &Message<'_>, package: &str) -> bool {
     text::is(Params::split(message.header(Name::Event).unwrap_or_default()).0, package)
 }
 
-/// The Expires header in seconds, and the time that it names.
+/// The Expires header in seconds, and the time of expiry. Zero seconds gives [`Time::ZERO`].
 pub fn expiry(message: &Message<'_>, now: Time, default: u32) -> (u32, Time) {
     let seconds = message.header(Name::Expires).map_or(default, |value| text::number(value).unwrap_or(u32::MAX));
     (seconds, if seconds == 0 { Time::ZERO } else { now + Duration::from_secs(seconds.into()) })
 }
 
-fn faulty(cause: &'static str) -> Refusal {
+fn bad_request(cause: &'static str) -> Refusal {
     Refusal::because(Status::BAD_REQUEST, cause)
 }
 
@@ -47,10 +47,10 @@ pub fn client_id(text: &str) -> Result<Box<str>, Refusal> {
     (1..=MAX_CLIENT_ID)
         .contains(&text.len())
         .then(|| text.into())
-        .ok_or(faulty("a client ID must have from 1 to 128 bytes"))
+        .ok_or(bad_request("a client ID must have from 1 to 128 bytes"))
 }
 
-/// A published document: its entity, its one tuple's ID, and one attribute of each `<affiliation>`.
+/// The PIDF body of a PUBLISH: its entity, the ID of its only tuple, and one attribute of each `<affiliation>`.
 pub struct Publication {
     pub entity: Id,
     pub tuple: String,
@@ -67,19 +67,19 @@ impl Publication {
         let tuple = tuples
             .next()
             .filter(|_| tuples.next().is_none())
-            .ok_or(faulty("the PIDF body needs exactly one <tuple>"))?;
+            .ok_or(bad_request("the PIDF body needs exactly one <tuple>"))?;
         let affiliations = tuple.all(PIDF, "status").flat_map(|status| status.all(MCPTT, "affiliation"));
         let values =
             affiliations.map(|affiliation| affiliation.attribute(attribute).map(String::from)).collect::<Option<_>>();
         Ok(Some(Publication {
-            entity: entity.ok_or(faulty("the PIDF body has no <presence> with a valid entity"))?,
+            entity: entity.ok_or(bad_request("the PIDF body has no <presence> with a valid entity"))?,
             tuple: tuple.attribute("id").unwrap_or_default().into(),
-            values: values.ok_or(faulty("an <affiliation> lacks its group or client"))?,
+            values: values.ok_or(bad_request("an <affiliation> lacks its group or client"))?,
         }))
     }
 }
 
-/// A document to send: for each tuple, its ID and the value of `attribute` in each `<affiliation>`.
+/// A PIDF body to send. `tuples` has each tuple's ID, and the value of `attribute` for each of its `<affiliation>`s.
 pub struct Presence<'a> {
     pub entity: &'a Id,
     pub attribute: &'static str,

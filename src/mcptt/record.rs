@@ -1,4 +1,4 @@
-//! Reporting a call that is refused.
+//! Call records for INVITEs that are refused before a session exists.
 
 use super::Refusal;
 use super::info::{self, Info};
@@ -12,16 +12,18 @@ pub fn id_text(cx: &Context, identity: Token) -> String {
     text::lossy(&cx.issuer.stamp(identity).to_bytes()).into()
 }
 
-/// The body is read only if it `was_read` to refuse the call, so that shedding stays cheap.
-pub fn report_refusal(cx: &mut Env, request: &Request<'_>, refusal: &Refusal, was_read: bool) {
+/// Reports a refused INVITE. The mcptt-info body is parsed whole only if refusing it already took that (`was_parsed`),
+/// so that shedding load stays cheap.
+pub fn report_refusal(cx: &mut Env, request: &Request<'_>, refusal: &Refusal, was_parsed: bool) {
     if request.method != Method::Invite || !cx.reports.are_wanted {
         return;
     }
     let identity = cx.mint(Role::STATELESS, request.slot);
     let (id, now) = (id_text(cx, identity), cx.now);
     cx.report(|| {
-        let parts = Parts::of(request.message).ok().filter(|_| was_read || request.source.trusted).unwrap_or_default();
-        let info = if was_read { Info::of(&parts).unwrap_or_default() } else { Info::default() };
+        let parts =
+            Parts::of(request.message).ok().filter(|_| was_parsed || request.source.trusted).unwrap_or_default();
+        let info = if was_parsed { Info::of(&parts).unwrap_or_default() } else { Info::default() };
         let of_uri = |uri: &Uri<'_>| Id::canonical(uri.text).map(|id| Id::from_canonical(&id));
         let group = Info::peek_request_uri(&parts).map(|group| Id::from_canonical(&group));
         let asserted = info::owned_id_in(&info.calling_user).filter(|_| request.source.trusted);

@@ -17,14 +17,15 @@ macro_rules! warnings {
         }
 
         impl Warning {
-            /// With its number.
+            /// The warning's text, starting with its three-digit number.
             pub fn text(self) -> &'static str {
                 match self {
                     $(Warning::$variant => $text,)+
                 }
             }
 
-            /// By its number alone, since texts differ between releases.
+            /// Whether a message has this warning. Only the number is compared, since 3GPP releases word it
+            /// differently.
             pub fn is_in(self, message: &Message<'_>) -> bool {
                 warnings(message).any(|text| text.starts_with(&self.text().as_bytes()[..4]))
             }
@@ -69,13 +70,13 @@ pub fn write_warning(w: &mut impl Sink, host: &str, text: &str) {
 
 const SERVED_EVENTS: &str = "the event packages served here are ";
 
-/// Why a request is turned down.
+/// Why a request is refused, and what its failure response says.
 #[derive(Clone, Debug)]
 pub struct Refusal {
     pub status: Status,
-    /// A numbered warning, or the cause in our own words.
+    /// The text of the Warning header: a numbered [`Warning`], or our own explanation.
     pub text: Cow<'static, str>,
-    /// The true state of what was asked for (6.3.3.1.14).
+    /// For an mcptt-info body that tells the client which emergency states are really in force (6.3.3.1.14).
     pub indications: Option<Indications>,
 }
 
@@ -146,7 +147,8 @@ impl From<Unacceptable> for Refusal {
     }
 }
 
-/// A failure that the caller can be given: some codes speak of one hop, or need headers that we lack.
+/// Maps a failure from the next hop to a status for the caller. Some codes apply to one hop only, or need headers that
+/// are not relayed.
 pub fn passable(status: Status) -> Status {
     match status.code() {
         503 => Status::SERVER_INTERNAL_ERROR,

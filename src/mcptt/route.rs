@@ -13,7 +13,7 @@ use crate::sip::{Flow, Token};
 
 pub struct PeerRoute {
     pub uri: Id,
-    /// Never empty.
+    /// The next hops, in the order to try them. Never empty.
     pub hops: Targets,
     pub failover_timeout: Duration,
 }
@@ -28,7 +28,7 @@ impl PeerRoute {
         (!hops.is_empty()).then(|| PeerRoute { uri: uri.clone(), hops, failover_timeout: route.failover_after })
     }
 
-    /// A user's terminating participating function.
+    /// The route to a user's terminating participating function.
     pub fn user(cx: &mut Env, settings: &McpttSettings, user: &Id) -> Option<PeerRoute> {
         let seed = cx.random.u64();
         match route_for(cx, settings, user) {
@@ -37,14 +37,14 @@ impl PeerRoute {
         }
     }
 
-    /// The controlling function of a group that has no document here.
+    /// The route to the controlling function of a group that has no document here.
     pub fn remote_group(cx: &mut Env, settings: &McpttSettings, group: &Id) -> Option<PeerRoute> {
         let seed = cx.random.u64();
         let route = route_for(cx, settings, group)?;
         PeerRoute::by(cx, route, route.controlling_psi.as_ref().unwrap_or(group), seed)
     }
 
-    /// The function that owns a group: ours if its document is here.
+    /// The route to a group's controlling function, which is our own if the group's document is here.
     pub fn group(cx: &mut Env, settings: &McpttSettings, directory: &Directory, group: &Id) -> Option<PeerRoute> {
         match directory.group(group.as_bytes()) {
             Some(_) => Some(PeerRoute::internal(settings.controlling_psi.clone())),
@@ -60,7 +60,7 @@ impl PeerRoute {
         }
     }
 
-    /// A request to the first hop, from the function at `psi`.
+    /// Addresses a request from our function at `psi` to the first hop.
     pub fn addressing<'a>(&'a self, psi: &'a Id, identity: Token) -> Addressing<'a> {
         let uri = self.uri.as_str();
         Addressing {
@@ -75,7 +75,7 @@ impl PeerRoute {
     }
 }
 
-/// A wildcard route does not take our own domain's users and groups away.
+/// The route to the server that is home to a user or group. A wildcard route never matches an ID in our own domain.
 pub fn route_for<'a>(cx: &'a Env, settings: &McpttSettings, id: &Id) -> Option<&'a Route> {
     let uri = id.uri()?;
     let is_own_domain = uri.host == settings.domain.as_bytes();

@@ -8,7 +8,7 @@ use crate::sip::agent::SessionLimits;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum AffiliationPolicy {
-    /// Only users who have affiliated, or whose profile does it for them.
+    /// A member is affiliated only by publishing an affiliation, or implicitly by their profile.
     #[default]
     Explicit,
     AllMembers,
@@ -32,12 +32,13 @@ impl Priorities {
     }
 }
 
-/// The interworking function's own limits, for groups that have radios among their members (TS 29.379 110.1.1.4.2).
+/// The interworking function's own limits, for groups with a land mobile radio talkgroup as a member (TS 29.379
+/// 110.1.1.4.2).
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Interworking {
-    /// It holds beside the group document's.
+    /// Applies in addition to the group document's limit.
     pub max_participants: Option<u32>,
-    /// In place of the group document's.
+    /// Replaces the group document's minimum.
     pub minimum_to_start: Option<u32>,
 }
 
@@ -47,29 +48,29 @@ pub struct McpttSettings {
     pub controlling_psi: Id,
     pub participating_psi: Id,
     pub token_keys: TokenKeys,
-    /// For a client that has named no commencement mode, when the caller names none.
+    /// The commencement mode when neither the caller nor the called client names one.
     pub automatic_commencement: bool,
-    /// For a caller whose profile names none. `None` is infinite.
+    /// The longest that a private call lasts, unless the caller's profile says. `None` is unlimited.
     pub private_call_timeout: Option<Duration>,
     pub affiliation: AffiliationPolicy,
-    /// For a group that has required members and names no timeout.
+    /// How long to wait for required members (TNG1), unless the group document says.
     pub tng1: Duration,
-    /// `None` is infinite.
+    /// How long a group's in-progress emergency state lasts (TNG2). `None` is unlimited.
     pub tng2: Option<Duration>,
     /// How long an invitation may go without a final response.
     pub invitation_timeout: Duration,
     pub priorities: Priorities,
-    /// Send the caller the optional MESSAGE of 6.3.3.3 steps 1b and 1c.
+    /// Whether a call that proceeds without all required members sends its caller a MESSAGE (6.3.3.3 steps 1b and 1c).
     pub message_on_proceed: bool,
     pub release_when_caller_leaves: bool,
-    /// For pre-emption between users of one priority: the most important first.
+    /// Participant types, most important first. They decide floor pre-emption between users of equal priority.
     pub participant_types: Vec<String>,
     /// The least time between conference notifications for one group.
     pub notify_interval: Duration,
-    /// On one shard.
+    /// The most sessions on one shard.
     pub max_sessions: usize,
     pub session_timer: SessionLimits,
-    /// How long after a temporary group's call begins its floor may wait for those who talk in its constituents.
+    /// How long a temporary group's new call holds back the floor, to learn who is talking in its constituent groups.
     pub merge_wait: Duration,
     pub interworking: Interworking,
 }

@@ -17,11 +17,11 @@ use crate::role::{self, Env};
 use crate::sip::agent::{DialogKey, Notified};
 use crate::sip::{Method, Name, Parts, Request, Status};
 
-/// N2, for a user whose profile names none.
+/// The most groups that a user may be affiliated to (N2), unless their profile says.
 const DEFAULT_N2: u32 = 200;
 const MAX_SUBSCRIPTIONS: usize = 16;
 
-/// With the wait doubled each time, about half an hour.
+/// Retries of a PUBLISH to a remote group. The wait starts at 1 s and doubles, so they span about half an hour.
 const MAX_RETRIES: u8 = 11;
 
 /// Our PUBLISH of a user's affiliation to a remote group.
@@ -33,12 +33,15 @@ pub struct RemotePublish {
 }
 
 impl Participating {
-    /// Whether the user would be affiliated to more than N2 groups, with `more` in place of those of `client`.
+    /// Whether adding the groups `more` would take the user past N2. They replace the groups of `client`, if it is
+    /// given.
     pub(super) fn exceeds_n2(&self, user: &Id, client: Option<&str>, more: &[Id]) -> bool {
         let n2 =
             self.directory.profile(user.as_bytes()).and_then(|profile| profile.max_affiliations).unwrap_or(DEFAULT_N2);
-        let present =
-            self.affiliations_of(user).iter().map(|affiliated| (&affiliated.group, Some(&*affiliated.client)));
+        let present = self
+            .affiliations_of(user)
+            .iter()
+            .map(|update_affiliation| (&update_affiliation.group, Some(&*update_affiliation.client)));
         let present: Vec<_> =
             present.chain(self.implicit_affiliations_of(user).iter().map(|group| (group, None))).collect();
         let kept = present.iter().filter(|(_, owner)| client.is_none() || *owner != client).map(|(group, _)| *group);
@@ -46,7 +49,8 @@ impl Participating {
         adds_one && kept.chain(more).collect::<BTreeSet<_>>().len() > n2 as usize
     }
 
-    /// For a remote group, its own controlling function has the last word.
+    /// Checks that the user may affiliate to a group. A remote group passes, since its own controlling function
+    /// decides.
     fn check_group(&self, cx: &Env, user: &Id, group: &Id) -> Result<(), Refusal> {
         match self.directory.group(group.as_bytes()) {
             None if route_for(cx, &self.settings, group).is_some() => Ok(()),
@@ -54,7 +58,8 @@ impl Participating {
         }
     }
 
-    /// The body lists all the groups that this client wants. Its entity tag is the client's ID (RFC 3903).
+    /// Handles a client's PUBLISH, whose body lists every group that the client wants to be affiliated to. The entity
+    /// tag (RFC 3903) is the client ID in hexadecimal.
     pub(super) fn publish(
         &mut self,
         cx: &mut Env,
@@ -97,7 +102,7 @@ impl Participating {
             }
             (None, None) => return Err(Refusal::because(Status::BAD_REQUEST, "there is no PIDF body")),
         };
-        // A group that is refused does not hold up the others.
+        // One refused group does not fail the PUBLISH, unless no group is left.
         let mut refusal = None;
         wanted.retain(|group| {
             seconds > 0 && self.check_group(cx, &user, group).map_err(|cause| refusal = Some(cause)).is_ok()
@@ -110,7 +115,7 @@ impl Participating {
         if self.exceeds_n2(&user, Some(&client), &wanted) || (clients.len() > MAX_CLIENTS && !wanted.is_empty()) {
             return Err(Refusal::new(Status::BUSY_HERE, Warning::TooManyAffiliations));
         }
-        // What an emergency or a chat affiliated ends with the next list that leaves it out.
+        // An implicit affiliation (empty client ID), from an emergency or a chat call, also ends if the list omits it.
         let withdrawn = self
             .affiliations_of(&user)
             .iter()
@@ -129,9 +134,9 @@ impl Participating {
         Ok(())
     }
 
-    pub(super) fn affiliated(&mut self, cx: &mut Env, affiliation: &Affiliation, is_new_change: bool) {
+    pub(super) fn update_affiliation(&mut self, cx: &mut Env, affiliation: &Affiliation, is_new_change: bool) {
         let Affiliation { group, user, client, expires } = affiliation;
-        // The directory's copies of the IDs are shared, which halves what a user costs.
+        // Share the directory's copies of the IDs, which halves the memory for each user.
         let local = self.directory.group(group.as_bytes());
         let member = local.and_then(|local| Some(&local.find(user.as_bytes())?.id));
         let (is_remote, group, user) =
@@ -213,9 +218,9 @@ impl Participating {
         );
     }
 
-    /// A remote function that is down or busy is tried again. If it refuses, or stays
-    /// down, the affiliation ends and the client learns of that by NOTIFY.
-    pub(super) fn not_published(&mut self, cx: &mut Env, mut publish: RemotePublish, status: Option<Status>) {
+    /// Handles a failed PUBLISH to a remote group. A timeout or 5xx is retried. After any other failure, or the last
+    /// retry, the affiliation ends and the client is told by NOTIFY.
+    pub(super) fn publish_failed(&mut self, cx: &mut Env, mut publish: RemotePublish, status: Option<Status>) {
         if publish.failures < MAX_RETRIES
             && status.is_none_or(|status| status.class() == 5 || status == Status::REQUEST_TIMEOUT)
         {

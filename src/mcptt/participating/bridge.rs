@@ -22,7 +22,7 @@ use crate::sip::{
 };
 use crate::timer::TimerId;
 
-/// No set-up waits for ever on a peer that has died after its 100.
+/// Bounds call set-up, in case a peer dies after sending 100 Trying.
 const SETUP_LIMIT: Duration = Duration::from_secs(181);
 /// How long a client can re-join a remote session by the identity that we gave it.
 const REMOTE_SESSION_MEMORY: Duration = Duration::from_secs(4 * 3600);
@@ -30,22 +30,23 @@ const REMOTE_SESSION_MEMORY: Duration = Duration::from_secs(4 * 3600);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Side {
     Controller,
-    /// An invitation goes to each of a user's clients, and the first to answer stays.
+    /// A client, by its index in [`Bridge::clients`]. All of a user's clients are invited, and the first to answer
+    /// wins.
     Client(usize),
 }
 
 #[derive(Default)]
 pub struct BridgeEnd {
-    /// `None` once it has ended.
+    /// `None` once the dialog has ended.
     pub dialog: Option<DialogKey>,
     pub is_plain: bool,
-    /// Where a client signals from.
+    /// The client's signalling address. `None` on the controlling function's side.
     pub source: Option<Addr>,
-    /// What we last sent, for session refreshes.
+    /// The SDP that we last sent to this side, kept for session refreshes.
     pub last_sdp: Box<[u8]>,
-    /// The SDP of its provisional response, which its 200 need not repeat.
+    /// The SDP of this side's provisional response, which its 200 need not repeat.
     pub early_answer: Option<Box<Relayed>>,
-    /// The other side's offer, until this side has answered it; and whether it is on its way.
+    /// The other side's offer, until this side answers it, and whether our re-INVITE with it has been sent.
     pub offer: Option<(Box<Relayed>, bool)>,
 }
 
@@ -61,24 +62,25 @@ impl BridgeEnd {
 
 pub struct Bridge {
     pub user: Id,
-    /// `None` for a private call. A re-join that names no group is counted under its session identity at first.
+    /// The group that the call counts under for N6, or `None` for a private call. A re-join that names no group has its
+    /// session identity here until the answer names one.
     pub group: Option<Id>,
-    /// The secret of the session identity that the client knows the call by.
+    /// The `secret` of the token in the session identity that we gave the client.
     pub session: Option<u64>,
-    /// When it began, and the constituent that the user was invited for if the group is a temporary one.
+    /// When the call began and, in a temporary group's call, the constituent group that the user was invited through.
     pub origin: (Time, Option<Id>),
     pub setup_timer: Option<TimerId>,
     /// The side whose INVITE awaits our answer.
     pub waiting: Option<Side>,
     pub controller: BridgeEnd,
     pub clients: SmallVec<[BridgeEnd; 1]>,
-    /// The controlling function is our own.
+    /// Whether the controlling function is this server's own.
     pub is_local: bool,
-    /// The best failure from the clients so far.
-    pub best: Option<Status>,
-    /// For a call that the client placed.
+    /// The best failure status so far, which the caller gets if nobody answers.
+    pub best_failure: Option<Status>,
+    /// Data for the call record, if the client placed the call.
     pub placed: Option<PlacedCall>,
-    /// Until the call is answered.
+    /// Kept for retries until the call is answered.
     pub onward_invite: Option<Box<OnwardInvite>>,
     pub saved_as: Option<CheckpointKey>,
 }
@@ -106,7 +108,7 @@ impl Bridge {
             controller: BridgeEnd::default(),
             clients: SmallVec::new(),
             is_local: false,
-            best: None,
+            best_failure: None,
             placed: None,
             onward_invite: None,
             saved_as: None,
@@ -129,19 +131,19 @@ impl Bridge {
         }
     }
 
-    /// A message from one side, made fit for the other.
+    /// Converts a message from one side into the headers and bodies to send to the other.
     fn relay(&mut self, from: Side, message: &Message<'_>, is_first_answer: bool) -> Result<Relayed, Refusal> {
         if from == Side::Controller {
             let (relayed, to) = (Relayed::toward_client(message), self.opposite(from));
             return Ok(if self.end(to).is_plain { relayed.for_plain_phone() } else { relayed });
         }
         let mut relayed = Relayed::toward_controller(&self.user, message, is_first_answer)?;
-        self.tell_source(from, &mut relayed.headers);
+        self.write_client_source(from, &mut relayed.headers);
         Ok(relayed)
     }
 
-    /// Our own media plane may latch to the host that the client signals from, and to no other.
-    pub fn tell_source(&mut self, client: Side, out: &mut impl Sink) {
+    /// Gives our own controlling function the client's signalling address, the only host that its media may latch to.
+    pub fn write_client_source(&mut self, client: Side, out: &mut impl Sink) {
         if let Some(source) = self.end(client).source.filter(|_| self.is_local) {
             put!(out, headers::CLIENT_SOURCE, ": ", source, "\r\n");
         }
@@ -160,7 +162,8 @@ impl Participating {
         key
     }
 
-    /// The caller is told who has kept it waiting: another server, or the user (RFC 3261 21.5.5, 21.4.9).
+    /// Fails a call whose set-up took too long: 504 if a server did not answer, 408 if the user did not (RFC 3261
+    /// 21.5.5, 21.4.9).
     pub(super) fn time_out(&mut self, cx: &mut Env, key: BridgeKey) {
         let Some((bridge, caller)) =
             self.bridges.get_mut(key).and_then(|bridge| bridge.waiting.map(|caller| (bridge, caller)))
@@ -171,7 +174,7 @@ impl Participating {
             Side::Controller => Refusal::because(Status::REQUEST_TIMEOUT, "the user did not answer"),
             Side::Client(_) => Refusal::because(Status::SERVER_TIMEOUT, "the controlling function did not answer"),
         };
-        bridge.best = Some(refusal.status);
+        bridge.best_failure = Some(refusal.status);
         if let Some(dialog) = bridge.end(caller).dialog {
             self.agent.refuse(cx, dialog, refusal.status, |w| refusal.write(w, &self.settings.domain));
         }
@@ -182,7 +185,7 @@ impl Participating {
         let Some(mut bridge) = self.bridges.remove(key) else { return };
         self.timers.clear(&mut bridge.setup_timer);
         bridge.report_end(cx);
-        bridge.saved_as.into_iter().for_each(|subject| cx.checkpoints.ended(cx.sip.now, subject));
+        bridge.saved_as.into_iter().for_each(|checkpoint| cx.checkpoints.ended(cx.sip.now, checkpoint));
         bridge
             .clients
             .iter()
@@ -193,8 +196,8 @@ impl Participating {
         self.forget_if_idle(&bridge.user);
     }
 
-    /// The session identity that a client gets for the one in a controlling function's Contact.
-    /// For a session of our own it differs only in its role, so nothing need be remembered.
+    /// Maps the session identity in a controlling function's Contact to the one that we give the client. For a local
+    /// session only the token's role differs, so no mapping is stored.
     pub(super) fn map_session(&mut self, cx: &Context, user: &Id, message: &Message<'_>, flow: Flow) -> Token {
         let contact = message.list(Name::Contact).next().and_then(Address::parse).map(|contact| contact.uri);
         if let Some(own) =
@@ -222,7 +225,8 @@ impl Participating {
         cause: Cause<'_, '_>,
     ) {
         let has_failed = matches!(event, DialogEvent::NoResponseYet | DialogEvent::Refused(_));
-        if !self.bridges.contains_key(key) || (has_failed && self.try_again(cx, key, side, event, cause.response())) {
+        if !self.bridges.contains_key(key) || (has_failed && self.retry_invite(cx, key, side, event, cause.response()))
+        {
             return;
         }
         let bridge = &mut self.bridges[key];
@@ -240,12 +244,12 @@ impl Participating {
             (DialogEvent::Answered, Cause::Response(response)) => self.answered(cx, key, side, response),
             (DialogEvent::Refused(status), cause) => {
                 bridge.end(side).dialog = None;
-                bridge.best = bridge.best.into_iter().chain(status).min_by_key(|status| status.rank());
+                bridge.best_failure = bridge.best_failure.into_iter().chain(status).min_by_key(|status| status.rank());
                 if side == Side::Controller || bridge.clients.iter().all(|client| client.dialog.is_none()) {
-                    let best = cause.response().filter(|_| status == bridge.best);
+                    let best = cause.response().filter(|_| status == bridge.best_failure);
                     let relayed =
                         best.and_then(|response| bridge.relay(side, response.message, false).ok()).unwrap_or_default();
-                    let status = bridge.best.map_or(Status::TEMPORARILY_UNAVAILABLE, passable);
+                    let status = bridge.best_failure.map_or(Status::TEMPORARILY_UNAVAILABLE, passable);
                     caller.into_iter().for_each(|caller| self.agent.refuse(cx, caller, status, |w| relayed.write(w)));
                     self.end_bridge(cx, key);
                 }
@@ -273,12 +277,12 @@ impl Participating {
                 _ => {}
             },
             (DialogEvent::Request, Cause::Request(request, _)) => {
-                let is_passed = matches!(request.method, Method::Info | Method::Message);
-                self.agent.reply(cx, request, if is_passed { Status::OK } else { Status::FORBIDDEN }, no_more);
+                let is_relayed = matches!(request.method, Method::Info | Method::Message);
+                self.agent.reply(cx, request, if is_relayed { Status::OK } else { Status::FORBIDDEN }, no_more);
                 let relayed = bridge
                     .relay(side, request.message, false)
                     .ok()
-                    .filter(|_| is_passed && !bridge.end(other).is_plain);
+                    .filter(|_| is_relayed && !bridge.end(other).is_plain);
                 if let Some((relayed, dialog)) = relayed.zip(bridge.end(other).dialog) {
                     self.agent.request(cx, dialog, request.method, |w| relayed.write(w));
                 }
@@ -330,7 +334,7 @@ impl Participating {
         self.agent.accept(cx, dialog, |w| relayed.write(w));
     }
 
-    /// A re-INVITE or UPDATE goes to the other side as a re-INVITE, and waits for its answer.
+    /// Relays a re-INVITE or UPDATE to the other side as a re-INVITE. It is answered when that side answers.
     fn offered(&mut self, cx: &mut Env, key: BridgeKey, side: Side, request: &Request<'_>) {
         let bridge = &mut self.bridges[key];
         let (other, Some(dialog)) = (bridge.opposite(side), bridge.end(side).dialog) else { return };
@@ -340,7 +344,7 @@ impl Participating {
         bridge.end(side).note_source(side, request.source.flow);
         match bridge.relay(side, request.message, false) {
             Err(refusal) => self.agent.refuse(cx, dialog, refusal.status, |w| refusal.write(w, &self.settings.domain)),
-            // With no body it only refreshes the session.
+            // A request with no body is only a session refresh, so it is answered here.
             Ok(_) if request.message.body().is_empty() => {
                 self.agent.accept(cx, dialog, |w| Relayed::of_sdp(&bridge.end(side).last_sdp).write(w))
             }
@@ -357,7 +361,7 @@ impl Participating {
         }
     }
 
-    /// Sends the offer that waits for this side, if there is one and its dialog is free.
+    /// Sends the offer queued for this side, if there is one and the dialog allows a re-INVITE now.
     fn send_offer(&mut self, cx: &mut Env, key: BridgeKey, side: Side) {
         let BridgeEnd { dialog: Some(dialog), offer: Some((offer, is_sent @ false)), last_sdp, .. } =
             self.bridges[key].end(side)

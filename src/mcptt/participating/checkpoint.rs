@@ -13,9 +13,9 @@ use crate::role::Env;
 use crate::sip::agent::{Cause, DialogEvent, SavedDialog, SavedFlow};
 use crate::sip::{Method, no_more};
 
-/// Calls resumed before the shard looks at its sockets again.
+/// The most calls resumed in one turn, so that the shard keeps serving its sockets.
 const SLICE: usize = 32;
-/// Of all the clients that were invited, a resumed call has only the one that answered.
+/// A resumed call has one client: the one that answered.
 const CLIENT: Side = Side::Client(0);
 
 #[derive(Serialize, Deserialize)]
@@ -24,9 +24,9 @@ struct SavedBridge<'a> {
     group: Option<&'a str>,
     session: Option<u64>,
     is_local: bool,
-    /// When it began and was answered, in milliseconds since the Unix epoch.
+    /// When the call began and was answered, in milliseconds since the Unix epoch, and its urgency.
     placed: Option<(u64, Option<u64>, Urgency)>,
-    /// What the client's session identity stands for.
+    /// The remote session identity that the client's one maps to, and the flow to its server.
     remote_session: Option<(&'a str, SavedFlow)>,
     controller: SavedEnd<'a>,
     client: SavedEnd<'a>,
@@ -42,17 +42,17 @@ struct SavedEnd<'a> {
 }
 
 impl Participating {
-    /// A bridge is saved under the tag of its client's dialog, from when it is answered.
+    /// Schedules a checkpoint of an answered call. Its key is our tag in the client's dialog.
     pub(super) fn bridge_changed(&mut self, cx: &mut Env, key: BridgeKey) {
         let Some(bridge) = self.bridges.get_mut(key).filter(|bridge| bridge.waiting.is_none()) else { return };
         let client = || bridge.clients.iter().find_map(|client| self.agent.tokens_of(client.dialog?));
         bridge.saved_as = bridge.saved_as.or_else(|| client().map(|(token, _)| CheckpointKey { token, page: 0 }));
-        bridge.saved_as.into_iter().for_each(|subject| cx.checkpoints.changed(cx.sip.now, subject));
+        bridge.saved_as.into_iter().for_each(|checkpoint_key| cx.checkpoints.changed(cx.sip.now, checkpoint_key));
     }
 
-    /// `None` if the call has ended.
-    pub fn save(&self, subject: CheckpointKey) -> Option<Vec<u8>> {
-        let ParticipatingUsage::Call(key, Side::Client(index)) = self.agent.user_of(subject.token)? else {
+    /// Encodes a call's checkpoint. `None` if the call has ended.
+    pub fn save(&self, checkpoint_key: CheckpointKey) -> Option<Vec<u8>> {
+        let ParticipatingUsage::Call(key, Side::Client(index)) = self.agent.user_of(checkpoint_key.token)? else {
             return None;
         };
         let bridge = self.bridges.get(key)?;
@@ -76,8 +76,9 @@ impl Participating {
         Some(SavedEnd { dialog, is_plain: end.is_plain, source, last_sdp: &end.last_sdp })
     }
 
-    pub fn restore(&mut self, cx: &mut Env, subject: CheckpointKey, checkpoint: &Checkpoint) {
-        let saved = checkpoint.decode::<SavedBridge<'_>>().filter(|_| self.agent.user_of(subject.token).is_none());
+    pub fn restore(&mut self, cx: &mut Env, checkpoint_key: CheckpointKey, checkpoint: &Checkpoint) {
+        let saved =
+            checkpoint.decode::<SavedBridge<'_>>().filter(|_| self.agent.user_of(checkpoint_key.token).is_none());
         let Some((user, saved)) = saved.and_then(|saved| Some((Id::parse(saved.user).ok()?, saved))) else { return };
         let key = self.add_bridge(cx, Bridge::new(user, saved.group.and_then(|group| Id::parse(group).ok()), CLIENT));
         let mut restore_end = |end: &SavedEnd<'_>, side| BridgeEnd {
@@ -95,7 +96,7 @@ impl Participating {
         let bridge = &mut self.bridges[key];
         bridge.controller = restore_end(&saved.controller, Side::Controller);
         bridge.clients = smallvec![restore_end(&saved.client, CLIENT)];
-        (bridge.waiting, bridge.is_local, bridge.saved_as) = (None, saved.is_local, Some(subject));
+        (bridge.waiting, bridge.is_local, bridge.saved_as) = (None, saved.is_local, Some(checkpoint_key));
         bridge.session = saved.session;
         bridge.placed = saved.placed.map(|(started, answered, urgency)| PlacedCall {
             started: Time::from_millis(started),
@@ -116,14 +117,14 @@ impl Participating {
         self.resuming.push_back(key);
     }
 
-    /// A re-INVITE that changes nothing else gives each peer our new Contact. Our own controlling function needs
-    /// none, and is only asked whether it still has the call.
+    /// Sends the peers of restored calls a re-INVITE, whose only change is our new Contact. Our own controlling
+    /// function gets an OPTIONS instead, to check that it still has the call.
     pub(super) fn resume_some(&mut self, cx: &mut Env) {
         for _ in 0..SLICE {
             let Some(key) = self.resuming.pop_front() else { return };
             let Some(bridge) = self.bridges.get(key) else { continue };
             let (is_local, controller) = (bridge.is_local, bridge.controller.dialog);
-            // An offer that is being passed on brings the Contact with it.
+            // A side with an offer queued gets the new Contact in that re-INVITE.
             let sides = [
                 (CLIENT, bridge.clients[0].offer.is_none()),
                 (Side::Controller, bridge.controller.offer.is_none() && !is_local),

@@ -1,8 +1,8 @@
-//! Who a request is from (10.1.1.3.1.1 step 2).
+//! Authenticating the sender of a request, and finding their MCPTT ID (10.1.1.3.1.1 step 2).
 //!
-//! Nothing that a client writes in a body counts. A public user identity is
-//! proved by a trusted peer's assertion, by digest, or by an access token for that
-//! very identity; the MCPTT ID is whatever that identity is bound to.
+//! An ID that a client writes in a body is never trusted. A public user identity is proved by a trusted peer's
+//! assertion, by digest authentication, or by an access token for that identity. The sender's MCPTT ID is the one that
+//! the identity is bound to.
 
 use super::{Denied, Participating};
 use crate::directory::Id;
@@ -12,19 +12,19 @@ use crate::proxy::Proxy;
 use crate::role::Env;
 use crate::sip::{Address, Context, Method, Name, Parts, Request, Status, Transport, Uri};
 
-/// A public user identity that has been proved.
+/// An authenticated public user identity.
 pub struct ProvedIdentity {
     pub identity: Id,
     /// The MCPTT ID of its account, if it has one.
     pub account_user: Option<Id>,
-    /// The MCPTT ID in a good access token.
+    /// The MCPTT ID in the request's access token, if it had a valid one.
     pub token_user: Option<Id>,
-    /// A trusted peer vouches for it, and knows the way to its client.
+    /// Whether a trusted peer asserted the identity. Requests to its client then go through that peer.
     pub is_asserted: bool,
 }
 
 /// The identity that a request claims, and whether a trusted peer asserts it.
-fn claim<'a>(request: &Request<'a>) -> (Uri<'a>, bool) {
+fn claimed_identity<'a>(request: &Request<'a>) -> (Uri<'a>, bool) {
     let asserted = request.message.list(Name::PAssertedIdentity).next().and_then(Address::parse);
     match asserted.filter(|_| request.source.trusted) {
         // In a third-party REGISTER, From is the registrar.
@@ -34,10 +34,10 @@ fn claim<'a>(request: &Request<'a>) -> (Uri<'a>, bool) {
     }
 }
 
-/// Whom a request that another role will serve is from.
+/// The sender of a request, as authenticated here on behalf of another role.
 pub enum Requester {
     User(Id),
-    /// A trusted peer asserts this public user identity, and another shard may know its user.
+    /// A public user identity that a trusted peer asserts. This shard does not know its MCPTT ID, but another may.
     Identity(Id),
 }
 
@@ -54,9 +54,10 @@ impl Participating {
         self.sign_ons.get(identity).map(|(sign_on, _)| &sign_on.user)
     }
 
-    /// For steering. A shard that does not know the identity's user sends the request to the identity's own, which does.
+    /// The ID to steer a request by, before authentication: the sender's MCPTT ID if this shard knows it, or else their
+    /// public user identity, whose own shard does.
     pub(super) fn claimed_user(&self, cx: &Context, proxy: &Proxy, request: &Request<'_>) -> Id {
-        let (identity, account_user) = self.resolve(cx, proxy, &claim(request).0);
+        let (identity, account_user) = self.resolve(cx, proxy, &claimed_identity(request).0);
         account_user.or_else(|| self.bound_user(&identity).cloned()).unwrap_or(identity)
     }
 
@@ -67,12 +68,12 @@ impl Participating {
         request: &Request<'_>,
         token: Option<&str>,
     ) -> Result<ProvedIdentity, Denied> {
-        let (uri, is_asserted) = claim(request);
+        let (uri, is_asserted) = claimed_identity(request);
         let (identity, account_user) = self.resolve(cx, proxy, &uri);
         if is_asserted {
-            check_assertion(cx, request, identity.as_bytes()).map_err(Denied::Unknown)?;
+            check_assertion(cx, request, identity.as_bytes()).map_err(Denied::Stateless)?;
         }
-        let bad_token = || Denied::Unknown(Refusal::forbidden(Warning::ServiceAuthorisationFailed));
+        let bad_token = || Denied::Stateless(Refusal::forbidden(Warning::ServiceAuthorisationFailed));
         let token_user =
             token.map(|token| self.settings.token_keys.verify(token, cx.now).ok_or_else(bad_token)).transpose()?;
         if token_user.is_some() && account_user.is_some() && token_user != account_user {
@@ -83,7 +84,7 @@ impl Participating {
         if !is_asserted && !is_proved_by_token {
             proxy
                 .authenticate(cx, request, &uri)
-                .ok_or(Denied::Unknown(Refusal::unknown_user()))?
+                .ok_or(Denied::Stateless(Refusal::unknown_user()))?
                 .map_err(Denied::Challenge)?;
         }
         Ok(ProvedIdentity { identity, account_user, token_user, is_asserted })
@@ -106,7 +107,7 @@ impl Participating {
         proved.account_user.as_ref().or(by_token).or_else(|| self.bound_user(&proved.identity)).cloned()
     }
 
-    /// `None` if the request has been answered.
+    /// Authenticates a request for another role. On failure it sends the refusal or challenge, and returns `None`.
     pub fn requester_of(&mut self, cx: &mut Env, proxy: &mut Proxy, request: &Request<'_>) -> Option<Requester> {
         let info = Info::of(&Parts::of(request.message).unwrap_or_default()).unwrap_or_default();
         let requester = self.prove(cx, proxy, request, info.access_token.as_deref()).and_then(|proved| {
@@ -114,12 +115,13 @@ impl Participating {
             self.user_of(&proved)
                 .map(Requester::User)
                 .or_else(elsewhere)
-                .ok_or(Denied::Unknown(Refusal::unknown_user()))
+                .ok_or(Denied::Stateless(Refusal::unknown_user()))
         });
         requester.map_err(|denied| self.deny(cx, request, denied)).ok()
     }
 
-    /// Answers OPTIONS. Our own controlling function is told the user of the identity that it asserts.
+    /// Answers OPTIONS. Our own controlling function uses it to look up the MCPTT ID of an asserted identity, which the
+    /// 200 then carries.
     pub(super) fn answer_options(&mut self, cx: &mut Env, proxy: &mut Proxy, request: &Request<'_>) {
         if request.source.flow.transport != Transport::Internal {
             return self.agent.describe(cx, request);

@@ -91,16 +91,16 @@ enum ParticipatingUsage {
 enum PendingWork {
     /// A client's subscription to its user's affiliations.
     Subscription(Id, DialogKey),
-    /// A MESSAGE that we passed on, and whose sender awaits the response.
+    /// A MESSAGE that we relayed. Its server transaction waits for the next hop's response.
     Relay(ServerKey),
     Publish(RemotePublish),
 }
 
 enum ParticipatingTimer {
     SignOn(Id),
-    /// The first of a user's affiliations to expire.
+    /// The earliest of a user's affiliations expires.
     Affiliations(Id),
-    /// Another try.
+    /// A failed PUBLISH to a remote group is due for a retry.
     Publish(Box<RemotePublish>),
     /// A call has had no final response for too long.
     Setup(BridgeKey),
@@ -109,8 +109,8 @@ enum ParticipatingTimer {
 /// Why a request is not served.
 enum Denied {
     Refusal(Refusal),
-    /// Its sender has proved nothing, so no state is kept for it.
-    Unknown(Refusal),
+    /// A refusal that keeps no transaction, because the sender is not authenticated.
+    Stateless(Refusal),
     Challenge(Challenge),
 }
 
@@ -124,21 +124,21 @@ pub struct Participating {
     settings: Arc<McpttSettings>,
     directory: Arc<Directory>,
     agent: Agent<ParticipatingUsage>,
-    /// By public user identity. Each is on the identity's shard and on its user's.
+    /// Sign-ons by public user identity. Each is kept on the identity's shard and on its user's.
     sign_ons: HashMap<Id, (SignOn, TimerId)>,
-    /// Only the users of whom there is something to remember.
+    /// By MCPTT ID. A user with no sign-on, affiliation, subscription or call has no entry.
     users: HashMap<Id, User>,
     bridges: SlotMap<BridgeKey, Bridge>,
     pending: SlotMap<PendingKey, PendingWork>,
-    /// By the secret of the session identity that clients know them under.
+    /// Sessions on other servers, by the `secret` of the session identity that we gave the client.
     remote_sessions: ExpiringMap<Rc<RemoteSession>>,
     publishing: Pending<Id>,
-    /// By public user identity.
+    /// The public user identities whose sign-on is being stored.
     signing_on: Pending<Id>,
     timers: Wheel<ParticipatingTimer>,
-    /// Calls that have been loaded from checkpoints, and whose peers are yet to be told.
+    /// Calls restored from checkpoints, whose peers have yet to be sent our new Contact.
     resuming: VecDeque<BridgeKey>,
-    /// The call to end if the work in hand panics.
+    /// The call being worked on, which is ended if that work panics.
     pub current_call: Option<BridgeKey>,
 }
 
@@ -187,7 +187,7 @@ impl Participating {
         self.agent.knows_cancelled(cx, cancel)
     }
 
-    /// `overloaded` says that new work should be refused.
+    /// Handles a request. While `overloaded`, new work is refused unless it is urgent.
     pub fn receive_request(&mut self, cx: &mut Env, proxy: &mut Proxy, request: &Request<'_>, overloaded: bool) {
         if self.agent.absorb(cx, request) {
             return;
@@ -204,8 +204,8 @@ impl Participating {
         };
 
         if let Err(denied) = self.serve(cx, proxy, request, &parts, overloaded) {
-            // An invitation that is refused belongs in its call's own record.
-            if let Denied::Refusal(refusal) | Denied::Unknown(refusal) = &denied
+            // A controlling function records its own refused invitations, so only a client's call is reported here.
+            if let Denied::Refusal(refusal) | Denied::Stateless(refusal) = &denied
                 && !terminating::is_terminating(request, &parts)
             {
                 report_refusal(cx, request, refusal, true);
@@ -220,7 +220,7 @@ impl Participating {
                 cx.counters.add(Counter::CallsRefused, (request.method == Method::Invite).into());
                 self.agent.reply(cx, request, refusal.status, |w| refusal.write(w, &self.settings.domain));
             }
-            Denied::Unknown(refusal) => {
+            Denied::Stateless(refusal) => {
                 request.reply_statelessly(cx, refusal.status, |w| refusal.write(w, &self.settings.domain))
             }
             Denied::Challenge(challenge) => request.reply_statelessly(cx, challenge.status, |w| challenge.write(w)),
@@ -235,13 +235,14 @@ impl Participating {
         parts: &Parts<'_>,
         overloaded: bool,
     ) -> Result<(), Denied> {
-        let info = Info::of(parts).map_err(Denied::Unknown)?;
-        // 10.1.1.3.1.1 step 1. Whether an emergency is authorised is the controlling function's to say.
+        let info = Info::of(parts).map_err(Denied::Stateless)?;
+        // Emergencies and alerts skip the resource check (10.1.1.3.1.1 step 1). The controlling function authorises
+        // them.
         let is_urgent = request.method == Method::Message
             || (request.method == Method::Invite && info.indications.urgency() > Urgency::Normal);
         if overloaded && !is_urgent {
             cx.counters.count(Counter::Overloaded);
-            return Err(Denied::Unknown(Refusal::lack_of_resources()));
+            return Err(Denied::Stateless(Refusal::lack_of_resources()));
         }
         if terminating::is_terminating(request, parts) {
             return Ok(self.terminate(cx, proxy, request, parts, &info)?);
@@ -251,7 +252,7 @@ impl Participating {
         {
             return self.sign_on(cx, proxy, request, parts, &info);
         }
-        // Step 2.
+        // Step 2: find the sender's MCPTT ID.
         let user = self.identify(cx, proxy, request, &info)?;
         Ok(match request.method {
             Method::Invite => self.originate(cx, user, request, parts, info),
@@ -294,16 +295,16 @@ impl Participating {
                 self.agent.respond(cx, transaction, status, |w| relayed.write(w));
             }
             Some(PendingWork::Publish(publish)) if !response.is_some_and(|response| response.status.is_success()) => {
-                self.not_published(cx, publish, response.map(|response| response.status))
+                self.publish_failed(cx, publish, response.map(|response| response.status))
             }
             _ => {}
         }
     }
 
-    /// `is_news` is false for a fact that was stored before the server started.
+    /// Applies a stored affiliation, if its user is served here. `is_new_change` is false for one loaded at start.
     pub fn apply_affiliation(&mut self, cx: &mut Env, affiliation: &Affiliation, is_new_change: bool) {
         if super::route::route_for(cx, &self.settings, &affiliation.user).is_none() {
-            self.affiliated(cx, affiliation, is_new_change);
+            self.update_affiliation(cx, affiliation, is_new_change);
         }
     }
 

@@ -1,4 +1,4 @@
-//! The onward INVITE of a call, which is kept until it is answered so that it can be tried again.
+//! The INVITE that this function sends onward for a call. It is kept until answered, so that it can be retried.
 
 use super::bridge::{BridgeEnd, Side};
 use super::relay::Relayed;
@@ -14,37 +14,37 @@ use crate::sip::{Parts, Response, Status, Token, Transport};
 pub struct OnwardInvite {
     onward: Relayed,
     identity: Token,
-    goal: OnwardTarget,
+    target: OnwardTarget,
     /// Each side that has answered 422, with its Min-SE.
-    demands: Vec<(Side, u32)>,
+    min_intervals: Vec<(Side, u32)>,
 }
 
 pub enum OnwardTarget {
-    /// By the first of the hops that are left.
+    /// A controlling function, reached by the first hop left in `route`.
     Controller { route: PeerRoute, is_redirected: bool },
-    /// With the group that a plain phone shows as its caller, if the group allows those.
+    /// A user's clients. `for_phones` is the group, if it allows plain phones, which are shown it as the caller.
     Clients { clients: Vec<Client>, for_phones: Option<Id> },
 }
 
 impl OnwardInvite {
-    pub fn new(onward: Relayed, identity: Token, goal: OnwardTarget) -> Box<OnwardInvite> {
-        Box::new(OnwardInvite { onward, identity, goal, demands: Vec::new() })
+    pub fn new(onward: Relayed, identity: Token, target: OnwardTarget) -> Box<OnwardInvite> {
+        Box::new(OnwardInvite { onward, identity, target, min_intervals: Vec::new() })
     }
 
-    fn demand_of(&self, side: Side) -> Option<u32> {
-        self.demands.iter().find(|(known, _)| *known == side).map(|&(_, seconds)| seconds)
+    fn min_interval_of(&self, side: Side) -> Option<u32> {
+        self.min_intervals.iter().find(|(known, _)| *known == side).map(|&(_, seconds)| seconds)
     }
 }
 
 impl Participating {
-    /// Sends the bridge's attempt to a side that has an end already.
+    /// Sends the onward INVITE to one side, whose [`BridgeEnd`] must already exist.
     pub(super) fn invite(&mut self, cx: &mut Env, key: BridgeKey, side: Side) {
         let bridge = &mut self.bridges[key];
         let Some(onward_invite) = bridge.onward_invite.take() else { return };
         let (psi, slot, usage) =
             (&self.settings.participating_psi, bridge.user.slot(), ParticipatingUsage::Call(key, side));
-        let (identity, min_session) = (onward_invite.identity, onward_invite.demand_of(side).unwrap_or(0));
-        let (dialog, is_plain) = match (&onward_invite.goal, side) {
+        let (identity, min_session) = (onward_invite.identity, onward_invite.min_interval_of(side).unwrap_or(0));
+        let (dialog, is_plain) = match (&onward_invite.target, side) {
             (OnwardTarget::Clients { clients, for_phones }, Side::Client(index)) => {
                 let client = &clients[index];
                 let group = for_phones.as_ref().filter(|_| !client.is_mcptt);
@@ -61,7 +61,7 @@ impl Participating {
                 bridge.is_local = route.hops[0].flow.transport == Transport::Internal;
                 let addressing = Addressing { min_session, ..route.addressing(psi, identity) };
                 let dialog = self.agent.invite(cx, &addressing, identity.slot, usage, |w| {
-                    bridge.tell_source(Side::Client(0), w);
+                    bridge.write_client_source(Side::Client(0), w);
                     onward_invite.onward.write(w);
                 });
                 (Some(dialog), false)
@@ -73,8 +73,8 @@ impl Participating {
         bridge.onward_invite = Some(onward_invite);
     }
 
-    /// Makes another try, if the event calls for one and one is left. Returns whether it did.
-    pub(super) fn try_again(
+    /// Retries the INVITE after a 422, a redirect, or the failure of a next hop. Returns whether it did.
+    pub(super) fn retry_invite(
         &mut self,
         cx: &mut Env,
         key: BridgeKey,
@@ -87,21 +87,26 @@ impl Participating {
             redirect.and_then(|response| self.follow_redirect(cx, self.bridges[key].group.as_ref()?, response));
         let bridge = &mut self.bridges[key];
         let Some(onward_invite) = &mut bridge.onward_invite else { return false };
-        let demand = response.and_then(interval_demanded_by).filter(|_| onward_invite.demand_of(side).is_none());
+        let min_interval =
+            response.and_then(interval_demanded_by).filter(|_| onward_invite.min_interval_of(side).is_none());
         let is_out_of_service = matches!(
             event,
             DialogEvent::NoResponseYet | DialogEvent::Refused(None | Some(Status::SERVICE_UNAVAILABLE))
         );
-        match (&mut onward_invite.goal, demand, redirect) {
+        match (&mut onward_invite.target, min_interval, redirect) {
             (_, Some(seconds), _) => {
-                onward_invite.demands.push((side, seconds.max(self.settings.session_timer.minimum)))
+                onward_invite.min_intervals.push((side, seconds.max(self.settings.session_timer.minimum)))
             }
-            (OnwardTarget::Controller { route, is_redirected: is_redirected @ false }, _, Some((part, owner))) => {
+            (
+                OnwardTarget::Controller { route, is_redirected: is_redirected @ false },
+                _,
+                Some((constituent, owner)),
+            ) => {
                 (*route, *is_redirected) = (owner, true);
-                onward_invite.onward.readdress(&part);
-                onward_invite.demands.clear();
+                onward_invite.onward.readdress(&constituent);
+                onward_invite.min_intervals.clear();
             }
-            // RFC 3263 4.3.
+            // Fail over to the next hop (RFC 3263 4.3).
             (OnwardTarget::Controller { route, .. }, ..) if is_out_of_service && route.hops.len() > 1 => {
                 route.hops.remove(0);
             }
@@ -112,14 +117,14 @@ impl Participating {
         true
     }
 
-    /// The constituent through which a temporary group wants its caller to come (6.3.2.1.10), and the way to it. That
-    /// is by our own routes, whatever the Contact says.
+    /// Reads the constituent group that a temporary group redirects its caller to (6.3.2.1.10), and finds the route to
+    /// it. The route comes from our configuration, never from the 302's Contact.
     fn follow_redirect(&self, cx: &mut Env, temporary: &Id, redirect: &Response<'_>) -> Option<(Id, PeerRoute)> {
-        let part = info::owned_id_in(&Info::of(&Parts::of(redirect.message).ok()?).ok()?.request_uri)?;
-        let owner = route_for(cx, &self.settings, temporary).zip(self.directory.group(part.as_bytes()));
+        let constituent = info::owned_id_in(&Info::of(&Parts::of(redirect.message).ok()?).ok()?.request_uri)?;
+        let owner = route_for(cx, &self.settings, temporary).zip(self.directory.group(constituent.as_bytes()));
         if owner.is_some_and(|(route, own)| !cx.router.routes().may_regroup(route, own, temporary)) {
             return None;
         }
-        PeerRoute::group(cx, &self.settings, &self.directory, &part).map(|route| (part, route))
+        PeerRoute::group(cx, &self.settings, &self.directory, &constituent).map(|route| (constituent, route))
     }
 }

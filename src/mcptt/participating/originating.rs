@@ -1,4 +1,5 @@
-//! A client's calls and alerts, on their way to a controlling function (10.1.1.3.1.1, 11.1.1.3.1.1).
+//! Relaying a client's calls and alerts to a controlling function (10.1.1.3.1.1, 11.1.1.3.1.1). Step numbers are those
+//! of 10.1.1.3.1.1.
 
 use std::sync::Arc;
 
@@ -16,7 +17,7 @@ use crate::role::{self, Env};
 use crate::sdp::{self, Description};
 use crate::sip::{Context, Method, Name, Parts, Request, Scheme, Status, Token};
 
-/// Calls of any kind that one user may have at once.
+/// The most calls of any kind that one user may have at once.
 const MAX_CALLS: usize = 64;
 
 impl Participating {
@@ -32,8 +33,9 @@ impl Participating {
         self.directory.group(&uri.address_of_record()).filter(|group| group.plain_phones)
     }
 
-    /// Step 6. It holds for calls to the user as well. A second call to one group
-    /// replaces the first, and an emergency is never turned away for N6.
+    /// Enforces N6, the limit on a user's simultaneous group calls (step 6), for calls both from and to the user. A
+    /// second call to the same group replaces the first, so it is not counted. Emergency and imminent peril calls are
+    /// exempt from N6.
     pub(super) fn check_call_count(&self, user: &Id, group: Option<&Id>, urgency: Urgency) -> Result<(), Refusal> {
         let n6 = self
             .directory
@@ -50,7 +52,7 @@ impl Participating {
             .ok_or(Refusal::new(Status::NOT_FOUND, Warning::NoSuchGroup))
     }
 
-    /// The session behind an identity that we gave out.
+    /// The route to the session behind a session identity that we gave a client. The inverse of `map_session`.
     fn mapped_session(&self, cx: &Context, identity: Token) -> Option<PeerRoute> {
         if let Some(remote) = self.remote_sessions.get(identity.secret) {
             return Some(remote.route());
@@ -75,24 +77,24 @@ impl Participating {
         let is_private = !is_plain && !is_rejoin && info.session_type.as_deref() == Some("private");
         let group = dialled.or_else(|| info::owned_id_in(&info.request_uri)).filter(|_| !is_private);
         let local = group.as_ref().and_then(|group| self.directory.group(group.as_bytes()));
-        // Step 3.
+        // Step 3: the user must be authorised for this kind of call.
         if is_private && !may_call_privately(&self.directory, user.as_bytes()) {
             return Err(Refusal::forbidden(Warning::NoPrivateCalls));
         }
         if !self.directory.is_enabled(user.as_bytes()) {
             return Err(Refusal::forbidden(Warning::NoGroupCalls));
         }
-        // Step 4.
+        // Step 4: an implicit affiliation to the group must not exceed N2.
         if self.settings.affiliation == AffiliationPolicy::Explicit
             && !is_plain
             && self.exceeds_n2(&user, None, group.as_slice())
         {
             return Err(Refusal::new(Status::BUSY_HERE, Warning::TooManyAffiliations));
         }
-        // Step 5. Only the owner of a group knows its codecs.
+        // Step 5: the offer must be acceptable. The codecs of a remote group are for its own server to check.
         let offer = Description::parse(parts.find(sdp::MEDIA_TYPE))?;
         local.map(|local| offer.choose(local.encodings())).transpose()?;
-        // Step 6. A re-join need not name its group, which the leg that it replaces then tells.
+        // Step 6: N6. A re-join need not name its group, which is then taken from the call that it replaces.
         let replaced =
             session.and_then(|session| self.calls_of(&user).find(|call| call.session == Some(session.secret)));
         let known = group.clone().or_else(|| replaced?.group.clone());
@@ -100,7 +102,7 @@ impl Participating {
         let identity = || Id::canonical(request.uri.text).filter(|_| is_rejoin).map(|uri| Id::from_canonical(&uri));
         let counted_as = known.or_else(identity);
         self.check_call_count(&user, counted_as.as_ref(), info.indications.urgency())?;
-        // Steps 8 to 12.
+        // Steps 8 to 12: find the controlling function, and send it the INVITE.
         let route = match (session, &group) {
             (Some(identity), _) => self.mapped_session(cx, identity).ok_or_else(Refusal::no_such_session)?,
             (None, Some(group)) => self.controller_of(cx, group)?,
@@ -130,7 +132,7 @@ impl Participating {
         Ok(())
     }
 
-    /// An emergency alert, or a cancellation (12.1.2.1).
+    /// Relays an emergency alert, or its cancellation, to the group's controlling function (12.1.2.1).
     pub(super) fn relay_message(
         &mut self,
         cx: &mut Env,

@@ -14,7 +14,7 @@ pub struct PlacedCall {
     pub started: Time,
     pub answered: Option<Time>,
     pub urgency: Urgency,
-    /// It is a re-join whose group only the answer can tell.
+    /// Whether the call is a re-join whose group is unknown until the answer names it.
     pub names_no_group: bool,
 }
 
@@ -25,12 +25,12 @@ impl Bridge {
         };
         let status = match (answered, self.controller.dialog) {
             (Some(_), _) => Status::OK,
-            (None, Some(_)) => self.best.unwrap_or(Status::REQUEST_TERMINATED),
-            (None, None) => self.best.map_or(Status::TEMPORARILY_UNAVAILABLE, passable),
+            (None, Some(_)) => self.best_failure.unwrap_or(Status::REQUEST_TERMINATED),
+            (None, None) => self.best_failure.map_or(Status::TEMPORARILY_UNAVAILABLE, passable),
         };
         let identity = cx.mint(Role::STATELESS, self.user.slot());
         let (id, group, caller, ended) = (id_text(cx, identity), self.group.clone(), Some(self.user.clone()), cx.now);
-        let passed = SessionlessCall { id, group, caller, urgency, started, answered, ended, status, cause: None };
-        cx.report(|| Report::Sessionless(Box::new(passed)));
+        let call = SessionlessCall { id, group, caller, urgency, started, answered, ended, status, cause: None };
+        cx.report(|| Report::Sessionless(Box::new(call)));
     }
 }

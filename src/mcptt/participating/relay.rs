@@ -1,4 +1,4 @@
-//! What passes from one side of this function to the other.
+//! The headers and bodies that the participating function relays between a client and a controlling function.
 
 use crate::base::{Emit, Sink, put};
 use crate::directory::Id;
@@ -7,7 +7,7 @@ use crate::mcptt::{Refusal, headers};
 use crate::sdp;
 use crate::sip::{MediaType, Message, Name, Part, Parts, Status, Writer};
 
-/// These keep their meaning from end to end (6.3.2.1.3, 6.3.2.1.5.2, 6.3.2.2.3).
+/// The end-to-end headers, which are copied unchanged (6.3.2.1.3, 6.3.2.1.5.2, 6.3.2.2.3).
 const PASSED_HEADERS: [Name; 7] = [
     Name::Warning,
     Name::ResourcePriority,
@@ -22,7 +22,7 @@ const PASSED_HEADERS: [Name; 7] = [
 #[derive(Clone, Default)]
 pub struct Relayed {
     pub headers: Vec<u8>,
-    /// Each with its Content-Type.
+    /// The Content-Type and content of each body.
     bodies: Vec<(Vec<u8>, Vec<u8>)>,
 }
 
@@ -37,7 +37,7 @@ impl Relayed {
             .into_iter()
             .flat_map(|name| message.headers(name))
             .for_each(|header| put!(relayed.headers, header.line));
-        // A part that could end itself early might bring a forged mcptt-info body with it.
+        // Drop a part that contains our multipart boundary, since it could smuggle in a forged mcptt-info body.
         let passed = parts
             .all()
             .iter()
@@ -47,7 +47,7 @@ impl Relayed {
         relayed
     }
 
-    /// From a client. Its mcptt-info body is written anew, and names no user but its own.
+    /// Relays a client's request. The mcptt-info body is rewritten to name `user` as the caller, with no access token.
     pub fn request_of(user: &Id, message: &Message<'_>, parts: &Parts<'_>, info: Info<'_>) -> Relayed {
         Relayed::new(
             message,
@@ -62,7 +62,7 @@ impl Relayed {
         )
     }
 
-    /// From a client, within a dialog or in answer to an invitation.
+    /// Relays a client's message within a dialog or, if `is_answer`, its 2xx to an invitation.
     pub fn toward_controller(user: &Id, message: &Message<'_>, is_answer: bool) -> Result<Relayed, Refusal> {
         let parts = Parts::of(message).map_err(|fault| Refusal::because(Status::BAD_REQUEST, fault.to_string()))?;
         Ok(match (Info::of(&parts)?, is_answer) {
@@ -76,7 +76,7 @@ impl Relayed {
         })
     }
 
-    /// From a controlling function. A caller who has asked for privacy is not named (RFC 3325 section 5).
+    /// Relays a controlling function's message. A caller who asked for privacy is not named (RFC 3325 section 5).
     pub fn toward_client(message: &Message<'_>) -> Relayed {
         let (parts, is_private) = (Parts::of(message).unwrap_or_default(), message.asks_for_privacy());
         let mut relayed = Relayed::new(
@@ -104,7 +104,7 @@ impl Relayed {
             .map(|(_, body)| &body[..])
     }
 
-    /// Makes a request one for another group.
+    /// Replaces the group in `<mcptt-request-uri>`.
     pub fn readdress(&mut self, group: &Id) {
         for (_, body) in self.bodies.iter_mut().filter(|(media_type, _)| media_type == info::MEDIA_TYPE.as_bytes()) {
             *body = Info { request_uri: text_of(group), ..Info::parse(Some(body)).unwrap_or_default() }.to_bytes();
@@ -115,7 +115,7 @@ impl Relayed {
         self.bodies.extend(other.bodies);
     }
 
-    /// All that a plain phone can read.
+    /// A copy with no body but the SDP, which is all that a plain phone can read.
     pub fn for_plain_phone(&self) -> Relayed {
         Relayed { headers: self.headers.clone(), ..self.sdp().map(Relayed::of_sdp).unwrap_or_default() }
     }

@@ -13,12 +13,12 @@ use crate::proxy::Proxy;
 use crate::role::{self, Env};
 use crate::sip::{Address, Context, Flow, Message, Method, Name, Parts, Request, Status, Transport};
 
-/// One user may be signed on under this many identities. The oldest gives way.
+/// The most public user identities that one user is reached by. A new one displaces the oldest.
 const MAX_IDENTITIES: usize = 16;
-/// In seconds.
+/// In seconds: a sign-on's default lifetime, and the longest unless a trusted peer asserts the identity.
 const DEFAULT_EXPIRES: u32 = 3600;
 
-/// An IMS core passes the client's own REGISTER, with its token, as a body (7.3.2).
+/// The access token in a third-party REGISTER, where the IMS core embeds the client's own REGISTER as a body (7.3.2).
 fn embedded_token(parts: &Parts<'_>) -> Option<String> {
     let mut embedded = parts.all().iter().filter(|part| part.media_type.is("message/sip"));
     embedded.find_map(|part| {
@@ -26,7 +26,7 @@ fn embedded_token(parts: &Parts<'_>) -> Option<String> {
     })
 }
 
-/// The way back to an IMS core: its Contact if that is an address, or else the way that it came.
+/// The flow back to an IMS core: to a REGISTER's Contact if that has an IP address, or else to the request's source.
 fn flow_to_core(cx: &Context, request: &Request<'_>, contact: Option<Address<'_>>) -> Flow {
     let named = contact.filter(|_| request.method == Method::Register).and_then(|contact| {
         let transport = Transport::of_uri(&contact.uri).ok()?.unwrap_or(Transport::Udp);
@@ -53,7 +53,7 @@ impl Participating {
         }
         let (known, is_register) =
             (self.sign_ons.get(&identity).map(|(known, _)| known), request.method == Method::Register);
-        // With no token and no account, a trusted core's word makes the identity its own MCPTT ID.
+        // With no token, account or earlier sign-on, a trusted core's REGISTER makes the identity its own MCPTT ID.
         let user = token_user
             .or(account_user.clone())
             .or(known.map(|known| known.user.clone()))
@@ -63,13 +63,13 @@ impl Participating {
         let by_contact =
             contact.and_then(|contact| text::number(contact.params.get("expires")?)).filter(|_| is_register);
         let (seconds, mut expires) = presence::expiry(request.message, cx.now, by_contact.unwrap_or(DEFAULT_EXPIRES));
-        // A client that no core vouches for must prove itself again from time to time.
+        // A client that no trusted core asserts must authenticate again from time to time.
         let seconds = if is_asserted { seconds } else { seconds.min(DEFAULT_EXPIRES) };
         expires = expires.min(cx.now + Duration::from_secs(seconds.into()));
         let registered = known
             .filter(|known| !is_register && known.reach.is_some() && is_asserted && known.user == user && seconds > 0);
         let reach = match (registered, contact) {
-            // Settings do not shorten a registration, or move it.
+            // A PUBLISH of settings neither shortens a registration nor changes how its client is reached.
             (Some(registered), _) => {
                 expires = expires.max(registered.expires);
                 registered.reach.clone()
@@ -82,7 +82,7 @@ impl Participating {
         let answers_automatically =
             presence::answers_automatically(parts)?.or(known.and_then(|known| known.answers_automatically));
         let sign_on = SignOn { identity, user, reach, answers_automatically, expires };
-        // The former user's shard must forget the identity too.
+        // If the identity moves to another user, an expired record makes the former user's shard forget it.
         let former = known
             .filter(|known| known.user != sign_on.user)
             .map(|known| SignOn { expires: Time::ZERO, ..known.clone() });
@@ -106,7 +106,7 @@ impl Participating {
         Ok(())
     }
 
-    /// `serves_user` is false on the shard that has only the identity.
+    /// Applies a stored sign-on. `serves_user` is false on a shard that owns the identity's slot but not the user's.
     pub fn apply_sign_on(&mut self, cx: &Context, sign_on: &SignOn, serves_user: bool) {
         self.sign_off(&sign_on.identity);
         if sign_on.expires <= cx.now {

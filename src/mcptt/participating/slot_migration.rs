@@ -1,4 +1,4 @@
-//! Giving users up to another node.
+//! Handing users over to another node when their slots move.
 
 use super::affiliation::RemotePublish;
 use super::{BridgeKey, Participating, ParticipatingTimer, PendingWork};
@@ -19,7 +19,8 @@ impl Participating {
         self.bridges.iter().filter(|(_, bridge)| slots(bridge.user.slot())).map(|(key, _)| key).collect()
     }
 
-    /// Those in established calls are told nothing. `stays` names the slots that this shard goes on serving.
+    /// Drops the state of the slots that `leaves` selects. Established calls get no BYE, since the new owner resumes
+    /// them. `stays` selects the slots that this shard goes on serving.
     pub fn relinquish(&mut self, cx: &mut Env, leaves: &dyn Fn(Slot) -> bool, stays: &dyn Fn(Slot) -> bool) {
         for key in self.bridges_in(leaves) {
             let bridge = &mut self.bridges[key];
@@ -27,7 +28,7 @@ impl Participating {
                 let dialog = bridge.end(caller).dialog;
                 dialog.into_iter().for_each(|it| self.agent.refuse(cx, it, Status::TEMPORARILY_UNAVAILABLE, no_more));
             } else {
-                // The next owner writes its record.
+                // The new owner writes the call record.
                 bridge.placed = None;
                 let ends = bridge.clients.iter().chain([&bridge.controller]);
                 ends.filter_map(|end| end.dialog).for_each(|dialog| self.agent.relinquish(cx, dialog));
@@ -35,7 +36,7 @@ impl Participating {
             self.end_bridge(cx, key);
         }
 
-        // With its user forgotten, another try would withdraw the affiliation.
+        // Stop retrying a PUBLISH for a user who leaves: with their state gone, it would withdraw the affiliation.
         let is_kept = |publish: &RemotePublish| !leaves(publish.user.slot());
         self.pending.retain(|_, pending| match pending {
             PendingWork::Subscription(user, dialog) if leaves(user.slot()) => {

@@ -1,4 +1,4 @@
-//! A controlling function's invitations and notices, on their way to a user's clients (10.1.1.3.2, 6.3.2.2).
+//! Relaying a controlling function's INVITEs and MESSAGEs to a user's clients (10.1.1.3.2, 6.3.2.2).
 
 use super::bridge::{Bridge, BridgeEnd, Side};
 use super::onward_invite::{OnwardInvite, OnwardTarget};
@@ -15,13 +15,13 @@ use crate::sdp::{self, Description};
 use crate::sip::agent::Addressing;
 use crate::sip::{Address, Method, Name, Params, Parts, Request, Status, Target, Token, Transport, no_more};
 
-/// One way to reach a user.
+/// One of a user's clients, known from a registration or a sign-on.
 pub struct Client {
     identity: Id,
     uri: String,
     target: Target,
     path: Box<[u8]>,
-    /// It registered with the MCPTT feature tag, or signed on as only an MCPTT client does.
+    /// Whether it is an MCPTT client: it signed on, or registered with the MCPTT feature tag.
     pub is_mcptt: bool,
 }
 
@@ -46,7 +46,7 @@ impl Client {
     }
 }
 
-/// Whether a request is written as from a controlling function.
+/// Whether a request has the form of one from a controlling function. `check_sender` verifies that it is.
 pub fn is_terminating(request: &Request<'_>, parts: &Parts<'_>) -> bool {
     let is_focus = || {
         request
@@ -114,7 +114,8 @@ impl Participating {
             .unwrap_or(self.settings.automatic_commencement)
     }
 
-    /// A client's request may come through the same trusted core, but it then bears the client's own identity.
+    /// Checks that the asserted identity is a controlling function's PSI. A trusted source is not enough, since
+    /// clients' requests come through the same IMS core.
     fn check_sender(&self, cx: &Env, request: &Request<'_>) -> Result<(), Refusal> {
         let (routes, flow) = (cx.router.routes(), request.source.flow);
         let asserted = headers::asserted_identity(request.message).unwrap_or_default();
@@ -129,13 +130,20 @@ impl Participating {
         ))
     }
 
-    /// Non-controlling functions do not know each other's members, so only here can a user who is in two constituents
-    /// be spared a second invitation. An older call does not count: it may be one whose BYE was lost.
-    fn check_duplicate(&self, cx: &Env, user: &Id, group: Option<&Id>, part: Option<&Id>) -> Result<(), Refusal> {
+    /// Refuses a second invitation to a user who is in two constituent groups of one temporary group. Only this
+    /// function can, since non-controlling functions do not know each other's members. A call older than the invitation
+    /// timeout is ignored, as its BYE may have been lost.
+    fn check_duplicate(
+        &self,
+        cx: &Env,
+        user: &Id,
+        group: Option<&Id>,
+        constituent: Option<&Id>,
+    ) -> Result<(), Refusal> {
         let is_same_call = |call: &Bridge| {
-            let (began, other_part) = &call.origin;
+            let (began, other_constituent) = &call.origin;
             call.group.as_ref() == group
-                && other_part.as_ref() != part
+                && other_constituent.as_ref() != constituent
                 && cx.now - *began < self.settings.invitation_timeout
         };
         if group.is_some() && self.calls_of(user).any(is_same_call) {
@@ -160,7 +168,8 @@ impl Participating {
         let is_private = info.session_type.as_deref() == Some("private");
         let group = info::id_in(&info.calling_group).and_then(|group| self.directory.group(&group));
         let for_phones = group.filter(|group| group.plain_phones).map(|group| group.id.clone());
-        // A partner calls for a group of ours only as the owner of one of its constituents.
+        // A partner may invite on behalf of a group of ours only if that is a temporary group, where it may own a
+        // constituent.
         group
             .filter(|own| !own.is_temporary())
             .map_or(Ok(()), |own| check_assertion(cx, request, own.id.as_bytes()))?;
@@ -195,8 +204,8 @@ impl Participating {
         }
         Description::parse(parts.find(sdp::MEDIA_TYPE))?;
         let counted_as = info::owned_id_in(&info.calling_group);
-        let part = info::owned_id_in(&info.associated_group);
-        self.check_duplicate(cx, &user, counted_as.as_ref(), part.as_ref())?;
+        let constituent = info::owned_id_in(&info.associated_group);
+        self.check_duplicate(cx, &user, counted_as.as_ref(), constituent.as_ref())?;
         self.check_call_count(&user, counted_as.as_ref(), info.indications.urgency())?;
         let is_automatic = self.commences_automatically(&user, request);
         put!(
@@ -207,10 +216,11 @@ impl Participating {
         let key = self.add_bridge(cx, Bridge::new(user, counted_as, Side::Controller));
         let dialog = self.agent.admit(cx, request, identity, ParticipatingUsage::Call(key, Side::Controller));
         self.bridges[key].controller = BridgeEnd::new(dialog);
-        (self.bridges[key].session, self.bridges[key].origin) = (Some(identity.secret), (cx.now, part));
+        (self.bridges[key].session, self.bridges[key].origin) = (Some(identity.secret), (cx.now, constituent));
         self.bridges[key].is_local = request.source.flow.transport == Transport::Internal;
         self.agent.trying(cx, request);
-        // 6.3.2.2.5.2. A plain phone rings, whatever it is asked.
+        // Answer for a client that commences automatically (6.3.2.2.5.2). A plain phone always rings, so it does not
+        // count.
         if is_automatic && !clients.iter().all(is_plain) {
             self.agent.progress(cx, dialog, Status::SESSION_PROGRESS, |w| w.header("P-Answer-State", "Unconfirmed"));
         }

@@ -1,4 +1,4 @@
-//! What is remembered of a user.
+//! The participating function's state for each user.
 
 use super::bridge::Bridge;
 use super::{BridgeKey, Participating, PendingKey};
@@ -47,7 +47,7 @@ impl Participating {
         self.users.get(id).map_or(&[], |user| &user.affiliations)
     }
 
-    /// Those that the user's profile makes.
+    /// The groups that the user's profile affiliates them to implicitly.
     pub(super) fn implicit_affiliations_of(&self, id: &Id) -> &[Id] {
         self.directory.profile(id.as_bytes()).map_or(&[], |profile| &profile.implicit_affiliations)
     }
