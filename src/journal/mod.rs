@@ -1,8 +1,8 @@
-//! The facts that outlive a restart, and a shard's requests to record them.
+//! The records that outlive a restart, and a shard's requests to store them.
 //!
-//! A role does not change durable state itself. It commits facts; once they are
-//! on disk they come back to every shard that they concern, and only then is the
-//! request that caused them answered. At start, stored facts come the same way.
+//! A role does not change durable state itself. It commits records. Once they are on disk, they are delivered to every
+//! shard that they concern, and only then is the request that caused them answered. At start, stored records are
+//! delivered the same way.
 
 mod checkpoint;
 mod pending;
@@ -17,13 +17,13 @@ use crate::sip::{Flow, Role, Status, Writer};
 /// One registered contact.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Binding {
-    /// The URI alone.
+    /// The Contact's URI, without header parameters.
     pub contact: Box<[u8]>,
     /// The Contact's header parameters, less `expires`.
     pub params: Box<[u8]>,
-    /// A comma list (RFC 3327).
+    /// The Path values, separated by commas (RFC 3327).
     pub path: Box<[u8]>,
-    /// The way that it registered, where its contact may not lead to it.
+    /// The flow that the REGISTER came on, kept when the contact URI may not reach the client, as behind a NAT.
     pub flow: Option<Flow>,
     pub call_id: Box<[u8]>,
     pub cseq: u32,
@@ -34,7 +34,7 @@ pub struct Binding {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Registration {
     pub address: Id,
-    /// Its MCPTT ID, whose slot it lives in.
+    /// The account's MCPTT ID, which decides the registration's slot.
     pub user: Id,
     pub bindings: Vec<Binding>,
 }
@@ -44,9 +44,9 @@ pub struct Registration {
 pub struct SignOn {
     pub identity: Id,
     pub user: Id,
-    /// The Request-URI and the way that reach the client, unless the registrar knows them.
+    /// The Request-URI and flow that reach the client. `None` if it is reached through the registrar's bindings.
     pub reach: Option<(Box<str>, Flow)>,
-    /// The client's commencement mode, if it has named one.
+    /// Whether the client's commencement mode is automatic, if it has named one.
     pub answers_automatically: Option<bool>,
     pub expires: Time,
 }
@@ -71,7 +71,7 @@ pub struct Emergency {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RaisedState {
-    /// Otherwise it is imminent peril, here and for each user.
+    /// True for an emergency, false for imminent peril. The flag beside each of `users` means the same.
     pub is_emergency: bool,
     pub by: Id,
     pub with_alert: bool,
@@ -79,13 +79,13 @@ pub struct RaisedState {
     pub tng2: Option<Time>,
 }
 
-/// Each replaces the last with the same subject. One that is empty or has expired removes it.
+/// One unit of durable state. It replaces the stored record with the same key, or deletes it if empty or expired.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum StoreRecord {
     Registration(Registration),
     SignOn(SignOn),
     Affiliation(Affiliation),
-    /// Unlike the others, these two take effect before they are stored, so they come back only at start.
+    /// `Emergency` and `Call` take effect before they are stored, so they are delivered to shards only at start.
     Emergency(Emergency),
     Call(Checkpoint),
 }
@@ -100,7 +100,7 @@ impl StoreRecord {
         })
     }
 
-    /// The slots whose shards must know it.
+    /// The slots whose shards need this record. Both may be the same.
     pub fn slots(&self) -> [Slot; 2] {
         match self {
             StoreRecord::Registration(registration) => [registration.user.slot(); 2],
@@ -111,7 +111,7 @@ impl StoreRecord {
         }
     }
 
-    /// The shards, of `shards`, that must know it.
+    /// The one or two shards, out of `shards`, that need this record.
     pub fn shards(&self, shards: usize) -> impl Iterator<Item = usize> + use<> {
         let [first, second] = self.slots().map(|slot| slot.shard(shards));
         std::iter::once(first).chain((second != first).then_some(second))
@@ -143,7 +143,7 @@ pub struct PendingResponse {
     pub headers: Vec<u8>,
 }
 
-/// Facts that are stored all together or not at all.
+/// Records that are stored atomically, and the response that waits for them.
 #[derive(Debug)]
 pub struct Commit {
     pub records: Vec<StoreRecord>,

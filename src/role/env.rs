@@ -19,7 +19,7 @@ pub struct Env {
 }
 
 impl Env {
-    /// Stores facts, and then has `role` answer the request that `transaction` holds.
+    /// Stores `records`, and then has `role` answer the request of `transaction`, with `headers` in its 200.
     pub fn commit(&mut self, records: Vec<StoreRecord>, role: Role, transaction: ServerKey, headers: Vec<u8>) {
         self.commits.push(Commit { records, response: Some(PendingResponse { role, transaction, headers }) });
     }
@@ -29,7 +29,7 @@ impl Env {
         self.reports.add(&mut self.sip.counters, report);
     }
 
-    /// Stores facts that nobody waits for.
+    /// Stores records that no response waits for.
     pub fn record(&mut self, records: Vec<StoreRecord>) {
         self.commits.extend((!records.is_empty()).then_some(Commit { records, response: None }));
     }
