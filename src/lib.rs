@@ -13,6 +13,7 @@
 mod admin;
 mod base;
 mod cli;
+mod client;
 mod cluster;
 mod config;
 mod directory;
@@ -46,5 +47,5 @@ pub mod internal {
             }
         )+};
     }
-    expose!(base timer sip sdp directory journal report routing media role proxy mcptt engine runtime store cluster admin config cli);
+    expose!(base timer sip sdp directory journal report routing media role proxy mcptt client engine runtime store cluster admin config cli);
 }

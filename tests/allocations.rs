@@ -14,6 +14,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use muster::internal::base::{Slot, Time};
+use muster::internal::client::media::{floor_kind, server_addresses};
 use muster::internal::mcptt::info::Info;
 use muster::internal::media::{Socket, floor::FloorMessageKind};
 use muster::internal::sdp::{self, Description};
@@ -101,7 +102,7 @@ fn a_warm_wheel_allocates_nothing() {
 fn forwarding_speech_in_a_warm_call_allocates_nothing() {
     let (mut rig, talker) = (Rig::new(1), rig::member(0));
     let answer = rig.start_group_call();
-    let (speech, floor) = radio::media_in(&Message::parse(&answer).unwrap());
+    let (speech, floor) = server_addresses(&Message::parse(&answer).unwrap()).unwrap();
     let socket = |addr: SocketAddr| Socket(addr.port() - rig::FIRST_MEDIA_PORT);
     rig.engine.receive_media(
         rig.now,
@@ -110,7 +111,7 @@ fn forwarding_speech_in_a_warm_call_allocates_nothing() {
         &radio::floor_message(FloorMessageKind::Request),
     );
     let packets = rig.engine.packets().unwrap();
-    assert!(packets.iter().any(|(_, _, bytes)| radio::floor_kind(bytes) == Some(FloorMessageKind::Granted)));
+    assert!(packets.iter().any(|(_, _, bytes)| floor_kind(bytes) == Some(FloorMessageKind::Granted)));
     packets.clear();
     let mut talk = |sequence| {
         let packet = radio::speech_packet(sequence);

@@ -45,8 +45,7 @@ fn member_of(group: usize, number: usize) -> Radio {
 }
 
 pub fn proxied_invite(call: usize) -> String {
-    let headers = format!("Contact: <sip:originating@{CALLERS}>\r\nContent-Type: application/sdp\r\n");
-    member(0).invite(call, "sip:desk@far.example.org", &headers, &member(0).sdp())
+    member(0).invite(call, "sip:desk@far.example.org")
 }
 
 pub fn engine(settings: &Arc<EngineSettings>, shard: usize) -> Engine {

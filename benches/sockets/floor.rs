@@ -4,6 +4,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
+use muster::internal::client::media::floor_kind;
 use muster::internal::media::floor::FloorMessageKind;
 
 use crate::common::radio;
@@ -64,7 +65,7 @@ fn sample(call: &Call, echo: SocketAddr, count: u64) -> (Vec<f64>, Vec<f64>) {
         socket.send_to(&request, to).unwrap();
         loop {
             let (packet, arrived) = sys::receive_stamped(socket, &mut buffer).expect("no answer");
-            if radio::floor_kind(packet) == Some(answer) {
+            if floor_kind(packet) == Some(answer) {
                 return arrived.duration_since(sent).unwrap().as_secs_f64() * 1e6;
             }
         }

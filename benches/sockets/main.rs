@@ -4,6 +4,7 @@
 //! Under `cargo test` they run at a small scale, whose figures mean nothing.
 
 #[path = "../common/mod.rs"]
+#[allow(dead_code, reason = "the other benchmarks use the rest")]
 mod common;
 mod floor;
 mod relay;

@@ -3,6 +3,7 @@
 use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
+use muster::internal::client::media::{floor_kind, server_addresses};
 use muster::internal::media::floor::FloorMessageKind;
 use muster::internal::sip::{Message, Method, Name, Status};
 use muster::{Config, Server};
@@ -89,7 +90,7 @@ impl Stage {
                 (Method::Invite, Some(Status::TRYING)) => {}
                 (Method::Invite, Some(Status::OK)) => {
                     self.send(&radio::follow_up(&message, Method::Ack));
-                    media = Some(radio::media_in(&message));
+                    media = server_addresses(&message);
                 }
                 _ => panic!("unexpected: {}", message.as_bytes().escape_ascii()),
             }
@@ -105,7 +106,7 @@ impl Member {
         let mut buffer = [0; 256];
         loop {
             let length = self.floor.recv(&mut buffer).expect("no floor message");
-            if radio::floor_kind(&buffer[..length]) == Some(kind) {
+            if floor_kind(&buffer[..length]) == Some(kind) {
                 return;
             }
         }

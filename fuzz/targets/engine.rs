@@ -12,8 +12,8 @@
 //! | `D` | The disk becomes sound (0), stalled (1) or full (2) |
 //! | `L`, `X` | The server reloads or restarts, with one of two configurations |
 
-use md5::{Digest, Md5};
 use muster::internal::base::Gauges;
+use muster::internal::client::{ClientDialog, DigestChallenge, MCPTT_ACCEPT_CONTACT};
 use muster::internal::sip::{Flow, Transport};
 
 use super::written;
@@ -161,7 +161,7 @@ impl Peer {
                 Some('U') => radio.id(),
                 Some('V') => format!("Via: SIP/2.0/UDP {};branch=z9hG4bK", radio.addr()),
                 Some('C') => format!("Contact: <{}>", radio.contact()),
-                Some('M') => FEATURE_TAGS.into(),
+                Some('M') => lf(MCPTT_ACCEPT_CONTACT.trim_end()),
                 Some('S') => radio.sdp(),
                 Some('A') => self.credentials(&message, step),
                 // The headers that answer the last request, or the last INVITE.
@@ -182,39 +182,27 @@ impl Peer {
     }
 
     fn credentials(&self, message: &str, count: usize) -> String {
-        let (name, nonce, hash) = (self.radio.name, &self.nonce, |text: String| hex::encode(Md5::digest(text)));
         let mut words = message.split(' ');
         let (method, uri) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
-        let (secret, action) = (hash(format!("{name}:{DOMAIN}:secret")), hash(format!("{method}:{uri}")));
-        let response = hash(format!("{secret}:{nonce}:{count:08x}:c:auth:{action}"));
-        format!(
-            "Digest username=\"{name}\", realm=\"{DOMAIN}\", nonce=\"{nonce}\", uri=\"{uri}\", qop=auth, \
-             nc={count:08x}, cnonce=\"c\", response=\"{response}\""
-        )
+        let challenge =
+            DigestChallenge { realm: DOMAIN.into(), nonce: self.nonce.clone(), ..DigestChallenge::default() };
+        challenge.credentials((self.radio.name, "secret"), method, uri, count as u32)
     }
 }
 
-fn lines(message: &Sip, name: &str, written_as: &str) -> String {
-    message.headers(name).iter().map(|value| format!("{written_as}: {value}\n")).collect()
-}
-
-fn tagged_to(message: &Sip) -> String {
-    let to = message.headers("To").concat();
-    if to.contains(";tag=") { to } else { to + ";tag=peer" }
-}
-
+/// The headers that a response to the request copies from it.
 fn echo(request: Option<&Sip>) -> String {
-    let Some(request) = request else { return String::new() };
-    let repeated = ["Via", "Record-Route", "From", "Call-ID", "CSeq"].map(|name| lines(request, name, name));
-    format!("{}To: {}", repeated.concat(), tagged_to(request))
+    let response = request.map(|request| request.response(200, "peer").text).unwrap_or_default();
+    let headers = response.lines().skip(1).take_while(|line| !line.starts_with("Content-Length"));
+    headers.collect::<Vec<_>>().join("\n")
 }
 
+/// The headers that put a request in the dialog that a message of the server's made.
 fn dialog_headers(message: &Sip) -> String {
-    let (theirs, ours) = if message.kind() == "INVITE" { ("To", "From") } else { ("From", "To") };
-    let copied = [("Record-Route", "Route"), ("Call-ID", "Call-ID"), ("From", theirs)];
-    format!(
-        "{}{ours}: {}",
-        copied.map(|(name, written_as)| lines(message, name, written_as)).concat(),
-        tagged_to(message)
-    )
+    let ClientDialog { routes, call_id, local, remote, .. } = match message.kind() {
+        "INVITE" => ClientDialog::from_request(&message.parsed(), "peer"),
+        _ => ClientDialog::from_response(&message.parsed()),
+    };
+    let routes: String = routes.iter().map(|route| format!("Route: {route}\n")).collect();
+    format!("{routes}Call-ID: {call_id}\nFrom: {local}\nTo: {remote}")
 }

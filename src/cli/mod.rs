@@ -13,7 +13,6 @@ mod init;
 mod load;
 mod manual;
 mod passwd;
-mod radio;
 mod serve;
 mod status;
 mod table;

@@ -98,7 +98,7 @@ fn a_faulty_body_gets_400_with_the_cause() {
     let bomb = "<?xml version=\"1.0\"?>\n<!DOCTYPE a [<!ENTITY b \"c\">]>";
     refused(
         &mut world,
-        &ENGINE.invite().replace("<?xml version=\"1.0\"?>", bomb),
+        &ENGINE.invite().replace("<?xml version=\"1.0\" encoding=\"UTF-8\"?>", bomb),
         "400",
         "line 2 of an XML body: a DOCTYPE",
     );
@@ -106,7 +106,7 @@ fn a_faulty_body_gets_400_with_the_cause() {
         &mut world,
         &ENGINE.invite().param("anyExt", &"<a>".repeat(40)),
         "400",
-        "line 2 of an XML body: elements nest deeper",
+        "line 7 of an XML body: elements nest deeper",
     );
     refused(&mut world, &ENGINE.invite().param("mc-org", &"x".repeat(17_000)), "400", "an XML body is larger");
     refused(
@@ -124,7 +124,7 @@ fn a_faulty_body_gets_400_with_the_cause() {
     refused(&mut world, &ENGINE.invite().replace("mcptt-calling-user-id", "other"), "400", "no mcptt-info body gives");
     refused(&mut world, &ENGINE.invite().replace("type=\"Normal\"", "type=\"Encrypted\""), "403", "140");
     assert_eq!(
-        world.ask(ENGINE, &ENGINE.invite().replace("--b--", ""), "400").start_line(),
+        world.ask(ENGINE, &ENGINE.invite().replace("--part--", ""), "400").start_line(),
         "SIP/2.0 400 Malformed Multipart Body"
     );
 }
@@ -143,8 +143,7 @@ fn the_drafts_forms_and_other_spellings_are_read() {
         .invite()
         .replace(GROUP, "SIP:%66ire@MCPTT.example.org;x=1")
         .replace(PSI, "sip:controlling@127.0.0.1:5060");
-    let extra_part =
-        ENGINE.invite().replace("--b--", "--b\nContent-Type: application/octet-stream\n\n\u{1}\u{2}\n--b--");
+    let extra_part = ENGINE.invite().with_part("application/octet-stream", "\u{1}\u{2}");
     for invite in [bare, by_request_uri, prefixed, respelled, extra_part] {
         World::of(group()).establish_with([ENGINE, DISPATCH], invite);
     }

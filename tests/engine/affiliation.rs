@@ -111,14 +111,10 @@ fn an_emergency_affiliation_shows_and_can_be_withdrawn() {
 fn another_server_publishes_and_follows_its_users() {
     let mut world = Setup::new(Group::of(&TRIO)).set("mcptt.affiliation", "'explicit'").start();
     let publish = |user: Radio, clients: &[&str]| {
-        let body = format!(
-            "--b\nContent-Type: {INFO_TYPE}\n\n{}\n--b\nContent-Type: {PIDF}\n\n{}\n--b--",
-            info(&uri_param("mcptt-request-uri", GROUP)),
-            pidf(GROUP, &user.id(), "client", clients)
-        );
-        CORE.request("PUBLISH", PSI)
-            .with("Event: presence\nExpires: 4294967295")
-            .with_body("multipart/mixed;boundary=b", &body)
+        let (group, clients) =
+            (info(&uri_param("mcptt-request-uri", GROUP)), pidf(GROUP, &user.id(), "client", clients));
+        let publish = CORE.request("PUBLISH", PSI).with("Event: presence\nExpires: 4294967295");
+        publish.with_parts(&[(INFO_TYPE, &group), (PIDF, &clients)])
     };
     let pidf_alone = CORE
         .request("PUBLISH", PSI)

@@ -12,11 +12,8 @@ fn alert(who: Radio, value: &str) -> Sip {
 fn an_alert_reaches_the_other_members_and_is_confirmed_to_its_sender() {
     let mut world = World::of(Group::of(&TRIO));
     let bare = alert(ENGINE, "true").param("mc-org", "Fire &amp; Rescue");
-    let body = format!(
-        "--b\nContent-Type: {INFO_TYPE}\n\n{}\n--b\nContent-Type: application/vnd.3gpp.mcptt-location-info+xml\n\n<location-info>here</location-info>\n--b--",
-        bare.body().replace('\r', "")
-    );
-    world.ask(ENGINE, &bare.with_body("multipart/mixed;boundary=b", &body), "200");
+    let location = ("application/vnd.3gpp.mcptt-location-info+xml", "<location-info>here</location-info>");
+    world.ask(ENGINE, &bare.with_parts(&[(INFO_TYPE, bare.body()), location]), "200");
     for who in [DISPATCH, LADDER] {
         let message = world.obey(who, "MESSAGE");
         let told = ["alert-ind", "mcptt-calling-user-id", "mcptt-calling-group-id", "mc-org", "location-info"]

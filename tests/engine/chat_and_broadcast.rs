@@ -15,7 +15,7 @@ fn a_chat_invites_nobody_and_lasts_while_anyone_is_in_it() {
         .set("floor.t4", "'30s'")
         .start();
     let (mut engine, mut dispatch) = (world.join(ENGINE, &chat(ENGINE)), world.join(DISPATCH, &chat(DISPATCH)));
-    assert_eq!((&engine.target, dispatch.server.has("Warning")), (&dispatch.target, false));
+    assert_eq!((&engine.dialog.target, dispatch.server.has("Warning")), (&dispatch.dialog.target, false));
     world.take_floor(&dispatch, 0);
     assert_eq!([world.speak(&dispatch, 1)], *world.heard_by(ENGINE));
     world.hang_up(&mut dispatch);

@@ -26,7 +26,7 @@ fn crash(world: &mut World, setup: &Setup) {
 fn follow(world: &mut World, calls: &mut [Call]) {
     for call in &mut *calls {
         call.server = world.obey(call.who, "INVITE");
-        call.target = call.server.contact().into();
+        call.dialog.target = call.server.contact().into();
     }
     for call in calls {
         for message in world.take(call.who) {
@@ -63,7 +63,7 @@ fn a_call_is_resumed_in_its_own_dialogs_and_carries_voice_again() {
     for (old, new) in before.iter().zip(&calls) {
         let ours = old.server.header(if old.who == ENGINE { "To" } else { "From" });
         assert_eq!((new.server.header("Call-ID"), new.server.header("From")), (old.server.header("Call-ID"), ours));
-        assert_eq!((new.server.uri(), &new.target), (&*old.who.contact(), &old.target));
+        assert_eq!((new.server.uri(), &new.dialog.target), (&*old.who.contact(), &old.dialog.target));
         assert!(new.server.cseq() > 1000);
         assert!(origin(&new.server).0 == origin(&old.server).0 && origin(&new.server).1 > origin(&old.server).1);
         world.expect_floor(new.who, IDLE);
@@ -120,7 +120,7 @@ fn one_who_has_left_is_not_brought_back_but_can_rejoin_by_the_session_identity()
     let mut calls = vec![engine, dispatch];
     follow(&mut world, &mut calls);
     world.expect_silence();
-    calls.push(world.join(LADDER, &LADDER.invite().replace(PSI, &ladder.target)));
+    calls.push(world.join(LADDER, &LADDER.invite().replace(PSI, &ladder.dialog.target)));
     expect_voice(&mut world, &calls);
 }
 

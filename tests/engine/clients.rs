@@ -26,7 +26,10 @@ fn clients_hold_a_group_call_with_no_other_server() {
         (ladder.server.uri(), ladder.server.xml("mcptt-calling-user-id")),
         (&*LADDER.contact(), Some(&*ENGINE.id()))
     );
-    assert_eq!((engine.server.header("Session-Expires"), &engine.target), ("600;refresher=uac", &ladder.target));
+    assert_eq!(
+        (engine.server.header("Session-Expires"), &engine.dialog.target),
+        ("600;refresher=uac", &ladder.dialog.target)
+    );
     assert!(!ladder.server.text.contains("Muster-Source") && !ladder.server.text.contains("INTERNAL"));
     world.take_floor(&engine, 0);
     assert_eq!([world.speak(&engine, 1)], *world.heard_by(LADDER));
@@ -42,11 +45,8 @@ fn clients_hold_a_group_call_with_no_other_server() {
 fn a_client_can_never_assert_another_users_id() {
     let mut world = Setup::direct(Group::of(&TRIO)).set("sip.trusted", "[]").serving(&TRIO);
     let posing = ENGINE.call().param("mcptt-calling-user-id", &DISPATCH.id()).asserted(&DISPATCH.id());
-    let second_body = format!(
-        "--b\nContent-Type: {INFO_TYPE}\n\n{}\n--b--",
-        info(&uri_param("mcptt-calling-user-id", &DISPATCH.id()))
-    );
-    let [_, _, ladder] = world.establish_as(TRIO, &posing.replace("--b--", &second_body));
+    let second_body = info(&uri_param("mcptt-calling-user-id", &DISPATCH.id()));
+    let [_, _, ladder] = world.establish_as(TRIO, &posing.with_part(INFO_TYPE, &second_body));
     assert!(ladder.server.text.contains(&ENGINE.id()) && !ladder.server.text.contains(&DISPATCH.id()));
     let as_dispatch = ENGINE.call().replace(&format!("From: <{}>", ENGINE.id()), &format!("From: <{}>", DISPATCH.id()));
     world.ask_as(ENGINE, &as_dispatch, "407");
@@ -145,9 +145,12 @@ fn a_client_re_joins_by_the_mapped_session_identity() {
     world.hang_up(&mut ladder);
     world.dial_as(
         LADDER,
-        &LADDER.call().replace(PARTICIPATING, &ladder.target).replace(&uri_param("mcptt-request-uri", GROUP), ""),
+        &LADDER
+            .call()
+            .replace(PARTICIPATING, &ladder.dialog.target)
+            .replace(&uri_param("mcptt-request-uri", GROUP), ""),
     );
-    assert_eq!(world.connected(LADDER).target, ladder.target);
+    assert_eq!(world.connected(LADDER).dialog.target, ladder.dialog.target);
 }
 
 #[test]
@@ -207,10 +210,10 @@ fn a_call_to_a_remote_group_goes_to_its_controlling_function() {
         .send(CORE, &CORE.response(&onward, 200).with("Warning: 399 far.example \"123 MCPTT session already exists\""));
     world.expect(CORE, "ACK");
     let mut engine = world.connected(ENGINE);
-    assert!(engine.server.warning_codes() == ["123"] && engine.target.ends_with(SERVER));
+    assert!(engine.server.warning_codes() == ["123"] && engine.dialog.target.ends_with(SERVER));
     world.hang_up(&mut engine);
     world.obey(CORE, "BYE");
-    world.dial_as(ENGINE, &ENGINE.call().replace(PARTICIPATING, &engine.target));
+    world.dial_as(ENGINE, &ENGINE.call().replace(PARTICIPATING, &engine.dialog.target));
     assert_eq!(world.expect(CORE, "INVITE").uri(), CORE.contact());
 }
 
@@ -290,7 +293,7 @@ fn a_remote_function_that_fails_or_dies_holds_nothing_for_ever() {
 fn a_client_follows_conference_state_as_itself() {
     let mut world = service().set("sip.trusted", "[]").serving(&TRIO);
     let [engine, ..] = world.establish_as(TRIO, &ENGINE.call());
-    for uri in [PARTICIPATING, &engine.target] {
+    for uri in [PARTICIPATING, &engine.dialog.target] {
         let subscribe = |who: Radio| who.about_group("SUBSCRIBE").replace(PSI, uri).with("Event: conference");
         let mut dialog = Call::placed(LADDER, &world.ask_as(LADDER, &subscribe(LADDER), "200"));
         assert_eq!(world.obey(LADDER, "NOTIFY").xml("user-count"), Some("3"));
@@ -310,7 +313,7 @@ fn with_n6_of_one_a_re_join_need_not_name_its_group() {
     for radios in [TRIO, [LADDER, ENGINE, DISPATCH]] {
         let mut world = service().profile(profile(LADDER, n6, &[])).serving(&TRIO);
         let calls = world.establish_as(radios, &radios[0].call());
-        let target = &calls.iter().find(|call| call.who == LADDER).unwrap().target;
+        let target = &calls.iter().find(|call| call.who == LADDER).unwrap().dialog.target;
         let rejoin =
             || LADDER.call().replace(PARTICIPATING, target).replace(&uri_param("mcptt-request-uri", GROUP), "");
         let replace_leg = |world: &mut World, invite: &Sip| {

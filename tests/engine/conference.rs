@@ -37,7 +37,7 @@ fn a_subscriber_gets_the_full_state_then_changes_then_a_final_notify() {
     let (mut world, [mut engine, _, mut ladder]) = call_of(TRIO);
     let (_, first) = subscribed(
         &mut world,
-        &subscribe().replace(PSI, &engine.target).replace("conference", "conference;id=7").with("Expires: 600"),
+        &subscribe().replace(PSI, &engine.dialog.target).replace("conference", "conference;id=7").with("Expires: 600"),
     );
     assert_eq!(
         [first.header("Event"), first.header("Subscription-State"), first.header("Content-Type")],
@@ -51,7 +51,7 @@ fn a_subscriber_gets_the_full_state_then_changes_then_a_final_notify() {
     world.obey(DISPATCH, "BYE");
     let last = world.obey(CONSOLE, "NOTIFY");
     assert_eq!((roster(&last), last.header("Subscription-State")), ("full 3".into(), "terminated;reason=noresource"));
-    world.ask(CONSOLE, &subscribe().replace(PSI, &engine.target), "404");
+    world.ask(CONSOLE, &subscribe().replace(PSI, &engine.dialog.target), "404");
     world.expect_all_clear();
 }
 
@@ -114,7 +114,7 @@ fn a_join_a_re_join_and_the_callers_answer_are_notified() {
         world.pass(if early.is_empty() { 2020 } else { 20 });
         let engine = world.connected(ENGINE);
         assert_eq!(roster(&world.obey(CONSOLE, "NOTIFY")), "partial 2 engine");
-        for (version, uri) in [(3, PSI), (5, &engine.target)] {
+        for (version, uri) in [(3, PSI), (5, &engine.dialog.target)] {
             let mut ladder = world.join(LADDER, &LADDER.invite().replace(PSI, uri));
             world.pass(500);
             assert_eq!(roster(&world.obey(CONSOLE, "NOTIFY")), format!("partial {version} ladder"));

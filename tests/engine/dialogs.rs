@@ -102,7 +102,7 @@ fn our_requests_follow_loose_and_strict_route_sets() {
 fn a_peer_may_ignore_our_contact() {
     for uri in [PSI, "sip:service@127.0.0.1:5060"] {
         let (mut world, [mut engine, _]) = call_of([ENGINE, DISPATCH]);
-        engine.target = uri.into();
+        engine.dialog.target = uri.into();
         world.hang_up(&mut engine);
         world.obey(DISPATCH, "BYE");
     }
@@ -137,7 +137,7 @@ fn a_re_invite_with_no_offer_gets_ours_and_answers_in_the_ack() {
 fn a_refused_re_invite_leaves_the_call_as_it_was() {
     let (mut world, [engine, mut dispatch]) = call_of([ENGINE, DISPATCH]);
     world.ask(DISPATCH, &dispatch.reinvite().replace("AMR-WB", "EVS").replace("6022", "7000"), "488");
-    dispatch.cseq = 0;
+    dispatch.dialog.cseq = 0;
     world.ask(DISPATCH, &dispatch.request("BYE"), "500");
     world.take_floor(&engine, 0);
     assert_eq!([world.speak(&engine, 1)], *world.heard_by(DISPATCH));
@@ -190,8 +190,8 @@ fn each_fault_gets_its_own_status() {
         world.ask(ENGINE, &ENGINE.invite().with("Content-Encoding: gzip"), "415").header("Accept-Encoding"),
         "identity"
     );
-    let required_part = "--b\nContent-Type: a/b\nContent-Disposition: render;handling=required\n\nx\n--b--";
-    world.ask(ENGINE, &ENGINE.invite().replace("--b--", required_part), "415");
+    let required_part = "--part\nContent-Type: a/b\nContent-Disposition: render;handling=required\n\nx\n--part--";
+    world.ask(ENGINE, &ENGINE.invite().replace("--part--", required_part), "415");
     world.ask(ENGINE, &ENGINE.invite().with("Accept: text/plain"), "406");
     assert_eq!(
         world.ask(ENGINE, &ENGINE.invite().without("Contact"), "400").start_line(),

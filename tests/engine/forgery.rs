@@ -91,22 +91,23 @@ fn a_session_identity_that_is_guessed_or_stolen_opens_no_call_and_no_roster() {
     let [engine, _] = world.establish([ENGINE, DISPATCH]);
     let invitation = world.expect(LADDER, "INVITE");
     world.decline(LADDER, &invitation, 486);
-    let identity = between(&engine.target, "sip:", "@").unwrap();
+    let identity = between(&engine.dialog.target, "sip:", "@").unwrap();
     let requests = |who: Radio, target: &str| {
         [who.invite(), who.about_group("SUBSCRIBE").with("Event: conference")]
             .map(|request| request.replace(PSI, target))
     };
-    for request in guesses(identity).flat_map(|guess| requests(LADDER, &engine.target.replace(identity, &guess))) {
+    for request in guesses(identity).flat_map(|guess| requests(LADDER, &engine.dialog.target.replace(identity, &guess)))
+    {
         assert_eq!(refused(&mut world, LADDER, &request), "404");
     }
     // The true one serves neither a user who is no member, nor a member's name from an address that is not trusted.
     for thief in [MEDIC, LADDER.at(STRANGER.host)] {
-        for request in requests(thief, &engine.target) {
+        for request in requests(thief, &engine.dialog.target) {
             assert_eq!(refused(&mut world, thief, &request), "403");
         }
     }
     assert_eq!((world.gauges().legs, world.gauges().subscriptions), (2, 0));
-    world.join(LADDER, &requests(LADDER, &engine.target)[0]);
+    world.join(LADDER, &requests(LADDER, &engine.dialog.target)[0]);
 }
 
 #[test]

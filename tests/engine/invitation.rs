@@ -34,6 +34,7 @@ fn it_has_the_headers_and_bodies_of_the_clauses() {
                 uri_param("mcptt-calling-group-id", GROUP)
             ]
             .concat()
+            .replace('\n', "")
         )
     );
     assert_eq!(invite.header("Content-Length"), invite.body().len().to_string());

@@ -13,14 +13,17 @@ fn call_in(setup: Setup) -> (World, [Call; 3]) {
 }
 
 fn rejoin(who: Radio, call: &Call) -> Sip {
-    who.invite().replace(PSI, &call.target).replace(&uri_param("mcptt-request-uri", GROUP), "")
+    who.invite().replace(PSI, &call.dialog.target).replace(&uri_param("mcptt-request-uri", GROUP), "")
 }
 
 #[test]
 fn a_caller_to_an_ongoing_call_joins_with_123() {
     let (mut world, [engine, ..]) = call_in(Setup::new(Group::of(&CAST)));
     let medic = world.join(MEDIC, &MEDIC.invite());
-    assert_eq!((medic.server.warnings(), &medic.target), (vec!["123 MCPTT session already exists"], &engine.target));
+    assert_eq!(
+        (medic.server.warnings(), &medic.dialog.target),
+        (vec!["123 MCPTT session already exists"], &engine.dialog.target)
+    );
     world.expect_silence();
 }
 
@@ -65,7 +68,7 @@ fn a_member_re_joins_by_session_identity_until_the_call_ends() {
 fn a_forged_session_identity_or_tag_gets_nothing() {
     let (mut world, [mut engine, _]) = call_of([ENGINE, DISPATCH]);
     let forge = |token: &str| format!("{}{}", &token[..24], if token.ends_with('0') { '1' } else { '0' });
-    let identity = between(&engine.target, "sip:", "@").unwrap().to_owned();
+    let identity = between(&engine.dialog.target, "sip:", "@").unwrap().to_owned();
     world.ask(DISPATCH, &rejoin(DISPATCH, &engine).replace(&identity, &forge(&identity)), "404");
     let bye = engine.request("BYE");
     let tag = bye.header("To").split_once("tag=").unwrap().1;

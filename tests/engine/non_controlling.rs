@@ -370,7 +370,7 @@ fn a_temporary_group_can_itself_be_a_constituent() {
 #[test]
 fn the_earliest_form_of_the_invitation_names_only_the_constituent() {
     let mut world = world_of(Group::of(&PAIR));
-    let invite = PARTNER.request("INVITE", GROUP).with(FEATURE_TAGS).asserted(PARTNER_PSI).with_sdp(&PARTNER.sdp());
+    let invite = PARTNER.request("INVITE", GROUP).for_mcptt().asserted(PARTNER_PSI).with_sdp(&PARTNER.sdp());
     let [link, engine, _] = world.establish_with([PARTNER, ENGINE, DISPATCH], invite);
     ask_for_floor(&mut world, &link, &engine);
 }

@@ -118,7 +118,7 @@ fn a_repeat_of_a_refused_request_is_refused_too() {
 #[test]
 fn a_re_join_is_refused_like_a_call() {
     let (mut world, [engine, ..]) = call_of(TRIO);
-    let rejoin = || LADDER.invite().replace(PSI, &engine.target);
+    let rejoin = || LADDER.invite().replace(PSI, &engine.dialog.target);
     world.ask(LADDER, &rejoin().with("Resource-Priority: mcpttp.15"), "403");
     congest(&mut world);
     world.ask(LADDER, &rejoin(), "500");
@@ -143,7 +143,7 @@ fn an_authorised_emergency_re_joins_or_calls_one_user_all_the_same() {
     let private = |who: Radio| who.invite().replace("prearranged", "private").replace(GROUP, &CHIEF.id()).emergency();
     world.ask(LADDER, &private(LADDER), "500");
     world.establish_with([MEDIC, CHIEF], private(MEDIC));
-    world.send(LADDER, &LADDER.invite().replace(PSI, &engine.target).emergency());
+    world.send(LADDER, &LADDER.invite().replace(PSI, &engine.dialog.target).emergency());
     world.obey(LADDER, "BYE");
     world.connected(LADDER);
 }

@@ -57,7 +57,7 @@ fn both_parties_need_the_right_and_the_callee_must_be_named() {
     world.refused_later(ENGINE, &ENGINE.private_call(&MEDIC.id()), "480");
     // Nobody else can join it.
     let [engine, _] = world.establish_as(PAIR, &ENGINE.private_call(&DISPATCH.id()));
-    world.refused_later(CHIEF, &CHIEF.call().replace(PARTICIPATING, &engine.target), "403");
+    world.refused_later(CHIEF, &CHIEF.call().replace(PARTICIPATING, &engine.dialog.target), "403");
 }
 
 #[test]

@@ -127,7 +127,7 @@ fn it_is_no_open_relay() {
     world.reply(BOB, &forwarded, 200);
     // A dialog's route set leads to the other party, wherever the Request-URI points, and serves no other call.
     let mut call = Call::placed(STRANGER, &world.expect(STRANGER, "200"));
-    call.target = CORE.contact();
+    call.dialog.target = CORE.contact();
     world.send(STRANGER, &call.request("INFO"));
     world.expect(BOB, "INFO");
     world.ask(STRANGER, &call.request("INFO").replace("Call-ID: ", "Call-ID: other"), "403");

@@ -72,11 +72,12 @@ fn a_client_with_only_a_token_signs_on_and_calls() {
     let mut world = service().start();
     world.register(DISPATCH);
     let mode = "<poc-settings xmlns='urn:oma:params:xml:ns:poc:poc-settings'><entity id='c'><am-settings><answer-mode>automatic</answer-mode></am-settings></entity></poc-settings>";
-    let body = format!(
-        "--b\nContent-Type: {INFO_TYPE}\n\n{}\n--b\nContent-Type: application/poc-settings+xml\n\n{mode}\n--b--",
-        settings(engine, &good).body().replace('\r', "")
+    let publish = settings(engine, &good);
+    world.ask(
+        engine,
+        &publish.with_parts(&[(INFO_TYPE, publish.body()), ("application/poc-settings+xml", mode)]),
+        "200",
     );
-    world.ask(engine, &settings(engine, &good).with_body("multipart/mixed;boundary=b", &body), "200");
     world.dial_as(DISPATCH, &DISPATCH.call());
     let mut dispatch = world.connected(DISPATCH);
     assert_eq!(dispatch.server.header("P-Answer-State"), "Unconfirmed");

@@ -55,7 +55,7 @@ fn affiliation_to_a_constituent_counts_on_whatever_shard_it_is() {
         world.dial_as(MEDIC, &MEDIC.call());
         assert_eq!(world.connected(MEDIC).server.warning_codes(), ["123"]);
         world.hang_up(&mut engine);
-        world.dial_as(ENGINE, &ENGINE.call().replace(PARTICIPATING, &engine.target));
+        world.dial_as(ENGINE, &ENGINE.call().replace(PARTICIPATING, &engine.dialog.target));
         world.connected(ENGINE);
         world.expect_silence();
     }

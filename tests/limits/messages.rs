@@ -24,7 +24,11 @@ fn check(limit: usize, far_past: usize, refusal: &str, invite: impl Fn(usize) ->
 }
 
 fn with_part(part: &str) -> Sip {
-    ENGINE.invite().replace("--b--", &format!("{part}--b--"))
+    ENGINE.invite().replace("--part--", &format!("{part}--part--"))
+}
+
+fn with_boundary(invite: Sip, boundary: &str) -> Sip {
+    invite.replace("=part", &format!("={boundary}")).replace("--part", &format!("--{boundary}"))
 }
 
 fn with_xml(xml: &str) -> Sip {
@@ -42,7 +46,7 @@ fn the_size_of_a_message() {
         let padding = "x".repeat(60_000 + size - rough.text.len());
         rough.replace(&"x".repeat(60_000), &padding)
     };
-    check(65_535, 1 << 20, "513", |size| padded(size, &|padding| with_part(&format!("--b\n\n{padding}\n"))));
+    check(65_535, 1 << 20, "513", |size| padded(size, &|padding| with_part(&format!("--part\n\n{padding}\n"))));
     check(65_535, 1 << 20, "513", |size| padded(size, &|padding| ENGINE.invite().with(&format!("Subject: {padding}"))));
 }
 
@@ -64,24 +68,19 @@ fn header_lines() {
 
 #[test]
 fn the_parts_of_a_body() {
-    check(16, 5000, "400", |parts| with_part(&"--b\n\nx\n".repeat(parts - 2)));
+    check(16, 5000, "400", |parts| with_boundary(with_part(&"--part\n\nx\n".repeat(parts - 2)), "b"));
     check(3, 500, "400", |levels| {
         let wrap = |inner, level| {
             format!("Content-Type: multipart/mixed;boundary={level}_\n\n--{level}_\n{inner}\n--{level}_--")
         };
-        with_part(&format!("--b\n{}\n", (1..levels).fold("\nx".to_owned(), wrap)))
+        with_part(&format!("--part\n{}\n", (1..levels).fold("\nx".to_owned(), wrap)))
     });
-    check(70, 10_000, "400", |length| {
-        ENGINE
-            .invite()
-            .replace("=b", &format!("={}", "b".repeat(length)))
-            .replace("--b", &format!("--{}", "b".repeat(length)))
-    });
+    check(70, 10_000, "400", |length| with_boundary(ENGINE.invite(), &"b".repeat(length)));
 }
 
 #[test]
 fn an_xml_body() {
-    let own = between(ENGINE.invite().body(), "+xml\r\n\r\n", "\r\n--b--").unwrap().len();
+    let own = between(ENGINE.invite().body(), "+xml\r\n\r\n", "\r\n--part--").unwrap().len();
     check(16 << 10, 60_000, "400", |size| with_xml(&" ".repeat(size - own)));
     check(32, 2000, "400", |levels| with_xml(&("<a>".repeat(levels - 1) + &"</a>".repeat(levels - 1))));
     check(64, 1500, "400", |count| with_xml(&format!("<a{}/>", each(count, |index| format!(" a{index}=''")))));

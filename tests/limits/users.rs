@@ -130,6 +130,6 @@ fn the_memory_of_a_remote_session() {
         world.hang_up(&mut engine);
         world.obey(CORE, "BYE");
         world.pass(wait);
-        assert_eq!(ask(&mut world, call().replace(PARTICIPATING, &engine.target)), expected);
+        assert_eq!(ask(&mut world, call().replace(PARTICIPATING, &engine.dialog.target)), expected);
     }
 }

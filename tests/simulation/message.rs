@@ -5,6 +5,8 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use muster::internal::base::Addr;
+use muster::internal::client::ClientMessage;
+use muster::internal::sip;
 
 pub struct Message {
     pub text: String,
@@ -37,9 +39,13 @@ pub fn between<'a>(text: &'a str, open: &str, close: u8) -> Option<&'a str> {
 }
 
 impl Message {
-    /// `head` is whole lines.
-    pub fn new(head: &str, body: &str) -> Rc<Message> {
-        Message::read(format!("{head}Content-Length: {}\r\n\r\n{body}", body.len()))
+    pub fn of(message: ClientMessage) -> Rc<Message> {
+        Message::read(message.to_string())
+    }
+
+    /// For the client core. The oracle reads the text.
+    pub fn parsed(&self) -> sip::Message<'_> {
+        sip::Message::parse(self.text.as_bytes()).unwrap()
     }
 
     pub fn read(text: String) -> Rc<Message> {
@@ -123,31 +129,6 @@ impl Message {
     pub fn media(&self) -> Option<Addr> {
         let (ip, port) = (between(self.body(), "c=IN IP4 ", b'\r')?, between(self.body(), "m=audio ", b' ')?);
         Some(Addr::new(ip.parse().ok()?, port.parse().ok()?))
-    }
-
-    /// The head of a response. `tag` goes on a To that has none.
-    pub fn response(&self, status: u16, tag: u32) -> String {
-        let mut head = format!("SIP/2.0 {status} Reason\r\n");
-        for (name, value) in &self.headers {
-            let (line, name) = (&self.text[name.start..value.end], &self.text[name.clone()]);
-            match name {
-                "To" if self.tag("To").is_none() => head += &format!("{line};tag={tag}\r\n"),
-                "Via" | "Record-Route" | "From" | "To" | "Call-ID" | "CSeq" => head.extend([line, "\r\n"]),
-                _ => {}
-            }
-        }
-        head
-    }
-
-    /// The CANCEL of this INVITE, or the ACK of its failure.
-    pub fn hop_by_hop(&self, method: &str, to: &str) -> Rc<Message> {
-        let [via, from, call_id] = ["Via", "From", "Call-ID"].map(|name| self.header(name));
-        let (uri, cseq) = (self.uri(), self.cseq);
-        let routes: String = self.headers("Route").map(|route| format!("Route: {route}\r\n")).collect();
-        let head = format!(
-            "{method} {uri} SIP/2.0\r\nVia: {via}\r\n{routes}From: {from}\r\nTo: {to}\r\nCall-ID: {call_id}\r\nCSeq: {cseq} {method}\r\n"
-        );
-        Message::new(&head, "")
     }
 
     pub fn label(&self) -> String {

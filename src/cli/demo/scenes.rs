@@ -5,7 +5,7 @@ use super::systems::PRIMARY;
 use crate::cli::Outcome;
 use crate::mcptt::info::Indications;
 use crate::media::floor::FloorMessageKind;
-use crate::sip::{Method, Status};
+use crate::sip::Status;
 
 pub struct Scene {
     pub title: &'static str,
@@ -61,7 +61,7 @@ fn answer(stage: &mut Stage, who: Who) -> Outcome {
 
 fn connect(stage: &mut Stage, expected: &str, listeners: &[Who]) -> Outcome {
     stage.gets(ENGINE, expected)?;
-    stage.sends(ENGINE, Method::Ack)?;
+    stage.sends(ENGINE, "ACK")?;
     granted(stage, ENGINE, listeners)
 }
 
@@ -71,7 +71,7 @@ fn granted(stage: &mut Stage, who: Who, listeners: &[Who]) -> Outcome {
 }
 
 fn leave(stage: &mut Stage, who: Who) -> Outcome {
-    stage.sends(who, Method::Bye)?;
+    stage.sends(who, "BYE")?;
     stage.gets(who, "200")
 }
 
@@ -113,7 +113,7 @@ fn abandon(stage: &mut Stage) -> Outcome {
     call(stage, "hazmat")?;
     stage.waits_for(ENGINE, "TNG1 expires after 1 s")?;
     stage.gets(ENGINE, "480 Unavailable 112")?;
-    stage.sends(ENGINE, Method::Ack)?;
+    stage.sends(ENGINE, "ACK")?;
     stage.obeys(MEDIC, "BYE")?;
     stop_ringing(stage, DISPATCH)
 }
@@ -129,7 +129,7 @@ fn emergency(stage: &mut Stage) -> Outcome {
     granted(stage, DISPATCH, &[ENGINE, MEDIC])?;
     stage.invites(ENGINE, "rescue", Indications { emergency: Some(true), alert: Some(false), imminent_peril: None })?;
     stage.gets(ENGINE, "200 OK")?;
-    stage.sends(ENGINE, Method::Ack)?;
+    stage.sends(ENGINE, "ACK")?;
     for who in [DISPATCH, MEDIC] {
         stage.gets(who, "INVITE emergency")?;
         answer(stage, who)?;

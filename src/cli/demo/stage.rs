@@ -10,10 +10,11 @@ use super::ladder::Ladder;
 use super::systems::{PARTNER, PRIMARY, System, Systems};
 use crate::admin::pcap::Capture;
 use crate::cli::Outcome;
-use crate::cli::radio::{Call, Codec, Radio};
+use crate::client::media::server_addresses;
+use crate::client::{ClientDialog, ClientMedia, McpttClient, SpeechCodec};
 use crate::mcptt::info::Indications;
 use crate::media::floor::FloorMessageKind;
-use crate::sip::{Message, Method, Status, no_more};
+use crate::sip::{Message, Status};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -44,10 +45,12 @@ enum Port {
 }
 
 struct Player {
-    radio: Radio,
+    radio: McpttClient,
     /// In the order of [`Port`].
     sockets: [UdpSocket; 3],
-    call: Call,
+    dialog: ClientDialog,
+    /// The server's speech and floor control addresses.
+    server_media: Option<(SocketAddr, SocketAddr)>,
     /// The last INVITE to it, and the last other request.
     invite: Vec<u8>,
     request: Vec<u8>,
@@ -93,18 +96,13 @@ impl Player {
         };
         let (speech, floor) = (0..1000).find_map(pair).ok_or("no pair of ports is free on loopback")?;
         let sip = socket(0)?;
-        let radio = Radio {
-            user: who.id(),
-            sip: sip.local_addr()?,
-            speech: speech.local_addr()?,
-            floor: floor.local_addr()?,
-            ssrc,
-            codec: Codec::Pcmu,
-        };
+        let media = ClientMedia::new(speech.local_addr()?, Some(floor.local_addr()?.port()), SpeechCodec::Pcmu, ssrc);
+        let radio = McpttClient::new(&who.id(), sip.local_addr()?, ssrc, media);
         Ok(Player {
             radio,
             sockets: [sip, speech, floor],
-            call: Call::default(),
+            dialog: ClientDialog::default(),
+            server_media: None,
             invite: Vec::new(),
             request: Vec::new(),
             sequence: 0,
@@ -175,7 +173,7 @@ impl Stage {
     fn send(&mut self, who: Who, port: Port, bytes: &[u8]) -> Outcome {
         let server = self.systems.addr_of(who.system);
         let player = self.player(who);
-        let (speech, floor) = player.call.media.unwrap_or((server, server));
+        let (speech, floor) = player.server_media.unwrap_or((server, server));
         let (socket, to) = (&player.sockets[port as usize], [server, speech, floor][port as usize]);
         socket.send_to(bytes, to)?;
         let from = socket.local_addr()?;
@@ -219,27 +217,28 @@ impl Stage {
     pub fn calls(&mut self, who: Who, group: &str) -> Outcome {
         self.calls += 1;
         let (call_id, player) = (format!("demo-{}", self.calls), self.player(who));
-        player.call = Call::outgoing(&player.radio, &format!("sip:controlling@{}", who.system.domain), call_id);
+        player.dialog = player.radio.dialog_to(&format!("sip:controlling@{}", who.system.domain), &call_id);
         self.invites(who, group, Indications::default())
     }
 
     pub fn invites(&mut self, who: Who, group: &str, indications: Indications) -> Outcome {
-        let Player { radio, call, .. } = self.player(who);
-        let invite = radio.invite(call, &format!("sip:{group}@{}", who.system.domain), indications);
-        self.send(who, Port::Sip, &invite)
+        let Player { radio, dialog, .. } = self.player(who);
+        let invite = radio.group_invite(dialog, &format!("sip:{group}@{}", who.system.domain), indications);
+        self.send(who, Port::Sip, &invite.to_bytes())
     }
 
     /// Waits for a SIP message.
     pub fn gets(&mut self, who: Who, expected: &str) -> Outcome {
         let bytes = self.receive(who, Port::Sip, expected)?;
         let (message, player) = (Message::parse(&bytes)?, self.player(who));
+        player.server_media = server_addresses(&message).or(player.server_media);
         if expected == "INVITE" {
-            player.call = Call::incoming(&player.radio, &message);
+            player.dialog = ClientDialog::from_request(&message, &player.radio.tag);
         }
         match expected.split(' ').next() {
             Some("INVITE") => player.invite = bytes,
             Some("BYE" | "CANCEL") => player.request = bytes,
-            Some("200" | "480") => player.call.answered(&message),
+            Some("200" | "480") => player.dialog.receive_response(&message),
             _ => {}
         }
         Ok(())
@@ -248,26 +247,26 @@ impl Stage {
     /// Responds to the last INVITE.
     pub fn answers(&mut self, who: Who, status: Status) -> Outcome {
         let player = self.player(who);
-        let response = player.radio.respond(&Message::parse(&player.invite)?, status);
-        self.send(who, Port::Sip, &response)
+        let response = player.radio.response(&Message::parse(&player.invite)?, status);
+        self.send(who, Port::Sip, &response.to_bytes())
     }
 
     /// Waits for a BYE or CANCEL, and gives it 200.
     pub fn obeys(&mut self, who: Who, method: &str) -> Outcome {
         self.gets(who, method)?;
         let player = self.player(who);
-        let response = player.radio.respond(&Message::parse(&player.request)?, Status::OK);
-        self.send(who, Port::Sip, &response)
+        let response = player.radio.response(&Message::parse(&player.request)?, Status::OK);
+        self.send(who, Port::Sip, &response.to_bytes())
     }
 
-    pub fn sends(&mut self, who: Who, method: Method) -> Outcome {
-        let Player { radio, call, .. } = self.player(who);
-        let request = radio.request(call, method, no_more);
-        self.send(who, Port::Sip, &request)
+    pub fn sends(&mut self, who: Who, method: &str) -> Outcome {
+        let Player { radio, dialog, .. } = self.player(who);
+        let request = radio.request(dialog, method);
+        self.send(who, Port::Sip, &request.to_bytes())
     }
 
     pub fn presses(&mut self, who: Who, kind: FloorMessageKind, priority: u8) -> Outcome {
-        let message = self.player(who).radio.floor_message(kind, priority);
+        let message = self.player(who).radio.media.floor_message(kind, priority);
         self.send(who, Port::Floor, &message)
     }
 
@@ -281,7 +280,7 @@ impl Stage {
         for _ in 0..10 {
             let player = self.player(who);
             player.sequence += 1;
-            let packet = player.radio.speech_packet(player.sequence);
+            let packet = player.radio.media.speech_packet(player.sequence);
             self.send(who, Port::Speech, &packet)?;
             for &listener in listeners {
                 (self.receive(listener, Port::Speech, "speech")? == packet)

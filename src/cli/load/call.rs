@@ -7,11 +7,12 @@ use super::site::Team;
 use super::tally::{Measure, Tally};
 use super::wire::{Pair, Port, Wire};
 use crate::base::{Time, text};
-use crate::cli::radio::{Call, Radio, cseq_of};
+use crate::client::media::server_addresses;
+use crate::client::{ClientDialog, ClientMedia, McpttClient, method_of};
 use crate::directory::Id;
 use crate::mcptt::info::Indications;
 use crate::media::floor::FloorMessageKind;
-use crate::sip::{Message, Method, Name, Status, no_more};
+use crate::sip::{Message, Method, Name, Status};
 
 const FRAME: Duration = Duration::from_millis(20);
 /// RFC 3261 17.1.1.1. Floor control messages are repeated at the same pace.
@@ -52,8 +53,10 @@ enum LegState {
 }
 
 pub struct Leg {
-    radio: Radio,
-    pub dialog: Call,
+    radio: McpttClient,
+    pub dialog: ClientDialog,
+    /// The server's speech and floor control addresses.
+    server_media: Option<(SocketAddr, SocketAddr)>,
     pub pair: Pair,
     /// Where the server's last INVITE or 200 came from. In a cluster it changes when the call moves.
     server: SocketAddr,
@@ -68,15 +71,22 @@ impl Leg {
     pub fn new(wire: &mut Wire, team: &Team, user: &Id, ssrc: u32, server: SocketAddr) -> Option<Leg> {
         let pair = wire.take_pair()?;
         let [sip, speech, floor] = [Port::Sip, Port::Speech(pair), Port::Floor(pair)].map(|port| wire.address_of(port));
+        let media = ClientMedia::new(speech, Some(floor.port()), team.codec, ssrc);
         Some(Leg {
-            radio: Radio { user: user.to_string(), sip, speech, floor, ssrc, codec: team.codec },
-            dialog: Call::default(),
+            radio: McpttClient::new(user.as_str(), sip, ssrc, media),
+            dialog: ClientDialog::default(),
+            server_media: None,
             pair,
             server,
             may_talk: team.group.find(user.as_bytes()).is_some_and(|member| !member.receive_only),
             state: LegState::Early,
             unanswered: None,
         })
+    }
+
+    /// Takes the server's addresses from its INVITE, or from its final response to ours.
+    fn update_server(&mut self, message: &Message<'_>, from: SocketAddr) {
+        (self.server, self.server_media) = (from, server_addresses(message).or(self.server_media));
     }
 
     fn insist(&mut self, wire: &Wire, message: Vec<u8>) {
@@ -89,8 +99,8 @@ impl Leg {
     }
 
     fn press(&self, wire: &Wire, kind: FloorMessageKind) {
-        if let Some((_, floor)) = self.dialog.media {
-            wire.send(Port::Floor(self.pair), floor, &self.radio.floor_message(kind, 0));
+        if let Some((_, floor)) = self.server_media {
+            wire.send(Port::Floor(self.pair), floor, &self.radio.media.floor_message(kind, 0));
         }
     }
 }
@@ -125,11 +135,11 @@ pub struct GroupCall {
 }
 
 impl GroupCall {
-    pub fn place(world: &World, team: &Team, psi: &Id, call_id: String, mut caller: Leg) -> GroupCall {
-        caller.dialog = Call::outgoing(&caller.radio, psi.as_str(), call_id);
-        let invite = caller.radio.invite(&mut caller.dialog, team.group.id.as_str(), Indications::default());
+    pub fn place(world: &World, team: &Team, psi: &Id, call_id: &str, mut caller: Leg) -> GroupCall {
+        caller.dialog = caller.radio.dialog_to(psi.as_str(), call_id);
+        let invite = caller.radio.group_invite(&mut caller.dialog, team.group.id.as_str(), Indications::default());
         let now = world.wire.now();
-        caller.insist(&world.wire, invite);
+        caller.insist(&world.wire, invite.to_bytes());
         GroupCall {
             legs: vec![caller],
             size: team.group.capacity(),
@@ -154,7 +164,7 @@ impl GroupCall {
     }
 
     pub fn add_member(&mut self, mut leg: Leg, invite: &Message<'_>) {
-        leg.dialog = Call::incoming(&leg.radio, invite);
+        leg.dialog = ClientDialog::from_request(invite, &leg.radio.tag);
         self.legs.push(leg);
     }
 
@@ -173,12 +183,12 @@ impl GroupCall {
             }
             return self.advance(world);
         }
-        let response = leg.radio.respond(request, Status::OK);
+        let response = leg.radio.response(request, Status::OK).to_bytes();
         world.wire.send(Port::Sip, from, &response);
         match method {
             Method::Invite => {
-                leg.server = from;
-                leg.dialog.learn(request);
+                leg.update_server(request, from);
+                leg.dialog.refresh_target(request);
                 if leg.state == LegState::Early {
                     leg.unanswered = Some(response);
                 }
@@ -205,12 +215,12 @@ impl GroupCall {
         from: SocketAddr,
     ) {
         let leg = &mut self.legs[leg];
-        match cseq_of(response).1 {
+        match method_of(response) {
             Method::Invite if leg.state == LegState::Early && !status.is_final() => leg.unanswered = None,
             Method::Invite if status.is_final() && leg.state != LegState::Leaving => {
-                leg.server = from;
-                leg.dialog.answered(response);
-                world.wire.send(Port::Sip, from, &leg.radio.request(&mut leg.dialog, Method::Ack, no_more));
+                leg.update_server(response, from);
+                leg.dialog.receive_response(response);
+                world.wire.send(Port::Sip, from, &leg.radio.request(&mut leg.dialog, "ACK").to_bytes());
                 if leg.state != LegState::Early {
                     return;
                 }
@@ -337,7 +347,7 @@ impl GroupCall {
                 // The server releases the last participant (TS 24.379 6.3.8), which is left to be the caller.
                 let staying = usize::from(self.failure.is_none());
                 for leg in self.legs[staying..].iter_mut().filter(|leg| leg.state == LegState::Confirmed) {
-                    let bye = leg.radio.request(&mut leg.dialog, Method::Bye, no_more);
+                    let bye = leg.radio.request(&mut leg.dialog, "BYE").to_bytes();
                     leg.state = LegState::Leaving;
                     leg.insist(&world.wire, bye);
                 }
@@ -350,8 +360,8 @@ impl GroupCall {
         let (talker, now) = (&self.legs[self.talker], world.wire.now());
         self.sequence = self.sequence.wrapping_add(1);
         self.sent_at[usize::from(self.sequence) % REMEMBERED] = now;
-        if let Some((speech, _)) = talker.dialog.media {
-            world.wire.send(Port::Speech(talker.pair), speech, &talker.radio.speech_packet(self.sequence));
+        if let Some((speech, _)) = talker.server_media {
+            world.wire.send(Port::Speech(talker.pair), speech, &talker.radio.media.speech_packet(self.sequence));
         }
         world.tally.speech_due += self.legs.len() as u64 - 1;
         self.wake += FRAME;

@@ -15,11 +15,11 @@ use super::tally::{Measure, Tally};
 use super::wire::{Pair, Port, Wire};
 use crate::base::Time;
 use crate::cli::Outcome;
-use crate::cli::radio::{Call, Codec, Radio};
+use crate::client::media::floor_kind;
+use crate::client::{ClientMedia, McpttClient, SpeechCodec};
 use crate::directory::Id;
 use crate::mcptt::info::{self, Info};
-use crate::media::floor;
-use crate::sip::{Envelope, Message, Method, Parts, StartLine, Status, no_more};
+use crate::sip::{Envelope, Message, Method, Parts, StartLine, Status};
 use crate::timer::{TimerId, Wheel};
 
 const NO_SOCKETS: &str = "the radios ran out of sockets";
@@ -35,7 +35,7 @@ pub struct Generator<'a> {
     site: &'a Site,
     offer: Offer,
     /// Speaks for the radios outside calls.
-    desk: Radio,
+    desk: McpttClient,
     /// By team, each with its timer.
     calls: Vec<(Option<GroupCall>, Option<TimerId>)>,
     idle_teams: VecDeque<usize>,
@@ -50,9 +50,9 @@ pub struct Generator<'a> {
 impl<'a> Generator<'a> {
     pub fn new(wire: Wire, site: &'a Site, offer: Offer) -> Outcome<Generator<'a>> {
         let (serial, sip) = (getrandom::u32().map_err(|cause| cause.to_string())?, wire.address);
-        let user = site.teams[0].caller.to_string();
+        let media = ClientMedia::new(sip, None, SpeechCodec::Pcmu, serial);
         Ok(Generator {
-            desk: Radio { user, sip, speech: sip, floor: sip, ssrc: serial, codec: Codec::Pcmu },
+            desk: McpttClient::new(site.teams[0].caller.as_str(), sip, serial, media),
             world: World { wire, tally: Tally::new(&offer), script: offer.script },
             site,
             offer,
@@ -89,8 +89,8 @@ impl<'a> Generator<'a> {
 
     fn probe(&mut self, target: SocketAddr) -> Outcome<Option<Status>> {
         let call_id = format!("probe-{}", self.next_serial());
-        let (wire, mut dialog) = (&mut self.world.wire, Call::outgoing(&self.desk, self.site.psi.as_str(), call_id));
-        wire.send(Port::Sip, target, &self.desk.request(&mut dialog, Method::Options, no_more));
+        let (wire, mut dialog) = (&mut self.world.wire, self.desk.dialog_to(self.site.psi.as_str(), &call_id));
+        wire.send(Port::Sip, target, &self.desk.request(&mut dialog, "OPTIONS").to_bytes());
         let (deadline, mut buffer, mut answer) = (wire.now() + PROBE_INTERVAL, [0; 4096], None);
         while answer != Some(Status::OK) && wire.now() < deadline {
             wire.wait(deadline - wire.now())?;
@@ -159,11 +159,11 @@ impl<'a> Generator<'a> {
         let Some(caller) = Leg::new(&mut self.world.wire, team, &team.caller, serial, target) else {
             return self.world.tally.call_ended(now, Some(NO_SOCKETS));
         };
-        let call_id = format!("load-{}-{serial}", self.desk.ssrc);
+        let call_id = format!("load-{}-{serial}", self.desk.tag);
         self.idle_teams.pop_front();
         self.by_pair.insert(caller.pair, (index, 0));
         self.by_call_id.insert(call_id.clone().into(), (index, 0));
-        let call = GroupCall::place(&self.world, team, &site.psi, call_id, caller);
+        let call = GroupCall::place(&self.world, team, &site.psi, &call_id, caller);
         let timer = self.timers.start(call.wake, index);
         self.calls[index] = (Some(call), Some(timer));
     }
@@ -192,8 +192,8 @@ impl<'a> Generator<'a> {
                 self.calls[self.by_pair.get(&pair)?.0].0.as_ref()?.take_speech(&mut self.world, bytes)
             }
             Port::Floor(pair) => {
-                let (&(team, leg), message) = (self.by_pair.get(&pair)?, floor::FloorMessage::all_in(bytes).next()??);
-                self.with_call(team, |call, world| call.take_floor_message(world, leg, message.kind));
+                let (&(team, leg), kind) = (self.by_pair.get(&pair)?, floor_kind(bytes)?);
+                self.with_call(team, |call, world| call.take_floor_message(world, leg, kind));
             }
         }
         Some(())
@@ -221,7 +221,7 @@ impl<'a> Generator<'a> {
             None if is_invitation => Status::TEMPORARILY_UNAVAILABLE,
             None => Status::new(481)?,
         };
-        self.world.wire.send(Port::Sip, from, &self.desk.respond(message, status));
+        self.world.wire.send(Port::Sip, from, &self.desk.response(message, status).to_bytes());
         Some(())
     }
 

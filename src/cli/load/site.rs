@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::cli::draft::{Draft, Entry};
-use crate::cli::radio::Codec;
 use crate::cli::{Outcome, values};
+use crate::client::SpeechCodec;
 use crate::config::Config;
 use crate::directory::{Group, Host, Id, Member, Right, Routes};
 use crate::mcptt::AffiliationPolicy;
@@ -19,7 +19,7 @@ const ADVICE: &str = "`muster init --load-groups 100` writes a set-up that suits
 pub struct Team {
     pub group: Arc<Group>,
     pub caller: Id,
-    pub codec: Codec,
+    pub codec: SpeechCodec,
 }
 
 pub struct Site {
@@ -86,7 +86,7 @@ fn team(
     }
     let caller = members().find(|member| member.rights.has(Right::Initiate) && !member.receive_only);
     let caller = caller.ok_or("has no member who may start a call and talk")?.id.clone();
-    let known = |name: &str| Codec::ALL.into_iter().find(|codec| codec.name().eq_ignore_ascii_case(name));
+    let known = |name: &str| SpeechCodec::ALL.into_iter().find(|codec| codec.name().eq_ignore_ascii_case(name));
     let codec = group.encodings().find_map(known).ok_or("has neither AMR-WB nor PCMU")?;
     Ok((Team { group: group.clone(), caller, codec }, hop))
 }

@@ -1,17 +1,10 @@
 //! Radios as clients of the built-in participating function.
 
+pub use muster::internal::client::body::{PIDF_TYPE as PIDF, pidf};
+
 use super::{CAST, Call, DOMAIN, GROUP, Group, PSI, Radio, Setup, Sip, World, uri_param};
 
 pub const PARTICIPATING: &str = "sip:participating@mcptt.example.org";
-pub const PIDF: &str = "application/pidf+xml";
-
-pub fn pidf(entity: &str, tuple: &str, attribute: &str, values: &[&str]) -> String {
-    let affiliations: String = values.iter().map(|value| format!("<m:affiliation {attribute}='{value}'/>")).collect();
-    format!(
-        "<presence xmlns='urn:ietf:params:xml:ns:pidf' xmlns:m='urn:3gpp:ns:mcpttPresInfo:1.0' entity='{entity}'>\
-         <tuple id='{tuple}'><status>{affiliations}</status></tuple></presence>"
-    )
-}
 
 impl Setup {
     /// A whole service: the cast have accounts, and no other server is involved.
@@ -58,9 +51,7 @@ impl Radio {
     }
 
     pub fn publish(self, groups: &[&str]) -> Sip {
-        self.request("PUBLISH", PARTICIPATING)
-            .with("Event: presence\nExpires: 4294967295")
-            .with_body(PIDF, &pidf(&self.id(), self.name, "group", groups))
+        self.first_request("PUBLISH", PARTICIPATING).affiliations(&pidf(&self.id(), self.name, "group", groups)).into()
     }
 
     pub fn private_call(self, callee: &str) -> Sip {
@@ -68,7 +59,7 @@ impl Radio {
             "<resource-lists xmlns='urn:ietf:params:xml:ns:resource-lists'><list><entry uri='{callee}'/></list></resource-lists>"
         );
         let invite = self.call().replace("prearranged", "private").replace(&uri_param("mcptt-request-uri", GROUP), "");
-        invite.replace("--b--", &format!("--b\nContent-Type: application/resource-lists+xml\n\n{list}\n--b--"))
+        invite.with_part("application/resource-lists+xml", &list)
     }
 }
 

@@ -1,9 +1,8 @@
-//! A client's side of digest authentication.
+//! Accounts, and requests that answer the server's digest challenges.
 
-use md5::{Digest, Md5};
-use sha2::Sha256;
+use muster::internal::client::DigestChallenge;
 
-use super::{DOMAIN, Radio, Setup, Sip, World, between};
+use super::{DOMAIN, Radio, Setup, Sip, World};
 
 impl Setup {
     /// Each has the password "secret".
@@ -15,13 +14,6 @@ impl Setup {
     }
 }
 
-impl Radio {
-    pub fn register(self) -> Sip {
-        self.request("REGISTER", &format!("sip:{DOMAIN}"))
-            .replace(&format!("To: <sip:{DOMAIN}>"), &format!("To: <{}>", self.id()))
-    }
-}
-
 impl Sip {
     /// The same request as a new transaction.
     pub fn again(&self) -> Sip {
@@ -29,23 +21,15 @@ impl Sip {
             .replace(&format!("CSeq: {} ", self.cseq()), &format!("CSeq: {} ", self.cseq() + 1))
     }
 
-    pub fn signed(&self, challenge: &Sip, (name, password): (&str, &str), algorithm: &str, count: u32) -> Sip {
-        let (asked, answer) = if challenge.kind() == "401" {
-            ("WWW-Authenticate", "Authorization")
-        } else {
-            ("Proxy-Authenticate", "Proxy-Authorization")
-        };
-        let offer = challenge.headers(asked).into_iter().find(|offer| offer.contains(algorithm)).unwrap();
-        let hash = |text: String| {
-            if algorithm == "MD5" { hex::encode(Md5::digest(text)) } else { hex::encode(Sha256::digest(text)) }
-        };
-        let (nonce, uri) = (between(offer, "nonce=\"", "\"").unwrap(), self.uri());
-        let (secret, action) = (hash(format!("{name}:{DOMAIN}:{password}")), hash(format!("{}:{uri}", self.kind())));
-        let response = hash(format!("{secret}:{nonce}:{count:08x}:c:auth:{action}"));
-        let fields = format!(
-            "username=\"{name}\", realm=\"{DOMAIN}\", nonce=\"{nonce}\", uri=\"{uri}\", algorithm={algorithm}, qop=auth, nc={count:08x}, cnonce=\"c\""
-        );
-        self.without(answer).again().with(&format!("{answer}: Digest {fields}, response=\"{response}\""))
+    /// The request again, with credentials that answer the challenge in a 401 or 407.
+    #[track_caller]
+    pub fn signed(&self, response: &Sip, login: (&str, &str), algorithm: &str, count: u32) -> Sip {
+        let mut offered = DigestChallenge::all_in(&response.parsed()).into_iter();
+        let challenge = offered.find(|challenge| challenge.algorithm.as_deref() == Some(algorithm)).unwrap();
+        assert_eq!((&*challenge.realm, challenge.from_proxy), (DOMAIN, response.kind() == "407"));
+        let (header, value) =
+            (challenge.credentials_header(), challenge.credentials(login, self.kind(), self.uri(), count));
+        self.without(header).again().with(&format!("{header}: {value}"))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Floor control and RTP as bytes, read without the product's parser.
 
 use muster::internal::base::Addr;
+use muster::internal::client::media::{floor_packet, rtp_header};
 use muster::internal::media::Socket;
 
 use super::{Call, FIRST_MEDIA_PORT, PAIRS, Radio, World};
@@ -59,20 +60,13 @@ impl Floor {
 }
 
 pub fn floor_message(who: Radio, subtype: u8, fields: &[u8]) -> Vec<u8> {
-    [&[0x80 | subtype, 204, 0, 2 + fields.len() as u8 / 4][..], &u32::from(who.port).to_be_bytes(), b"MCPT", fields]
-        .concat()
+    floor_packet(subtype, who.port.into(), fields)
 }
 
+/// The payload follows from the sequence number, so that a test can tell packets apart.
 pub fn rtp(who: Radio, payload_type: u8, sequence: u16) -> Vec<u8> {
-    let timestamp = u32::from(sequence) * 320;
-    [
-        &[0x80, payload_type][..],
-        &sequence.to_be_bytes(),
-        &timestamp.to_be_bytes(),
-        &u32::from(who.port).to_be_bytes(),
-        &[sequence as u8; 40],
-    ]
-    .concat()
+    let header = rtp_header(payload_type, sequence, u32::from(sequence) * 320, who.port.into());
+    [&header[..], &[sequence as u8; 40]].concat()
 }
 
 impl World {

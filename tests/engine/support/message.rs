@@ -1,8 +1,9 @@
-//! SIP as plain text, read without the product's parser.
+//! SIP as plain text, which tests bend and read without the product's parser.
 
 use std::fmt;
 
-use muster::internal::sip::Flow;
+use muster::internal::client::ClientMessage;
+use muster::internal::sip::{Flow, Message, Status};
 
 #[derive(Clone, PartialEq)]
 pub struct Sip {
@@ -18,22 +19,29 @@ impl fmt::Debug for Sip {
     }
 }
 
-impl Sip {
-    /// From lines that end in LF, with no Content-Length.
-    pub fn new(head: &str, body: &str) -> Sip {
-        let (head, body) = (head.trim_end().replace('\n', "\r\n"), body.replace('\n', "\r\n"));
-        Sip { text: format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()), flow: None, at: 0 }
+impl From<ClientMessage> for Sip {
+    fn from(message: ClientMessage) -> Sip {
+        Sip { text: message.to_string(), flow: None, at: 0 }
     }
+}
 
+/// Tests write their lines with LF alone.
+pub fn lf(text: &str) -> String {
+    text.replace("\r\n", "\n")
+}
+
+impl Sip {
+    /// Changes the head and the body, whose lines end in LF meanwhile, and corrects Content-Length.
     fn rebuilt(&self, change: impl FnOnce(String, String) -> (String, String)) -> Sip {
         let head: Vec<_> = self.head().lines().filter(|line| !line.starts_with("Content-Length")).collect();
-        let (head, body) = change(head.join("\n"), self.body().replace("\r\n", "\n"));
-        Sip::new(&head, &body)
+        let (head, body) = change(head.join("\n"), lf(self.body()));
+        let (head, body) = (head.trim_end().replace('\n', "\r\n"), lf(&body).replace('\n', "\r\n"));
+        Sip { text: format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()), flow: None, at: 0 }
     }
 
     #[track_caller]
     pub fn replace(&self, old: &str, new: &str) -> Sip {
-        assert!(self.text.replace("\r\n", "\n").contains(old), "no {old:?} in {self:?}");
+        assert!(lf(&self.text).contains(old), "no {old:?} in {self:?}");
         self.rebuilt(|head, body| (head.replace(old, new), body.replace(old, new)))
     }
 
@@ -121,35 +129,26 @@ impl Sip {
         self.sdp(&format!("m={kind} "))?.split(' ').next()?.parse().ok()
     }
 
-    /// A bare response. `tag` goes on a To that has none.
+    /// For the client core. Assertions read the text.
+    pub fn parsed(&self) -> Message<'_> {
+        Message::parse(self.text.as_bytes()).unwrap()
+    }
+
+    /// A bare response. `tag` goes on a To that has none. The reason phrase is not the usual one, so that a test can
+    /// tell whether the server passed it on.
     pub fn response(&self, status: u16, tag: &str) -> Sip {
-        let echoed = ["Via", "Record-Route", "From", "Call-ID", "CSeq"]
-            .into_iter()
-            .flat_map(|name| self.headers(name).into_iter().map(move |value| format!("{name}: {value}\n")));
-        let to = self.header("To");
-        let to = if to.contains(";tag=") || status == 100 { to.into() } else { format!("{to};tag={tag}") };
-        Sip::new(&format!("SIP/2.0 {status} Reason\n{}To: {to}", echoed.collect::<String>()), "")
+        let response = Sip::from(ClientMessage::response(&self.parsed(), Status::new(status).unwrap(), tag));
+        Sip { text: response.text.replacen(response.start_line(), &format!("SIP/2.0 {status} Reason"), 1), ..response }
     }
 
     /// The CANCEL of this INVITE.
     pub fn cancel(&self) -> Sip {
-        self.hop_by_hop("CANCEL", self.header("To"))
+        ClientMessage::cancel(&self.parsed()).into()
     }
 
     /// The ACK of a failure of this INVITE.
     pub fn ack_of(&self, failure: &Sip) -> Sip {
-        self.hop_by_hop("ACK", failure.header("To"))
-    }
-
-    fn hop_by_hop(&self, method: &str, to: &str) -> Sip {
-        let (via, from, call_id, cseq) = (self.header("Via"), self.header("From"), self.header("Call-ID"), self.cseq());
-        Sip::new(
-            &format!(
-                "{method} {} SIP/2.0\nVia: {via}\nFrom: {from}\nTo: {to}\nCall-ID: {call_id}\nCSeq: {cseq} {method}",
-                self.uri()
-            ),
-            "",
-        )
+        ClientMessage::ack_of_failure(&self.parsed(), &failure.parsed()).into()
     }
 
     pub fn cseq(&self) -> u32 {

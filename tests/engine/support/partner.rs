@@ -1,5 +1,7 @@
 //! Another agency's server and a radio gateway, as a test plays them.
 
+pub use muster::internal::client::media::floor_field as field;
+
 use super::*;
 
 /// The partner's controlling and participating functions, and its end of the media.
@@ -48,30 +50,19 @@ impl Sip {
     pub fn warning(&self, text: &str) -> Sip {
         self.with(&format!("Warning: 399 police.example \"{text}\""))
     }
-
-    pub fn with_info(&self, params: &str) -> Sip {
-        self.with_body(INFO_TYPE, &info(params))
-    }
 }
 
 /// The partner's request about the usual group, on behalf of a group and a user.
 pub fn from_partner(method: &str, group: &str, user: &str) -> Sip {
     let ids = [("mcptt-request-uri", GROUP), ("mcptt-calling-user-id", user), ("mcptt-calling-group-id", group)];
     let params: String = ids.iter().map(|(name, id)| uri_param(name, id)).collect();
-    let request = PARTNER.request(method, PSI).with(FEATURE_TAGS).asserted(PARTNER_PSI);
+    let request = PARTNER.request(method, PSI).for_mcptt().asserted(PARTNER_PSI);
     if method == "INVITE" { request.with_sdp_and_info(&PARTNER.sdp(), &params) } else { request.with_info(&params) }
 }
 
 /// The INVITE of the partner's controlling function to the usual group, as a constituent.
 pub fn regrouping() -> Sip {
     from_partner("INVITE", TASK_FORCE, OFFICER).with("Recv-Info: g.3gpp.mcptt-floor-request")
-}
-
-/// A field of a floor control message.
-pub fn field(id: u8, value: &[u8]) -> Vec<u8> {
-    let mut field = [&[id, value.len() as u8], value].concat();
-    field.resize(field.len().next_multiple_of(4), 0);
-    field
 }
 
 /// The value of Track Info for a participant who can queue.

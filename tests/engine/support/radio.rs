@@ -3,14 +3,13 @@
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use muster::internal::base::Addr;
+pub use muster::internal::client::body::INFO_TYPE;
+use muster::internal::client::{ClientDialog, ClientMedia, ClientMessage, MCPTT_ACCEPT_CONTACT, McpttClient, body};
 
-use super::{GROUP, Sip};
+use super::{GROUP, Sip, lf};
 
 pub const DOMAIN: &str = "mcptt.example.org";
 pub const PSI: &str = "sip:controlling@mcptt.example.org";
-pub const INFO_TYPE: &str = "application/vnd.3gpp.mcptt-info+xml";
-pub const FEATURE_TAGS: &str = "Accept-Contact: *;+g.3gpp.mcptt;require;explicit\n\
-    Accept-Contact: *;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\";require;explicit";
 
 /// A user, at an address of their own.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,26 +41,39 @@ pub fn unique() -> u32 {
 }
 
 pub fn info(params: &str) -> String {
-    format!(
-        "<?xml version=\"1.0\"?>\n<mcpttinfo xmlns=\"urn:3gpp:ns:mcpttInfo:1.0\"><mcptt-Params>{params}</mcptt-Params></mcpttinfo>"
-    )
+    lf(&body::info(params))
 }
 
 pub fn uri_param(name: &str, uri: &str) -> String {
-    format!("<{name} type=\"Normal\"><mcpttURI>{uri}</mcpttURI></{name}>")
+    lf(&body::uri_param(name, uri))
 }
 
 impl Sip {
     pub fn with_sdp(&self, sdp: &str) -> Sip {
-        self.with_body("application/sdp", sdp)
+        self.with_body(body::SDP_TYPE, sdp)
     }
 
     pub fn with_sdp_and_info(&self, sdp: &str, params: &str) -> Sip {
-        let body = format!(
-            "--b\nContent-Type: application/sdp\n\n{sdp}\n--b\nContent-Type: {INFO_TYPE}\n\n{}\n--b--\n",
-            info(params)
-        );
-        self.with_body("multipart/mixed;boundary=b", &body)
+        self.with_body(body::MULTIPART_TYPE, &body::sdp_and_info(sdp, params))
+    }
+
+    pub fn with_info(&self, params: &str) -> Sip {
+        self.with_body(INFO_TYPE, &info(params))
+    }
+
+    /// With a multipart body of these media types and contents.
+    pub fn with_parts(&self, parts: &[(&str, &str)]) -> Sip {
+        self.with_body(body::MULTIPART_TYPE, &body::multipart(parts))
+    }
+
+    /// Adds a part to the multipart body.
+    pub fn with_part(&self, media_type: &str, content: &str) -> Sip {
+        self.replace("--part--\n", &body::multipart(&[(media_type, content)]))
+    }
+
+    /// With the Accept-Contact headers that ask for the MCPTT service.
+    pub fn for_mcptt(&self) -> Sip {
+        self.with(&lf(MCPTT_ACCEPT_CONTACT))
     }
 
     pub fn emergency(&self) -> Sip {
@@ -103,46 +115,51 @@ impl Radio {
         format!("sip:{}@{}", self.name, self.addr())
     }
 
-    pub fn sdp(self) -> String {
-        let (host, speech, floor) = (self.host, self.speech().port(), self.floor().port());
-        format!(
-            "v=0\no=- 1 1 IN IP4 {host}\ns=-\nc=IN IP4 {host}\nt=0 0\nm=audio {speech} RTP/AVP 97\na=rtpmap:97 AMR-WB/16000\n\
-             m=application {floor} udp MCPTT\na=fmtp:MCPTT mc_queueing\n"
-        )
+    fn client(self, tag: &str) -> McpttClient {
+        let media = ClientMedia::minimal(self.speech().into(), self.floor().port(), self.port.into());
+        let client = McpttClient::new(&self.id(), self.addr().into(), tag, media);
+        McpttClient { contact: format!("<{}>", self.contact()), rport: false, ..client }
     }
 
-    fn via(self) -> String {
-        format!("Via: SIP/2.0/UDP {};branch=z9hG4bK{}", self.addr(), unique())
+    pub fn sdp(self) -> String {
+        lf(&self.client("").media.sdp(""))
+    }
+
+    /// The dialog's next request. Each has a Contact, whether or not its method needs one.
+    fn request_in(self, dialog: &mut ClientDialog, method: &str) -> ClientMessage {
+        let client = self.client("");
+        dialog.request(method, &client.via(&unique().to_string())).header("Contact", client.contact)
+    }
+
+    /// A request outside any dialog, for the client core to add to.
+    pub(super) fn first_request(self, method: &str, uri: &str) -> ClientMessage {
+        let n = unique();
+        self.request_in(&mut self.client(&format!("t{n}")).dialog_to(uri, &format!("call-{n}")), method)
     }
 
     /// A request outside any dialog.
     pub fn request(self, method: &str, uri: &str) -> Sip {
-        let (via, id, contact, n) = (self.via(), self.id(), self.contact(), unique());
-        Sip::new(
-            &format!(
-                "{method} {uri} SIP/2.0\n{via}\nMax-Forwards: 70\nFrom: <{id}>;tag=t{n}\nTo: <{uri}>\nCall-ID: call-{n}\nCSeq: 1 {method}\nContact: <{contact}>"
-            ),
-            "",
-        )
+        self.first_request(method, uri).into()
     }
 
-    fn ids(self) -> String {
-        uri_param("mcptt-request-uri", GROUP) + &uri_param("mcptt-calling-user-id", &self.id())
+    pub fn register(self) -> Sip {
+        let n = unique();
+        let mut dialog = self.client(&format!("t{n}")).registration(&format!("sip:{DOMAIN}"), &format!("call-{n}"));
+        self.request_in(&mut dialog, "REGISTER").into()
     }
 
     /// A call to the usual group.
     pub fn invite(self) -> Sip {
-        self.request("INVITE", PSI)
-            .with(FEATURE_TAGS)
-            .with_sdp_and_info(&self.sdp(), &format!("<session-type>prearranged</session-type>{}", self.ids()))
+        let params = body::call_params("prearranged", GROUP, &self.id());
+        self.request("INVITE", PSI).for_mcptt().with_sdp_and_info(&self.sdp(), &params)
     }
 
     /// A MESSAGE or SUBSCRIBE about the usual group.
     pub fn about_group(self, method: &str) -> Sip {
-        self.request(method, PSI).with(FEATURE_TAGS).with_body(INFO_TYPE, &info(&self.ids()))
+        self.request(method, PSI).for_mcptt().with_info(&body::party_params(GROUP, &self.id()))
     }
 
-    /// A response to a request. A 200 to an INVITE has our SDP.
+    /// A response to a request. Each has a Contact, and a 200 to an INVITE has our SDP.
     pub fn response(self, request: &Sip, status: u16) -> Sip {
         let response = request.response(status, self.name).with(&format!("Contact: <{}>", self.contact()));
         if status == 200 && request.kind() == "INVITE" { response.with_sdp(&self.sdp()) } else { response }
@@ -153,44 +170,31 @@ impl Radio {
 #[derive(Clone, Debug)]
 pub struct Call {
     pub who: Radio,
-    pub target: String,
-    from: String,
-    to: String,
-    call_id: String,
-    routes: Vec<String>,
-    pub cseq: u32,
-    /// What the server last said of its media, in this message.
+    pub dialog: ClientDialog,
+    /// The message in which the server last described its media.
     pub server: Sip,
 }
 
 impl Call {
+    #[track_caller]
     pub fn placed(who: Radio, ok: &Sip) -> Call {
-        let routes = ok.headers("Record-Route").into_iter().rev().map(String::from).collect();
-        let (from, to, call_id) = (ok.header("From").into(), ok.header("To").into(), ok.header("Call-ID").into());
-        Call { who, target: ok.contact().into(), from, to, call_id, routes, cseq: ok.cseq(), server: ok.clone() }
+        Call::new(who, ClientDialog::from_response(&ok.parsed()), ok)
     }
 
+    #[track_caller]
     pub fn received(who: Radio, invite: &Sip) -> Call {
-        let routes = invite.headers("Record-Route").into_iter().map(String::from).collect();
-        let (from, to, call_id) = (
-            format!("{};tag={}", invite.header("To"), who.name),
-            invite.header("From").into(),
-            invite.header("Call-ID").into(),
-        );
-        Call { who, target: invite.contact().into(), from, to, call_id, routes, cseq: 0, server: invite.clone() }
+        Call::new(who, ClientDialog::from_request(&invite.parsed(), who.name), invite)
     }
 
+    #[track_caller]
+    fn new(who: Radio, dialog: ClientDialog, server: &Sip) -> Call {
+        assert_eq!(dialog.target, server.contact());
+        Call { who, dialog, server: server.clone() }
+    }
+
+    /// It lacks Max-Forwards, which the server must do without, and add when it proxies (RFC 3261 16.6 step 3).
     pub fn request(&mut self, method: &str) -> Sip {
-        self.cseq += u32::from(method != "ACK");
-        let Call { who, target, from, to, call_id, cseq, .. } = self;
-        let routes: String = self.routes.iter().map(|route| format!("Route: {route}\n")).collect();
-        let (via, contact) = (who.via(), who.contact());
-        Sip::new(
-            &format!(
-                "{method} {target} SIP/2.0\n{via}\n{routes}From: {from}\nTo: {to}\nCall-ID: {call_id}\nCSeq: {cseq} {method}\nContact: <{contact}>"
-            ),
-            "",
-        )
+        Sip::from(self.who.request_in(&mut self.dialog, method)).without("Max-Forwards")
     }
 
     pub fn reinvite(&mut self) -> Sip {

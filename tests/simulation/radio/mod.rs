@@ -10,6 +10,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use muster::internal::base::Addr;
+use muster::internal::client::{ClientMessage, McpttClient};
 
 use self::calls::Call;
 use self::requests::Request;
@@ -113,10 +114,16 @@ impl Radio {
 
     fn via(&mut self) -> String {
         let serial = self.unique();
-        format!("Via: SIP/2.0/UDP {};branch=z9hG4bK{}-{serial}\r\n", self.addr, self.user)
+        self.client(0).via(&format!("{}-{serial}", self.user))
     }
 
-    fn contact(&self) -> String {
-        format!("Contact: <sip:u{}@{}>;+g.3gpp.mcptt\r\n", self.user, self.addr)
+    fn client(&self, tag: u32) -> McpttClient {
+        let client = McpttClient::new(&self.id, self.addr.into(), tag, calls::media_at(self.addr));
+        McpttClient { contact: format!("<sip:u{}@{}>;+g.3gpp.mcptt", self.user, self.addr), rport: false, ..client }
+    }
+
+    /// Adds the radio's Contact, whether or not the message needs one.
+    fn with_contact(&self, message: ClientMessage) -> Rc<Message> {
+        Message::of(message.header("Contact", self.client(0).contact))
     }
 }

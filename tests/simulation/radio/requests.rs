@@ -1,39 +1,32 @@
 //! What a radio starts: registrations, affiliations, subscriptions and calls.
 
-use md5::{Digest, Md5};
+use muster::internal::client::body::{self, pidf};
+use muster::internal::client::{ClientMessage, DigestChallenge, MCPTT_ACCEPT_CONTACT, McpttClient};
 
-use super::calls::{self, EMERGENCY};
+use super::calls::{EMERGENCY, media_at, with_offer};
 use super::{Action, Radio};
-use crate::message::{Message, between};
+use crate::message::Message;
 use crate::network::Network;
 use crate::plan::{Access, DOMAINS, PASSWORD, Party, USERS, system_addr};
-
-const FEATURE_TAGS: &str = "Accept-Contact: *;+g.3gpp.mcptt;require;explicit\r\n\
-    Accept-Contact: *;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\";require;explicit\r\n";
 
 /// A request outside any dialog.
 pub struct Request {
     method: &'static str,
     system: usize,
     uri: String,
-    /// Whole lines.
-    headers: String,
-    body: String,
     /// Who it claims to be from.
     from: String,
     serial: u32,
+    /// How many times it has been sent.
     cseq: u32,
+    /// Adds the headers and the body that depend on the method.
+    complete: Box<dyn Fn(ClientMessage) -> ClientMessage>,
 }
 
-fn param(name: &str, uri: &str) -> String {
-    format!("<{name} type=\"Normal\"><mcpttURI>{uri}</mcpttURI></{name}>")
-}
-
-fn pidf(entity: &str, tuple: &str, affiliations: &str) -> String {
-    format!(
-        "<presence xmlns='urn:ietf:params:xml:ns:pidf' xmlns:m='urn:3gpp:ns:mcpttPresInfo:1.0' entity='{entity}'>\
-         <tuple id='{tuple}'><status>{affiliations}</status></tuple></presence>"
-    )
+impl Request {
+    fn with(self, complete: impl Fn(ClientMessage) -> ClientMessage + 'static) -> Request {
+        Request { complete: Box::new(complete), ..self }
+    }
 }
 
 impl Radio {
@@ -61,56 +54,38 @@ impl Radio {
             _ => (net.plan.users[self.user].home, "participating"),
         };
         let (uri, from) = (format!("sip:{function}@{}", DOMAINS[system]), self.id.clone());
-        Request {
-            method,
-            system,
-            uri,
-            headers: String::new(),
-            body: String::new(),
-            from,
-            serial: self.unique(),
-            cseq: 1,
-        }
+        Request { method, system, uri, from, serial: self.unique(), cseq: 0, complete: Box::new(|message| message) }
     }
 
     /// Returns its transaction.
     fn issue(&mut self, net: &mut Network, request: Request) -> u64 {
-        let Request { method, uri, headers, from, serial, cseq, .. } = &request;
-        let (via, contact, credentials, user) = (self.via(), self.contact(), self.credentials(&request), self.user);
-        let to = if *method == "REGISTER" { from } else { uri };
-        let head = format!(
-            "{method} {uri} SIP/2.0\r\n{via}Max-Forwards: 70\r\nFrom: <{from}>;tag={serial}\r\nTo: <{to}>\r\n\
-             Call-ID: u{user}-{serial}.\r\nCSeq: {cseq} {method}\r\n{contact}P-Asserted-Identity: <{from}>\r\n{credentials}{headers}"
-        );
-        let message = Message::new(&head, &request.body);
+        let Request { method, uri, from, serial, .. } = &request;
+        let (client, is_register) = (McpttClient { user: from.clone(), ..self.client(*serial) }, *method == "REGISTER");
+        let call_id = format!("u{}-{serial}.", self.user);
+        let mut dialog = if is_register { client.registration(uri, &call_id) } else { client.dialog_to(uri, &call_id) };
+        dialog.cseq = request.cseq;
+        let mut message = dialog.request(method, &self.via()).header("P-Asserted-Identity", format_args!("<{from}>"));
+        let count = self.unique();
+        if let Some(nonce) = self.nonce.clone().filter(|_| is_register || self.access == Access::Digest) {
+            let realm = DOMAINS[request.system].into();
+            let challenge = DigestChallenge { from_proxy: !is_register, realm, nonce, algorithm: None };
+            let credentials = challenge.credentials((&format!("u{}", self.user), PASSWORD), method, uri, count);
+            message = message.header(challenge.credentials_header(), credentials);
+        }
+        let message = self.with_contact((request.complete)(message));
         let transaction = message.transaction();
         self.start(net, system_addr(request.system), message);
-        self.requests.insert(transaction, request);
+        self.requests.insert(transaction, Request { cseq: dialog.cseq, ..request });
         transaction
-    }
-
-    fn credentials(&mut self, request: &Request) -> String {
-        let (count, is_register) = (self.unique(), request.method == "REGISTER");
-        let Some(nonce) = self.nonce.as_ref().filter(|_| is_register || self.access == Access::Digest) else {
-            return String::new();
-        };
-        let (name, realm, uri) = (format!("u{}", self.user), DOMAINS[request.system], &request.uri);
-        let hash = |text: String| hex::encode(Md5::digest(text));
-        let (secret, action) = (hash(format!("{name}:{realm}:{PASSWORD}")), hash(format!("{}:{uri}", request.method)));
-        let response = hash(format!("{secret}:{nonce}:{count:08x}:c:auth:{action}"));
-        format!(
-            "{}Authorization: Digest username=\"{name}\", realm=\"{realm}\", nonce=\"{nonce}\", uri=\"{uri}\", qop=auth, \
-             nc={count:08x}, cnonce=\"c\", response=\"{response}\"\r\n",
-            if is_register { "" } else { "Proxy-" }
-        )
     }
 
     /// The final response to a request of ours.
     pub(super) fn concluded(&mut self, net: &mut Network, response: &Message) {
         match (self.requests.remove(&response.transaction()), response.status) {
             (Some(request), 401 | 407) if request.cseq < 3 => {
-                self.nonce = between(&response.text, "nonce=\"", b'"').map(String::from);
-                self.issue(net, Request { cseq: request.cseq + 1, ..request });
+                self.nonce =
+                    DigestChallenge::all_in(&response.parsed()).into_iter().next().map(|challenge| challenge.nonce);
+                self.issue(net, request);
             }
             (Some(_), _) => {}
             (None, _) => self.concluded_in_call(net, response),
@@ -133,17 +108,15 @@ impl Radio {
         let groups: Vec<_> =
             groups.map(|group| (group, net.plan.groups[group].id.clone(), net.dice.percent(odds))).collect();
         let documents: Vec<_> = if self.access == Access::Foreign {
-            let clients = |wanted| if wanted { "<m:affiliation client='c'/>" } else { "" };
-            groups.iter().map(|(group, id, wanted)| (*group, pidf(id, &self.id, clients(*wanted)))).collect()
+            let clients = |wanted| if wanted { &["c"][..] } else { &[] };
+            groups.iter().map(|(group, id, wanted)| (*group, pidf(id, &self.id, "client", clients(*wanted)))).collect()
         } else {
-            let wanted = groups.iter().filter(|(.., wanted)| *wanted);
-            let list: String = wanted.map(|(_, id, _)| format!("<m:affiliation group='{id}'/>")).collect();
-            vec![(0, pidf(&self.id, "c", &list))]
+            let wanted: Vec<_> = groups.iter().filter(|(.., wanted)| *wanted).map(|(_, id, _)| id.as_str()).collect();
+            vec![(0, pidf(&self.id, "c", "group", &wanted))]
         };
-        for (group, body) in documents {
-            let headers = "Event: presence\r\nExpires: 4294967295\r\nContent-Type: application/pidf+xml\r\n".into();
-            let request = Request { headers, body, ..self.request(net, "PUBLISH", group) };
-            self.issue(net, request);
+        for (group, document) in documents {
+            let request = self.request(net, "PUBLISH", group);
+            self.issue(net, request.with(move |publish| publish.affiliations(&document)));
         }
     }
 
@@ -169,12 +142,9 @@ impl Radio {
     fn subscribe(&mut self, net: &mut Network, group: usize) {
         let mut request = self.request(net, "SUBSCRIBE", group);
         let user = self.pose(net, &mut request, group);
-        request.headers =
-            format!("{FEATURE_TAGS}Event: conference\r\nExpires: 40\r\nContent-Type: {}\r\n", calls::INFO_TYPE);
-        request.body = calls::info(
-            &(param("mcptt-request-uri", &net.plan.groups[group].id) + &param("mcptt-calling-user-id", &user)),
-        );
-        self.issue(net, request);
+        let info = body::info(&body::party_params(&net.plan.groups[group].id, &user));
+        let headers = format!("{MCPTT_ACCEPT_CONTACT}Event: conference\r\nExpires: 40\r\n");
+        self.issue(net, request.with(move |subscribe| subscribe.lines(&headers).body(body::INFO_TYPE, &info)));
     }
 
     fn call_group(&mut self, net: &mut Network, group: usize) {
@@ -185,38 +155,34 @@ impl Radio {
         let user = self.pose(net, &mut request, group);
         let (kind, id) =
             (if net.plan.groups[group].is_chat { "chat" } else { "prearranged" }, &net.plan.groups[group].id);
-        let mut params = format!("<session-type>{kind}</session-type>{}", param("mcptt-request-uri", id));
-        params += &param("mcptt-calling-user-id", &user);
-        if net.dice.percent(6) {
-            params += EMERGENCY[0].0;
-            request.headers += EMERGENCY[0].1;
-        }
-        self.place(net, request, Some(&params));
+        let (param, header) = if net.dice.percent(6) { EMERGENCY[0] } else { ("", "") };
+        let params = body::call_params(kind, id, &user) + param;
+        self.place(net, request, header, Some(params));
     }
 
     fn call_user(&mut self, net: &mut Network, by_way_of: usize) {
         let request = self.request(net, "INVITE", by_way_of);
-        let callee =
-            param("mcptt-request-uri", &net.plan.users[(self.user + 1 + net.dice.below(USERS - 1)) % USERS].id);
-        let params =
-            format!("<session-type>private</session-type>{callee}{}", param("mcptt-calling-user-id", &self.id));
-        self.place(net, request, Some(&params));
+        let callee = &net.plan.users[(self.user + 1 + net.dice.below(USERS - 1)) % USERS].id;
+        let params = body::call_params("private", callee, &self.id);
+        self.place(net, request, "", Some(params));
     }
 
     /// An ordinary call through the proxy, to another user of the same system.
     fn dial(&mut self, net: &mut Network) {
         let callee = (self.user + DOMAINS.len() * (1 + net.dice.below(USERS / DOMAINS.len() - 1))) % USERS;
         let request = self.request(net, "INVITE", 0);
-        self.place(net, Request { uri: format!("sip:u{callee}@{}", DOMAINS[request.system]), ..request }, None);
+        self.place(net, Request { uri: format!("sip:u{callee}@{}", DOMAINS[request.system]), ..request }, "", None);
     }
 
-    fn place(&mut self, net: &mut Network, mut request: Request, params: Option<&str>) {
+    /// `params` are for the mcptt-info body, which an ordinary call lacks.
+    fn place(&mut self, net: &mut Network, request: Request, header: &str, params: Option<String>) {
         net.calls_left -= 1;
         net.tally.count("calls placed");
         let floor = net.dice.pick(&["", ";mc_implicit_request", ";mc_implicit_request;mc_granted"]);
-        let (content_type, body) = calls::bodies(self.new_media(net), floor, params);
-        request.headers.extend([if params.is_some() { FEATURE_TAGS } else { "" }, content_type]);
-        let transaction = self.issue(net, Request { body, ..request });
+        let sdp = media_at(self.new_media(net)).sdp(floor);
+        let headers = format!("{header}{}", if params.is_some() { MCPTT_ACCEPT_CONTACT } else { "" });
+        let request = request.with(move |invite| with_offer(invite.lines(&headers), &sdp, params.as_deref()));
+        let transaction = self.issue(net, request);
         if net.dice.percent(12) {
             let longest = net.dice.pick(&[20, 3000]);
             self.later(net, 0..longest, Action::Cancel(transaction));

@@ -3,8 +3,10 @@
 use std::rc::Rc;
 
 use muster::internal::base::Addr;
+use muster::internal::client::ClientMessage;
+use muster::internal::sip::Status;
 
-use super::calls::{Call, bodies};
+use super::calls::{Call, media_at};
 use super::{Action, Radio};
 use crate::message::Message;
 use crate::network::Network;
@@ -36,15 +38,13 @@ impl Radio {
 
     fn reply(&mut self, net: &mut Network, to: Addr, request: &Message, status: u16, headers: &str) {
         let call = self.calls.get(&request.call);
-        let head = request.response(status, call.map_or(0, |call| call.tag)) + &self.contact() + headers;
-        let response = match call.filter(|_| status == 200 && request.method() == "INVITE") {
-            Some(call) => {
-                let (content_type, sdp) = bodies(call.media, "", None);
-                Message::new(&(head + content_type), &sdp)
-            }
-            None => Message::new(&head, ""),
-        };
-        self.respond(net, to, response);
+        let tag = call.map_or(0, |call| call.tag).to_string();
+        let mut response =
+            ClientMessage::response(&request.parsed(), Status::new(status).unwrap(), &tag).lines(headers);
+        if let Some(call) = call.filter(|_| status == 200 && request.method() == "INVITE") {
+            response = response.sdp(&media_at(call.media).sdp(""));
+        }
+        self.respond(net, to, self.with_contact(response));
     }
 
     fn invited(&mut self, net: &mut Network, from: Addr, invite: &Rc<Message>) {

@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use muster::internal::base::{Addr, Time};
+use muster::internal::client::ClientMessage;
 use muster::internal::sip::Transport;
 
 use super::{Action, Radio};
@@ -84,7 +85,7 @@ impl Radio {
     /// It is sent even before a provisional response, so that it can overtake its INVITE.
     pub(super) fn cancel(&mut self, net: &mut Network, key: u64) {
         if let Some(Repeating { message, to, .. }) = self.repeating.get(&key) {
-            self.start(net, *to, message.hop_by_hop("CANCEL", message.header("To")));
+            self.start(net, *to, Message::of(ClientMessage::cancel(&message.parsed())));
         }
     }
 
@@ -117,7 +118,7 @@ impl Radio {
             let ack = if response.is_success() {
                 self.ack(net, from, &request, response)
             } else {
-                request.hop_by_hop("ACK", response.header("To"))
+                Message::of(ClientMessage::ack_of_failure(&request.parsed(), &response.parsed()))
             };
             self.replies.insert(key, Some(ack.clone()));
             self.send(net, from, ack);
