@@ -1,4 +1,4 @@
-//! A socket address that is cheap to keep by the million.
+//! A compact socket address, since a server holds millions of them.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
@@ -49,7 +49,7 @@ impl Addr {
         self.ip.to_ipv4_mapped().is_some()
     }
 
-    /// Whether this names one socket of one host, so that sending to it is safe.
+    /// Whether this is one port of one host, and so safe to send to: not port 0, a wildcard, multicast or broadcast.
     pub fn is_unicast(self) -> bool {
         let ip = self.ip();
         let broadcast = matches!(ip, IpAddr::V4(v4) if v4.is_broadcast());

@@ -1,4 +1,4 @@
-//! What a shard counts. Plain integers: only its own thread writes them.
+//! A shard's counters. They are plain integers, not atomics, because only the shard's own thread writes them.
 
 use std::ops::{AddAssign, Index};
 
@@ -29,10 +29,10 @@ macro_rules! counters {
 
 counters! {
     MessagesReceived "messages_received" "SIP messages read from the network.",
-    MessagesSent "messages_sent" "SIP messages written, repeats included.",
+    MessagesSent "messages_sent" "SIP messages written, retransmissions included.",
     Malformed "messages_malformed" "SIP messages that broke the grammar or a limit.",
     StrayResponses "responses_stray" "Responses that matched no transaction.",
-    Retransmissions "retransmissions" "Messages sent again by a timer or for a repeated request.",
+    Retransmissions "retransmissions" "Messages retransmitted on a timer or in answer to a retransmitted request.",
     Timeouts "transaction_timeouts" "Transactions that ended without a response or an ACK.",
     HandedOver "handovers" "Messages passed to the shard that owns them.",
     HandOverDropped "handovers_dropped" "Messages lost because the owner's queue was full.",
@@ -40,10 +40,10 @@ counters! {
     Untrusted "requests_untrusted" "Requests refused because their source is not trusted.",
     Overloaded "requests_overloaded" "Requests refused for lack of resources.",
     RateLimited "requests_rate_limited" "Requests refused because an untrusted source sent too many.",
-    ConnectionsRefused "connections_refused" "Connections closed at once for a limit on their number.",
+    ConnectionsRefused "connections_refused" "Connections closed at once because a connection limit was reached.",
     ConnectionsDropped "connections_dropped" "Connections closed for a fault, a stall or a full write buffer.",
     HopsDown "next_hops_down" "Times that a health check found a next hop down.",
-    Failovers "failovers" "Requests tried again at another address.",
+    Failovers "failovers" "Requests retried at another address.",
     Proxied "requests_proxied" "Requests forwarded by the proxy.",
     Registrations "registrations" "REGISTER requests accepted.",
     AuthenticationFailed "authentication_failures" "Credentials that were wrong or replayed.",
@@ -70,9 +70,9 @@ counters! {
     PacketsOutOfState "packets_out_of_state" "Speech and floor messages dropped because their sender had no right to send them then.",
     ReportsIgnored "rtcp_reports_ignored" "RTCP packets other than floor control.",
     ReportsDropped "reports_dropped" "Call records and traced packets lost because they were not collected in time.",
-    Checkpoints "checkpoints" "Records of established calls written to the store.",
-    CallsResumed "calls_resumed" "Group sessions taken up from their checkpoints.",
-    Panics "panics" "Bugs that were caught on a shard.",
+    Checkpoints "checkpoints" "Checkpoints of established calls written to the store.",
+    CallsResumed "calls_resumed" "Group sessions resumed from their checkpoints.",
+    Panics "panics" "Panics that were caught on a shard.",
     Latched "legs_latched" "Streams whose address was learned from behind a NAT.",
 }
 

@@ -1,6 +1,6 @@
 //! Appending values to a byte buffer without the cost of `format!`.
 
-/// A value with a wire form.
+/// A value that can append its wire form to a buffer.
 pub trait Emit {
     fn emit(&self, out: &mut Vec<u8>);
 

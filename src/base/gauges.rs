@@ -1,4 +1,4 @@
-//! How much a shard holds at one moment.
+//! A shard's gauges: how many of each kind of object it holds now.
 
 macro_rules! gauges {
     ($($field:ident $help:literal,)+) => {
@@ -8,7 +8,7 @@ macro_rules! gauges {
         }
 
         impl Gauges {
-            /// Each one's name, description and value.
+            /// The name, help text and value of each gauge.
             pub fn iter(&self) -> impl Iterator<Item = (&'static str, &'static str, usize)> + use<> {
                 [$((stringify!($field), $help, self.$field),)+].into_iter()
             }
@@ -27,10 +27,10 @@ gauges! {
     legs "Participants and invitations in sessions.",
     client_calls "Calls that the participating function holds for clients.",
     dialogs "SIP dialogs in which Muster is a user agent.",
-    subscriptions "Subscriptions to Muster.",
+    subscriptions "Subscriptions in which Muster is the notifier.",
     proxied_requests "Forwarded requests that have no final response yet.",
     transactions "SIP transactions under way.",
-    finished_transactions "Finished transactions remembered in order to absorb repeats.",
+    finished_transactions "Finished transactions kept to absorb retransmissions.",
     timers "Running timers.",
     bindings "Registered contacts.",
     connections "Open TCP and TLS connections.",

@@ -1,4 +1,4 @@
-//! Keyed hashing and random numbers that a sender cannot predict or steer.
+//! Keyed hashes and random numbers, which a peer can neither predict nor make collide.
 
 use std::hash::{BuildHasherDefault, Hasher};
 
@@ -15,7 +15,7 @@ impl Secret {
         Secret(bytes)
     }
 
-    /// A keyed hash of several byte strings, with their boundaries.
+    /// A keyed hash of several byte strings. Their lengths are hashed too, so `ab`, `c` differs from `a`, `bc`.
     #[inline]
     pub fn hash(&self, parts: &[&[u8]]) -> u64 {
         let mut key = [0; 16];
@@ -35,7 +35,7 @@ impl std::fmt::Debug for Secret {
     }
 }
 
-/// A cryptographic generator. Tests seed it to repeat a run.
+/// A cryptographic random number generator. Tests seed it to reproduce a run.
 pub struct Random(ChaCha12Rng);
 
 impl Random {
@@ -54,7 +54,7 @@ impl Random {
         self.0.next_u32()
     }
 
-    /// A number below `bound`, or zero if that is zero.
+    /// A random number below `bound`, or zero if `bound` is zero.
     pub fn below(&mut self, bound: u64) -> u64 {
         ((u128::from(self.u64()) * u128::from(bound)) >> 64) as u64
     }

@@ -1,6 +1,6 @@
 //! Slots: the fixed units in which state is shared out among shards.
 
-/// One of [`Slot::COUNT`] shares of all groups, users and calls.
+/// One of the [`Slot::COUNT`] hash buckets that all groups, users and calls fall into. Each belongs to one shard.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Slot(u16);
 
@@ -15,8 +15,8 @@ impl Slot {
         (0..Slot::COUNT as u16).map(Slot)
     }
 
-    /// The slot of a group ID, user or Call-ID. Session identities carry it,
-    /// so the function must stay the same across restarts and versions.
+    /// The slot of a group ID, user or Call-ID. Slots are stored, and carried in session identities, so this hash must
+    /// never change.
     #[inline]
     pub fn of(key: &[u8]) -> Slot {
         let hash = siphasher::sip::SipHasher13::new_with_keys(0, 0).hash(key);
@@ -27,7 +27,7 @@ impl Slot {
         self.0.into()
     }
 
-    /// The shard, of `shards`, that owns this slot.
+    /// The index of the shard that owns this slot, when there are `shards` of them.
     pub fn shard(self, shards: usize) -> usize {
         self.index() % shards
     }

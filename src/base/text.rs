@@ -29,7 +29,7 @@ pub fn take_while(bytes: &[u8], accept: impl Fn(u8) -> bool) -> (&[u8], &[u8]) {
     bytes.split_at(end.unwrap_or(bytes.len()))
 }
 
-/// The runs between white space.
+/// Splits at runs of white space.
 pub fn words(bytes: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     bytes.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
 }
@@ -40,7 +40,7 @@ pub fn number<N: TryFrom<u64>>(digits: &[u8]) -> Option<N> {
     leading_number(digits).and_then(|(number, rest)| rest.is_empty().then_some(number))
 }
 
-/// As [`number`], of the digits that `bytes` begins with. The rest comes with it.
+/// Parses the leading digits as [`number`] does, and returns the remaining bytes too.
 #[inline]
 pub fn leading_number<N: TryFrom<u64>>(bytes: &[u8]) -> Option<(N, &[u8])> {
     let (mut value, mut rest) = (0u64, bytes);
@@ -77,7 +77,7 @@ pub fn hex(digits: &[u8]) -> Option<u64> {
 pub fn ip(bytes: &[u8]) -> Option<std::net::IpAddr> {
     let bare = match bytes {
         [b'[', inner @ .., b']'] => inner,
-        // Host names end in a letter far more often than addresses do.
+        // A shortcut for host names, most of which end in a letter that no address has.
         [.., last] if !last.is_ascii_hexdigit() && *last != b':' => return None,
         other => other,
     };

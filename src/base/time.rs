@@ -1,4 +1,4 @@
-//! The engine's notion of time. It is always passed in, never read.
+//! Points in time. Protocol logic is given the time and never reads a clock, so tests can use a virtual one.
 
 use std::ops::{Add, AddAssign, Sub};
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! Our side of a leg's media as it is stored. It holds no address and no key: a resumed leg gets new ones.
+//! The stored form of our side of a leg's media. It has no address or key, since a resumed leg gets new ones.
 
 use std::rc::Rc;
 
@@ -15,10 +15,10 @@ pub struct SavedLocal {
     payload_type: u8,
     events: Option<u8>,
     direction: Direction,
-    /// Queueing, and the priority.
+    /// The `mc_queueing` and `mc_priority` parameters, if the leg has floor control.
     floor: Option<(bool, Option<u8>)>,
     secure_profile: bool,
-    /// The tag and suite of the key for speech, and of that for floor control.
+    /// The tag and suite of the speech key and of the floor control key.
     keys: [Option<(u32, Suite)>; 2],
     layout: Option<Box<[MediaLine]>>,
 }
@@ -38,12 +38,13 @@ impl SavedLocal {
         }
     }
 
-    /// A new address needs new keys, since the packet counts of the old are lost (RFC 4568 7.1.4).
-    pub fn restore(self, addr: Addr, codec: Rc<Codec>, leap: u32, random: &mut Random) -> Local {
+    /// Rebuilds the description at `addr`, with its version raised by `version_skip`. The SRTP keys are new, since the
+    /// packet counts of the old ones are lost (RFC 4568 7.1.4).
+    pub fn restore(self, addr: Addr, codec: Rc<Codec>, version_skip: u32, random: &mut Random) -> Local {
         let [speech, floor] = self.keys.map(|key| key.map(|(tag, suite)| Crypto::generate(tag, suite, random)));
         Local {
             origin: self.origin,
-            version: self.version.saturating_add(leap),
+            version: self.version.saturating_add(version_skip),
             addr,
             codec,
             payload_type: self.payload_type,

@@ -2,7 +2,7 @@
 
 use crate::base::{Sink, put, text};
 
-/// RFC 3551 table 4.
+/// The static payload types, which need no `a=rtpmap` (RFC 3551 table 4).
 const STATIC_TYPES: [(u8, &str); 5] =
     [(0, "PCMU/8000"), (3, "GSM/8000"), (8, "PCMA/8000"), (9, "G722/8000"), (18, "G729/8000")];
 
@@ -60,7 +60,7 @@ impl Codec {
         self.encoding.split(|&byte| byte == b'/').nth(1).and_then(text::number).unwrap_or(8000)
     }
 
-    /// Whether packets in this codec are valid in `other`, payload type aside.
+    /// Whether this codec's packets are valid in the format `other`, once their payload type is rewritten.
     pub fn matches(&self, other: &Format<'_>) -> bool {
         let own = self.format(0);
         let same = |&(name, default): &(&str, &str)| {

@@ -30,7 +30,7 @@ impl Suite {
     }
 }
 
-/// One `a=crypto` line: the key that its writer sends with.
+/// One `a=crypto` line. Its key protects the packets sent by the side that wrote it.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Crypto {
     pub tag: u32,
@@ -45,7 +45,8 @@ impl Crypto {
         Crypto { tag, suite, key_and_salt }
     }
 
-    /// `None` for a line with an MKI, several keys or session parameters that change the transform.
+    /// Parses a line's value. `None` also for what we do not support: an MKI, several keys, or session parameters that
+    /// change the transform.
     pub fn parse(value: &[u8]) -> Option<Crypto> {
         let mut words = text::words(value);
         let (tag, suite) = (text::number(words.next()?)?, words.next()?);

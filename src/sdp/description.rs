@@ -7,7 +7,7 @@ use crate::base::text;
 
 const MAX_SECTIONS: usize = 16;
 
-/// From the point of view of the side that wrote it.
+/// A stream's direction, from the point of view of the side that wrote the SDP.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Direction {
     #[default]
@@ -102,7 +102,7 @@ impl<'a> Description<'a> {
         attributes.filter_map(move |attribute| Some(text::after(attribute, name)?.strip_prefix(b":")?.trim_ascii()))
     }
 
-    /// What `a=name:format value` says of one format.
+    /// The value in a section's `a=name:format value` line, such as `a=rtpmap` or `a=fmtp`.
     pub(super) fn format_attribute(
         &self,
         section: &Section<'a>,
@@ -116,7 +116,7 @@ impl<'a> Description<'a> {
     }
 }
 
-/// Either CR or LF ends a line, so no value that we repeat can hold one.
+/// Splits at either CR or LF, so that no value that we copy into our own SDP can contain one.
 fn lines(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
     let all = std::iter::from_fn(move || {
         rest = rest.trim_ascii_start();

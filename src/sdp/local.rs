@@ -10,7 +10,7 @@ use crate::base::{Addr, Emit, Random, Sink, put};
 pub(super) enum MediaLine {
     Speech,
     Floor,
-    /// A whole `m=` line with port 0.
+    /// A stream that we declined: its whole `m=` line, with port 0.
     Declined(Box<[u8]>),
 }
 
@@ -24,11 +24,11 @@ pub(super) struct Keys {
 pub struct Local {
     pub(super) origin: u32,
     pub(super) version: u32,
-    /// Speech. RTCP and floor control use the next port.
+    /// Our address for speech. RTCP and floor control use the next port.
     pub addr: Addr,
     pub(super) codec: Rc<Codec>,
     pub payload_type: u8,
-    /// The payload type of RFC 4733 events, for a leg that keys with them.
+    /// The payload type of RFC 4733 events, for a leg that uses DTMF as its push-to-talk button.
     pub events: Option<u8>,
     pub(super) direction: Direction,
     pub floor: Option<FloorParams>,
@@ -55,14 +55,14 @@ impl Local {
         }
     }
 
-    /// Adds keys to an offer. Unless `insist`, a peer without SRTP can still answer (RFC 8643).
+    /// Adds SRTP keys to an offer. Unless `insist`, a peer without SRTP can still answer (RFC 8643).
     pub fn offer_keys(&mut self, insist: bool, random: &mut Random) {
         let mut key = || Crypto::generate(1, Suite::AesCm128HmacSha1_80, random);
         self.keys = Some(Box::new(Keys { speech: Some(key()), floor: self.floor.map(|_| key()) }));
         self.secure_profile = insist;
     }
 
-    /// Takes the shape of an answer to `offer`, which was read as `remote` (RFC 3264 section 6).
+    /// Makes this description an answer to `offer`, from which `remote` was read (RFC 3264 section 6).
     pub fn answer(
         &mut self,
         offer: &Description<'_>,
@@ -94,14 +94,14 @@ impl Local {
         self.layout = (!is_usual).then(|| offer.sections.iter().enumerate().map(line).collect());
     }
 
-    /// Makes a change, and raises the version if it is one (RFC 3264 section 8).
+    /// Applies `change`, and raises the `o=` version if anything differs (RFC 3264 section 8).
     pub fn revise(&mut self, change: impl FnOnce(&mut Local)) {
         let before = self.clone();
         change(self);
         self.version += u32::from(*self != before);
     }
 
-    /// For when the last description sent differed from this one.
+    /// Raises the `o=` version, for when the last description sent was a modified copy of this one.
     pub fn raise_version(&mut self) {
         self.version += 1;
     }

@@ -32,14 +32,14 @@ pub struct Remote {
     /// From `a=ssrc` (RFC 5576).
     pub ssrc: Option<u32>,
     pub floor: Option<(Stream, FloorParams)>,
-    /// The profile is RTP/SAVP.
+    /// Whether the profile is RTP/SAVP.
     pub(super) secure_profile: bool,
-    /// Which sections the two streams are.
+    /// The indices of the `m=` sections for speech and for floor control.
     pub(super) sections: (usize, Option<usize>),
 }
 
 impl<'a> Description<'a> {
-    /// Reads it for the first of `names` that it has, and returns that codec too.
+    /// Picks the first codec in `names` that the description has, and reads the peer's streams for it.
     pub fn choose<'n>(&self, names: impl IntoIterator<Item = &'n str>) -> Result<(Remote, Codec), Unacceptable> {
         let (index, format) = names
             .into_iter()
@@ -48,7 +48,7 @@ impl<'a> Description<'a> {
         Ok((self.remote(index, format.payload_type)?, Codec::new(format.encoding, format.parameters)))
     }
 
-    /// Reads it for a session whose codec is settled.
+    /// Reads the peer's streams, for a session whose codec is already chosen.
     pub fn with_codec(&self, codec: &Codec) -> Result<Remote, Unacceptable> {
         let (index, format) = self.find_format(|format| codec.matches(format)).ok_or_else(|| self.why_no_format())?;
         self.remote(index, format.payload_type)
@@ -64,7 +64,7 @@ impl<'a> Description<'a> {
     }
 
     fn formats(&self, section: &Section<'a>) -> impl Iterator<Item = Format<'a>> {
-        // There are only 128 payload types, so a longer list is padding.
+        // There are only 128 payload types, so reading no more bounds the work on a hostile list.
         text::words(section.formats).take(128).filter_map(move |number| {
             let payload_type = text::number::<u8>(number).filter(|&number| number < 128)?;
             let encoding =
@@ -127,7 +127,7 @@ fn is_floor_control(section: &Section<'_>) -> bool {
 }
 
 impl FloorParams {
-    /// Early releases of TS 24.380 join the parameters with colons.
+    /// Parses the parameters, separated by semicolons or, as in early releases of TS 24.380, by colons.
     fn parse(list: &[u8]) -> FloorParams {
         let mut params = FloorParams::default();
         for item in list.split(|byte| b";:".contains(byte)).map(<[u8]>::trim_ascii) {

@@ -1,4 +1,4 @@
-//! What every role on a shard needs in order to act.
+//! The per-shard state that all SIP code shares: the time, the outbox, listeners, counters and secrets.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -13,12 +13,12 @@ use crate::base::{Counters, Random, Secret, Slot, Time};
 pub struct Timing {
     /// The round-trip estimate.
     pub t1: Duration,
-    /// The longest interval between repeats.
+    /// The longest interval between retransmissions.
     pub t2: Duration,
 }
 
 impl Timing {
-    /// Timers B, F, H, J, L and M.
+    /// 64 × T1: the length of timers B, F, H, J, L and M.
     pub fn timeout(self) -> Duration {
         self.t1 * 64
     }
@@ -37,7 +37,7 @@ pub struct Context {
     pub counters: Counters,
     pub listeners: Listeners,
     pub timing: Timing,
-    /// The peers whose asserted identities are believed.
+    /// The networks of trusted peers, whose asserted identities are accepted.
     pub trusted: Vec<IpNet>,
     pub issuer: Issuer,
     pub secret: Secret,
@@ -45,7 +45,7 @@ pub struct Context {
 }
 
 impl Context {
-    /// Shards of one server share `seed`.
+    /// All shards of a server get the same `seed`, so that they agree on the issuer and the secret.
     pub fn new(seed: [u8; 32], shard: usize, listeners: Listeners, timing: Timing, trusted: Vec<IpNet>) -> Context {
         let mut shared = Random::new(seed, 0);
         let mut secret = [0; 32];

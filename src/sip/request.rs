@@ -14,9 +14,9 @@ use crate::base::{Emit, Secret, Sink, Slot, put, text};
 #[derive(Clone, Copy, Debug)]
 pub struct Source {
     pub flow: Flow,
-    /// Whether the identities that it asserts are believed.
+    /// Whether the sender is a trusted peer, whose asserted identities are accepted.
     pub trusted: bool,
-    /// How long it stood in queues.
+    /// How long the message waited in queues before it was handled.
     pub waited: Duration,
 }
 
@@ -26,7 +26,7 @@ pub struct Request<'a> {
     pub uri: Uri<'a>,
     pub max_forwards: Option<u8>,
     pub source: Source,
-    /// Where it was steered.
+    /// The slot that the request was steered to.
     pub slot: Slot,
 }
 
@@ -59,8 +59,8 @@ impl<'a> Request<'a> {
         Ok(Request { message, envelope, uri, max_forwards: max_forwards.transpose()?, source, slot: Slot::default() })
     }
 
-    /// The same for a request, its repeats, its CANCEL and the ACK of its failure
-    /// (17.2.3). It covers `trusted`, so a stranger cannot touch a peer's transaction.
+    /// A hash that identifies the transaction (17.2.3): equal for a request, its retransmissions, its CANCEL and the
+    /// ACK of its failure. It includes `trusted`, so an untrusted peer cannot match a trusted one's transaction.
     #[inline]
     pub fn branch_hash(&self, secret: &Secret) -> u64 {
         let [a, b, c, d] = self.cseq.to_le_bytes();
@@ -74,7 +74,7 @@ impl<'a> Request<'a> {
         }
     }
 
-    /// Whether it came straight from its user agent.
+    /// Whether the request has one Via, and so came straight from its user agent.
     pub fn is_direct(&self) -> bool {
         self.via.rest.is_empty() && !self.message.is_repeated(Name::Via)
     }
@@ -85,19 +85,19 @@ impl<'a> Request<'a> {
         reply_flow(&self.via, self.source.flow)
     }
 
-    /// The Via headers as a server must pass them on.
+    /// Writes all the Via headers, with `received` and `rport` filled in on the topmost.
     #[inline]
     pub fn write_vias(&self, out: &mut Vec<u8>) {
         write_vias(out, self.message, &self.via, self.source.flow);
     }
 
-    /// The topmost Via header alone.
+    /// Writes only the topmost Via header, with `received` and `rport` filled in.
     #[inline]
     pub fn write_top_via(&self, out: &mut Vec<u8>) {
         write_top_via(out, &self.via, self.source.flow);
     }
 
-    /// The headers that a response repeats. `tag` is added to a To that has none.
+    /// Writes the headers that a response copies from its request. `tag` is added to a To that has none.
     #[inline]
     pub fn write_echo(&self, out: &mut Vec<u8>, tag: Option<impl Emit>) {
         self.write_vias(out);
@@ -122,12 +122,12 @@ impl<'a> Request<'a> {
         });
     }
 
-    /// A stateless 503 that asks for another try in a second.
+    /// Sends a stateless 503 with `Retry-After: 1`.
     pub fn refuse_for_now(&self, cx: &mut Context) {
         self.reply_statelessly(cx, Status::SERVICE_UNAVAILABLE, |w| w.header("Retry-After", 1u8));
     }
 
-    /// Whether its Accept header, if it has one, allows a body of this type.
+    /// Whether the request's Accept header is absent or allows this media type.
     pub fn accepts(&self, media_type: &str) -> bool {
         let mut ranges = self.message.list(Name::Accept).filter_map(MediaType::parse);
         !self.message.has(Name::Accept) || ranges.any(|range| range.covers(media_type))
@@ -150,7 +150,7 @@ impl Emit for Status {
     }
 }
 
-/// Refuses a malformed request with the cause, if it has a Via to answer by.
+/// Refuses a malformed request, with the fault as the reason phrase. Without a readable Via nothing is sent.
 pub fn refuse_malformed(cx: &mut Context, message: &Message<'_>, from: Flow, fault: Fault) {
     if matches!(message.start(), StartLine::Response { .. } | StartLine::Request { method: Method::Ack, .. }) {
         return;
@@ -160,7 +160,7 @@ pub fn refuse_malformed(cx: &mut Context, message: &Message<'_>, from: Flow, fau
     let tag = cx.issuer.stamp(Token { role: Role::STATELESS, slot: Slot::default(), secret });
     cx.out.send(reply_flow(&via, from), |out| {
         put!(out, "SIP/2.0 ", fault.status().code(), " ", fault.to_string(), "\r\n");
-        // What follows may hold stray line ends, so it is echoed on one line.
+        // A malformed header may hold a stray CR or LF, which is echoed as a space.
         let mut echo = |name: Name, value: &[u8], tag: Option<_>| {
             put!(out, name.as_str(), ": ");
             out.extend(value.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }));
@@ -177,8 +177,8 @@ pub fn refuse_malformed(cx: &mut Context, message: &Message<'_>, from: Flow, fau
     });
 }
 
-/// Always to the address that the request came from: `maddr` and a `received`
-/// of the sender's own would let it aim responses at a third party.
+/// Responses always go to the request's source IP address. Obeying `maddr`, or a `received` that the sender wrote,
+/// would let it aim responses at a third party.
 #[inline]
 fn reply_flow(via: &Via<'_>, source: Flow) -> Flow {
     if via.has_rport && !source.transport.is_reliable() {

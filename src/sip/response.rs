@@ -41,7 +41,7 @@ impl<'a> Response<'a> {
         !self.via.rest.is_empty() || self.message.is_repeated(Name::Via)
     }
 
-    /// Writes it without our Via, and otherwise byte for byte (RFC 3261 16.7 step 3).
+    /// Writes the response without our Via, and otherwise byte for byte (RFC 3261 16.7 step 3).
     pub fn write_relayed(&self, out: &mut Vec<u8>, more_headers: &[u8]) {
         put!(out, "SIP/2.0 ", self.status.code(), " ", self.reason, "\r\n");
         let mut top = true;

@@ -1,7 +1,7 @@
 //! The identifiers that Muster mints: tags, branches, Call-IDs and session identities.
 //!
-//! Each is 25 hexadecimal digits: the issuer (5), the role (1), the slot (3)
-//! and 64 unguessable bits (16). A message that bears one is steered by it alone.
+//! Each is 25 hexadecimal digits: the issuer (5), the role (1), the slot (3) and 64 unguessable bits (16). So a message
+//! that carries one can be steered to its shard and role with no look-up.
 
 use crate::base::{Emit, Hex, Sink, Slot, put, text};
 
@@ -11,7 +11,7 @@ use crate::base::{Emit, Hex, Sink, Slot, put, text};
 pub struct Role(u8);
 
 impl Role {
-    /// The To tag of a response for which no state is kept. Its ACK needs no attention.
+    /// Marks the To tag of a stateless response, so that its ACK can be dropped.
     pub const STATELESS: Role = Role(0);
 
     pub const fn new(digit: u8) -> Role {
@@ -53,7 +53,7 @@ impl Issuer {
     }
 }
 
-/// A token ready to be written.
+/// A token with its issuer, which together give its text.
 #[derive(Clone, Copy, Debug)]
 pub struct IssuedToken(Issuer, Token);
 

@@ -1,4 +1,4 @@
-//! Where messages come from and go to, with no socket in sight (RFC 3261 section 18).
+//! Transports, flows, listeners and the outbox (RFC 3261 section 18). The sockets themselves are in `runtime`.
 
 use std::net::IpAddr;
 use std::num::NonZeroU32;
@@ -79,22 +79,22 @@ impl ConnectionId {
     }
 }
 
-/// One way to reach a peer.
+/// A path to a peer: its address, the transport, and the local socket or connection to use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Flow {
     pub remote: Addr,
     pub transport: Transport,
-    /// Index into [`Listeners`]: the socket to send from, and the address to name.
+    /// Index into [`Listeners`]: the socket to send from, and the address to put in Via and Contact.
     pub listener: u8,
-    /// Used while it is open; otherwise any connection to `remote`, or a new one.
+    /// The connection to use while it is open. Otherwise any connection to `remote` is used, or a new one.
     pub connection: Option<ConnectionId>,
-    /// In a cluster, the number of the node that has the socket or connection. 0 is whichever node sends.
+    /// In a cluster, the number of the node that has the socket or connection. 0 means that any node may send.
     pub node: u8,
 }
 
 impl Flow {
     pub const ENCODED_LENGTH: usize = 24;
-    /// A node's number shares a byte with the transport.
+    /// The highest node number, since [`Flow::encode`] gives it six bits.
     pub const MAX_NODE: u8 = 63;
 
     #[inline]
@@ -106,7 +106,7 @@ impl Flow {
         Flow::new(Addr::new([127, 0, 0, 1].into(), 1), Transport::Internal, 0)
     }
 
-    /// For a token that comes back to this same server.
+    /// The flow as bytes, for a flow token or a checkpoint that this same server will read back.
     pub fn encode(self) -> [u8; Flow::ENCODED_LENGTH] {
         let mut bytes = [0; Flow::ENCODED_LENGTH];
         bytes[..18].copy_from_slice(&self.remote.encode());
@@ -132,7 +132,7 @@ impl Flow {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Target {
     pub flow: Flow,
-    /// Nobody named a transport, so a large request goes by TCP (18.1.1).
+    /// Whether no transport was named, so that a request too large for UDP goes by TCP (18.1.1).
     pub by_size: bool,
 }
 
@@ -145,11 +145,11 @@ impl From<Flow> for Target {
 #[derive(Clone, Debug)]
 pub struct Listener {
     pub transport: Transport,
-    /// As peers reach it.
+    /// The address at which peers reach the listener.
     pub addr: Addr,
     /// `addr` as text.
     pub sent_by: Box<[u8]>,
-    /// The listener beside this one whose port belongs to this shard alone.
+    /// The index of the companion listener whose port belongs to this shard alone, if there is one.
     pub shard_port: Option<u8>,
 }
 
@@ -159,7 +159,7 @@ impl Listener {
     }
 }
 
-/// The end of a URI that leads to this listener.
+/// Writes the host, port and transport parameter of a URI that leads to this listener.
 impl Emit for Listener {
     fn emit(&self, out: &mut Vec<u8>) {
         self.sent_by.emit(out);
@@ -177,7 +177,7 @@ pub struct Listeners {
 }
 
 impl Listeners {
-    /// There must be at least one. `aliases` are the other addresses at which this server is reached.
+    /// `all` must not be empty. `aliases` are the other addresses at which this server is reached.
     pub fn new(all: Vec<Listener>, aliases: &[Addr]) -> Listeners {
         assert!(!all.is_empty(), "a shard needs a listener");
         let own_addresses = all.iter().map(|listener| listener.addr).chain(aliases.iter().copied()).collect();
@@ -205,7 +205,7 @@ impl Listeners {
         })
     }
 
-    /// A stored flow, made to fit the listeners that there are now.
+    /// Adapts a stored flow to the current listeners, which may have changed since. `None` if none can reach its peer.
     pub fn revive(&self, flow: Flow) -> Option<Flow> {
         let fits = |listener: &Listener| {
             listener.transport == flow.transport && listener.addr.is_ipv4() == flow.remote.is_ipv4()
@@ -218,24 +218,24 @@ impl Listeners {
     }
 
     pub fn is_own(&self, addr: Addr) -> bool {
-        // A listener on every address is also at every loopback address.
+        // A listener on the wildcard address is also reached at every loopback address.
         let wildcard = if addr.is_ipv4() { IpAddr::from([0u8; 4]) } else { IpAddr::from([0u8; 16]) };
         self.own_addresses.contains(&addr)
             || (addr.ip().is_loopback() && self.own_addresses.contains(&Addr::new(wildcard, addr.port())))
     }
 
-    /// The listener that all shards share, for an index that may be one shard's own port.
+    /// Maps a shard's own listener to its companion that all shards share. Any other index is returned unchanged.
     pub fn shared(&self, index: u8) -> u8 {
         self.all.iter().position(|listener| listener.shard_port == Some(index)).map_or(index, |shared| shared as u8)
     }
 
-    /// The shard's own port beside a listener, or else that listener.
+    /// Maps a shared listener to its companion on this shard's own port. An index with none is returned unchanged.
     pub fn own(&self, index: u8) -> u8 {
         self.get(index).shard_port.unwrap_or(index)
     }
 
-    /// A flow to `remote` from the listener whose address is nearest to it. A
-    /// connection can be opened with no listener of its own transport.
+    /// A flow to `remote`, from the listener whose address shares the longest prefix with it. TCP and TLS need no
+    /// listener of their own transport, since a connection can be opened without one.
     pub fn flow(&self, transport: Transport, remote: Addr) -> Option<Flow> {
         let usable = |listener: &Listener| {
             listener.addr.is_ipv4() == remote.is_ipv4() && (listener.transport == transport || transport.is_reliable())

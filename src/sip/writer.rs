@@ -3,17 +3,17 @@
 use super::{Message, Name};
 use crate::base::{Emit, Sink, put};
 
-/// Takes header lines, then at most one body.
+/// Writes the rest of a message: header lines, then at most one body.
 pub struct Writer<'a> {
     out: &'a mut Vec<u8>,
     ended: bool,
 }
 
-/// For a message that needs no more headers and no body.
+/// The `write` argument for a message that needs no more headers and no body.
 pub fn no_more(_: &mut Writer<'_>) {}
 
 impl<'a> Writer<'a> {
-    /// Lets `write` add to the headers in `out`, and ends the message if it does not.
+    /// Lets `write` add to the headers in `out`. If it writes no body, ends the message with an empty one.
     #[inline]
     pub fn complete(out: &'a mut Vec<u8>, write: impl FnOnce(&mut Writer<'a>)) {
         let mut writer = Writer { out, ended: false };
@@ -46,7 +46,7 @@ impl<'a> Writer<'a> {
         self.ended = true;
     }
 
-    /// Ends the message with another message's body. Its own headers, Content-Length aside, are written already.
+    /// Ends the message with the body of `message`, whose headers have been copied, with or without Content-Length.
     pub fn end_like(&mut self, message: &Message<'_>, length_written: bool) {
         if !length_written {
             self.header("Content-Length", message.body().len());

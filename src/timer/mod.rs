@@ -1,10 +1,9 @@
 //! A hierarchical timer wheel with a 1 ms tick.
 //!
-//! Level `n` has 64 buckets of 64ⁿ ticks. A timer sits at the level of the
-//! highest base-64 digit in which its tick differs from the current one, and
-//! moves down when the wheel reaches its bucket. Buckets are circular lists
-//! threaded through one vector, so start and stop are O(1) and allocate nothing
-//! once the vector has grown. A bitmap a level finds the next bucket.
+//! Level `n` has 64 buckets of 64ⁿ ticks. A timer sits at the level of the highest base-64 digit in which its tick
+//! differs from the current one, and moves down when the wheel reaches its bucket. Buckets are circular lists threaded
+//! through one vector, so start and stop are O(1) and allocate nothing once the vector has grown. Each level has a
+//! bitmap of its occupied buckets, so the next one is found without a scan.
 
 use std::num::NonZeroU32;
 
@@ -12,11 +11,11 @@ use crate::base::Time;
 
 const DIGIT_BITS: u32 = 6;
 const BUCKETS: usize = 1 << DIGIT_BITS;
-/// Enough for every tick that a [`Time`] can name.
+/// Enough levels for every tick that a [`Time`] can hold.
 const LEVELS: usize = 10;
 const NONE: u32 = u32::MAX;
 
-/// Names one started timer. It is harmless once that timer has fired or stopped.
+/// A handle to a started timer. Using it after the timer has fired or been stopped does nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TimerId {
     index: u32,
@@ -113,7 +112,7 @@ impl<T> Wheel<T> {
         *held = Some(self.start(deadline, value));
     }
 
-    /// Stops every timer that is not wanted. Unlike all else here, it visits them all.
+    /// Stops every timer that is not wanted. This is the only operation that visits all timers.
     pub fn retain(&mut self, mut is_wanted: impl FnMut(&T) -> bool) {
         for index in 0..self.nodes.len() {
             if self.nodes[index].value.as_ref().is_some_and(|value| !is_wanted(value)) {
@@ -128,8 +127,8 @@ impl<T> Wheel<T> {
         (node.generation == id.generation).then(|| Time::from_millis(node.tick))
     }
 
-    /// When [`Wheel::pop`] next has work. No timer is due earlier, but the work
-    /// may be only to move timers down a level.
+    /// When [`Wheel::pop`] should next be called. No timer is due earlier, but the call may only move timers down a
+    /// level.
     #[inline]
     pub fn next_deadline(&self) -> Option<Time> {
         self.next_bucket().map(|(_, tick)| Time::from_millis(tick))

@@ -11,7 +11,7 @@ pub use tree::Element;
 
 use super::Emit;
 
-/// Deeper nesting is refused.
+/// The deepest nesting of elements that is accepted.
 pub const MAX_DEPTH: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -46,7 +46,7 @@ impl Emit for Escaped<'_> {
     }
 }
 
-/// An `xs:boolean`.
+/// Parses an `xs:boolean`, in any letter case.
 pub fn boolean(text: &str) -> Option<bool> {
     match text.trim() {
         "1" => Some(true),

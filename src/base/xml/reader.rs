@@ -20,7 +20,7 @@ pub struct QualifiedName<'a> {
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum XmlEvent<'a> {
-    /// Its attributes are in [`Reader::attributes`] until the next event.
+    /// A start tag. [`Reader::attributes`] has its attributes until the next event.
     Start(QualifiedName<'a>),
     Text(Cow<'a, str>),
     End,
@@ -38,16 +38,16 @@ pub struct Reader<'a> {
     tokens: Tokenizer<'a>,
     open: SmallVec<[Open<'a>; 8]>,
     bindings: SmallVec<[(&'a str, &'a str); 8]>,
-    /// The prefix, local name and value of each.
+    /// The prefix, local name and value of each attribute of the last start tag.
     attributes: SmallVec<[(&'a str, &'a str, &'a str); 4]>,
-    /// The last start tag was `<empty/>`, so its end is due.
+    /// Whether the last start tag was `<empty/>`, so that the next event is its end.
     end_due: bool,
     offset: usize,
 }
 
 impl<'a> Reader<'a> {
     pub fn new(source: &'a str) -> Reader<'a> {
-        // Hand-written bodies often start with a blank line, which a declaration does not allow.
+        // Skip leading white space. XML forbids it before the declaration, but hand-written bodies often have it.
         let start = source.len() - source.trim_start_matches(['\u{feff}', ' ', '\t', '\r', '\n']).len();
         Reader {
             source,
@@ -123,7 +123,7 @@ impl<'a> Reader<'a> {
     /// Reads to the end of the element just started, and returns all the text within it, trimmed.
     pub fn text(&mut self) -> Result<Cow<'a, str>, XmlError> {
         let depth = self.depth();
-        // Space is held back until more text follows, so that an indented value needs no copy.
+        // White space is held back until more text follows, so that an indented value needs no copy.
         let (mut whole, mut space) = (Cow::Borrowed(""), Cow::Borrowed(""));
         while self.depth() >= depth {
             match self.next_event()? {
@@ -203,7 +203,7 @@ impl<'a> Reader<'a> {
         XmlEvent::End
     }
 
-    /// Only the five predefined entities and character references exist.
+    /// Expands character references and the five predefined entities. Any other entity is an error.
     fn unescape(&self, raw: &'a str) -> Result<Cow<'a, str>, XmlError> {
         let mut pieces = raw.split('&');
         let mut text = Cow::Borrowed(pieces.next().unwrap_or_default());

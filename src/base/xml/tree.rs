@@ -1,4 +1,4 @@
-//! A document as a tree whose elements remember their lines.
+//! An XML document as a tree. Each element has its line number, for error messages.
 
 use std::borrow::Cow;
 
@@ -59,7 +59,7 @@ impl<'a> Element<'a> {
         self.all(namespace, local).next()
     }
 
-    /// Trimmed.
+    /// The trimmed value of the attribute with this local name.
     pub fn attribute(&self, local: &str) -> Option<&str> {
         let found = self.attributes.iter().find(|(name, _)| *name == local);
         found.map(|(_, value)| value.trim())

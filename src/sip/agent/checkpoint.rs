@@ -1,4 +1,4 @@
-//! Confirmed dialogs as they are stored, and as they pass to another node.
+//! Saving and restoring confirmed dialogs, for a restart or a move to another node.
 
 use serde::{Deserialize, Serialize};
 
@@ -16,7 +16,7 @@ impl SavedFlow {
         SavedFlow(flow.encode())
     }
 
-    /// `None` if no listener can reach it any more.
+    /// Restores the flow. `None` if no current listener can reach its peer.
     pub fn revive(&self, cx: &Context) -> Option<Flow> {
         let flow = Flow::decode(&self.0)?;
         if flow.transport == Transport::Internal { Some(Flow::internal()) } else { cx.listeners.revive(flow) }
@@ -25,7 +25,7 @@ impl SavedFlow {
 
 #[derive(Serialize, Deserialize)]
 pub struct SavedDialog<'a> {
-    /// The slot and the secret of each. Their role is the agent's.
+    /// This and `identity` are a token's slot and secret. The role is not stored, since it is the agent's own.
     tag: (u16, u64),
     identity: (u16, u64),
     cseq: u32,
@@ -46,7 +46,7 @@ pub struct SavedDialog<'a> {
 }
 
 impl<U: Copy> Agent<U> {
-    /// Our tag and the user part of our Contact.
+    /// A dialog's local tag, and the user part of our Contact.
     pub fn tokens_of(&self, key: DialogKey) -> Option<(Token, Token)> {
         self.dialogs.get(key).map(|dialog| (dialog.tag, dialog.identity))
     }
@@ -55,7 +55,7 @@ impl<U: Copy> Agent<U> {
         self.dialogs.get(*self.by_tag.get(&tag.secret)?)?.user
     }
 
-    /// `None` unless it is confirmed.
+    /// The stored form of a dialog. `None` unless the dialog is confirmed.
     pub fn save(&self, key: DialogKey) -> Option<SavedDialog<'_>> {
         let dialog = self.dialogs.get(key).filter(|dialog| matches!(dialog.phase, Phase::Confirmed))?;
         let (peer, session) = (&dialog.peer, dialog.session);
@@ -81,7 +81,8 @@ impl<U: Copy> Agent<U> {
         })
     }
 
-    /// Its next CSeq is `leap` beyond the saved one, which RFC 3261 12.2.2 lets a peer accept. Nothing is sent.
+    /// Recreates a dialog, and sends nothing. Its CSeq jumps by `cseq_skip`, past any request sent since it was saved.
+    /// RFC 3261 12.2.2 allows the gap.
     pub fn restore(&mut self, cx: &Context, saved: &SavedDialog<'_>, cseq_skip: u32, user: U) -> Option<DialogKey> {
         let SavedDialog { text, routes_end, target_start, strict, pinned, interval, peer_minimum, .. } = *saved;
         if routes_end > target_start || target_start as usize > text.len() || self.by_tag.contains_key(&saved.tag.1) {
@@ -102,7 +103,7 @@ impl<U: Copy> Agent<U> {
         Some(key)
     }
 
-    /// Drops a dialog that goes on elsewhere, so its peer gets no BYE.
+    /// Forgets a dialog without sending BYE, because another node takes it over.
     pub fn relinquish(&mut self, cx: &mut Context, key: DialogKey) {
         self.remove(cx, key);
     }
@@ -113,7 +114,7 @@ impl<U: Copy> Agent<U> {
         self.notify(cx, key, no_more);
     }
 
-    /// Names each slot that has a request under way, perhaps more than once.
+    /// Calls `visit` with each slot that has a transaction in progress, perhaps more than once.
     pub fn busy_slots(&self, visit: &mut dyn FnMut(Slot)) {
         self.servers.busy_slots(visit);
         let awaits_response =

@@ -13,13 +13,13 @@ pub struct RemoteParty {
     pub(super) text: Box<[u8]>,
     pub(super) routes_end: u32,
     pub(super) target_start: u32,
-    /// The first route has no `lr`.
+    /// Whether the first route is a strict router: it has no `lr` parameter.
     pub(super) strict: bool,
-    /// Requests go back the way the dialog came, whatever its headers say.
+    /// Whether the peer is untrusted, so that requests keep to `flow` whatever its Contact and Record-Route say.
     pub(super) pinned: bool,
     /// A hash of the Call-ID and the remote tag.
     pub(super) id: u64,
-    /// The highest CSeq it has sent.
+    /// The remote sequence number: the highest CSeq that the peer has sent.
     pub cseq: Option<u32>,
     pub flow: Flow,
 }
@@ -33,7 +33,7 @@ fn contact<'a>(message: &Message<'a>) -> Option<Uri<'a>> {
 }
 
 impl RemoteParty {
-    /// Stands in until our INVITE has an answer.
+    /// A placeholder, until a response to our INVITE identifies the peer.
     pub fn unknown(flow: Flow) -> RemoteParty {
         RemoteParty {
             text: Box::default(),
@@ -47,7 +47,7 @@ impl RemoteParty {
         }
     }
 
-    /// 12.1.1.
+    /// The dialog state of a UAS, from the request that creates the dialog (12.1.1).
     pub fn of_request(cx: &Context, request: &Request<'_>, tag: IssuedToken) -> RemoteParty {
         let mut text = Vec::with_capacity(256);
         write_routes(&mut text, request.message.list(Name::RecordRoute));
@@ -62,7 +62,8 @@ impl RemoteParty {
         peer.complete(cx, text, routes_end, request, request.from, request.message)
     }
 
-    /// 12.1.2. `flow` is the way that the INVITE went.
+    /// The dialog state of a UAC, from a response to its INVITE (12.1.2). `flow` is the one that the INVITE was sent
+    /// on.
     pub fn of_response(cx: &Context, response: &Response<'_>, flow: Flow) -> RemoteParty {
         let mut text = Vec::with_capacity(256);
         if response.message.has(Name::RecordRoute) {
@@ -87,7 +88,7 @@ impl RemoteParty {
         (self.routes_end, self.target_start) = (routes_end as u32, text.len() as u32);
         // RFC 2543 agents may give no Contact.
         put!(text, contact(message).unwrap_or(remote.uri).without_headers());
-        // A copy, since the allocator shrinks a block in place only in name.
+        // Copy to a block of the exact size. Shrinking the vector in place would not give the spare memory back.
         self.text = text[..].into();
         self.id = peer_id(cx, envelope.call_id, remote.tag);
         self.strict = self.first_route().is_some_and(|route| route.param("lr").is_none());
@@ -109,9 +110,9 @@ impl RemoteParty {
     }
 
     /// Takes the new remote target from a re-INVITE, an UPDATE or the 2xx to one (12.2).
-    pub fn refresh_target(&mut self, cx: &Context, message: &Message<'_>, came_by: Flow) {
+    pub fn refresh_target(&mut self, cx: &Context, message: &Message<'_>, received_on: Flow) {
         if self.pinned {
-            self.flow = came_by;
+            self.flow = received_on;
         }
         if let Some(target) =
             contact(message).map(|uri| uri.without_headers()).filter(|target| *target != self.target())
@@ -141,8 +142,8 @@ impl RemoteParty {
         self.first_route().or_else(|| Uri::parse(self.target()))
     }
 
-    /// A next hop that is a name is left to the peer that the dialog came
-    /// through, as an outbound proxy (8.1.2), so no request waits for DNS.
+    /// Points `flow` at the next hop, if that is an IP address. For a host name the current peer serves as an outbound
+    /// proxy (8.1.2), so that no request waits for DNS.
     fn choose_flow(&mut self, cx: &Context) {
         let next_hop = self.next_hop().filter(|_| !self.pinned && self.flow.transport != Transport::Internal);
         if let Some(flow) = next_hop.and_then(|uri| literal_flow(cx, &uri, self.flow)) {
@@ -157,7 +158,7 @@ impl RemoteParty {
         Outgoing { in_dialog: true, ..Outgoing::new(self.flow.into(), slot, method, uri) }
     }
 
-    /// The headers that go with [`RemoteParty::outgoing`].
+    /// Writes the dialog's headers, for a request begun with [`RemoteParty::outgoing`].
     pub fn write_headers(&self, w: &mut Writer<'_>, cseq: u32, method: Method) {
         if self.strict {
             split_list(self.routes()).skip(1).for_each(|route| w.header("Route", route));
@@ -167,7 +168,7 @@ impl RemoteParty {
         }
         put!(w, "Max-Forwards: 70\r\n", self.text[self.routes_end as usize..self.target_start as usize]);
         put!(w, "CSeq: ", cseq, " ", method, "\r\n");
-        // RFC 4028 7.1. The requests that refresh the session list all that we support.
+        // RFC 4028 7.1 wants `timer` in every request but ACK. INVITE and UPDATE get our full Supported list elsewhere.
         if !matches!(method, Method::Ack | Method::Invite | Method::Update) {
             w.header("Supported", "timer");
         }
@@ -181,7 +182,7 @@ fn write_routes<'a>(out: &mut Vec<u8>, routes: impl Iterator<Item = &'a [u8]>) {
     }
 }
 
-/// The flow to a URI whose host is an address. A connection to that host is kept.
+/// The flow to a URI whose host is an IP address. If host and transport are unchanged, it keeps `current`'s connection.
 fn literal_flow(cx: &Context, uri: &Uri<'_>, current: Flow) -> Option<Flow> {
     let ip = uri.ip()?;
     let same_host = ip == current.remote.ip();

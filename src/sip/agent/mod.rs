@@ -1,8 +1,8 @@
 //! The user agent core (RFC 3261 sections 8 and 12 to 15).
 //!
-//! An [`Agent`] runs dialogs for one role and settles SIP's races itself, so
-//! that the role sees only [`DialogEvent`]s. Once the role has hung up or been told
-//! that a dialog ended, it hears no more of it; the agent finishes the clearing.
+//! An [`Agent`] runs the dialogs of one role and resolves SIP's race conditions itself, so that the role sees only
+//! [`DialogEvent`]s. Once the role has hung up, or been told that a dialog ended, it gets no more events for it, and
+//! the agent completes any remaining transactions alone.
 
 mod checkpoint;
 mod dialog;
@@ -33,33 +33,33 @@ new_key_type! {
 
 pub const RECV_INFO: &str = "Recv-Info";
 
-/// What a role offers to its peers.
+/// What a role supports, as advertised to its peers and enforced on their requests.
 pub struct Capabilities {
     pub role: Role,
-    /// The methods it takes, in or out of a dialog.
+    /// The methods for Allow, in or out of a dialog.
     pub allow: &'static [Method],
-    /// The option tags it understands.
+    /// The option tags for Supported.
     pub supported: &'static [&'static str],
-    /// The body types it understands.
+    /// The media types for Accept.
     pub accept: &'static [&'static str],
-    /// The event packages that it is a notifier of.
+    /// The event packages for Allow-Events.
     pub events: &'static [&'static str],
-    /// The INFO packages that it asks every peer for (RFC 6086), and those that it takes from some as well.
+    /// INFO packages (RFC 6086): those listed in Recv-Info, then those that are accepted without being listed.
     pub info_packages: [&'static [&'static str]; 2],
-    /// Feature tags for its Contact, each after a semicolon.
+    /// Feature tags for Contact, each preceded by a semicolon.
     pub contact_params: &'static str,
 }
 
-/// News of a dialog. The message that caused it, if any, is still at hand.
+/// What the agent tells the role about a dialog. The message that caused it, if any, is the [`Cause`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DialogEvent {
-    /// A provisional response to our INVITE. It has had its PRACK.
+    /// A provisional response to our INVITE. The agent has sent PRACK if it was reliable.
     Progress,
-    /// The first 2xx to our INVITE. It has had its ACK.
+    /// The first 2xx to our INVITE. The agent has sent the ACK.
     Answered,
-    /// Our INVITE failed, with the response if there was one. The dialog is gone.
+    /// Our INVITE failed with this status, or with `None` after a timeout or transport error. The dialog is gone.
     Refused(Option<Status>),
-    /// Our INVITE has had no response within its patience.
+    /// Our INVITE has had no response within its `failover_timeout`. The transaction goes on.
     NoResponseYet,
     /// A re-INVITE, or an UPDATE with a body. Call [`Agent::accept`] or [`Agent::refuse`].
     Offer,
@@ -71,9 +71,9 @@ pub enum DialogEvent {
     ReinviteDue,
     /// Another request within the dialog. Call [`Agent::reply`].
     Request,
-    /// A subscriber needs the whole state. Call [`Agent::notify`].
+    /// A subscriber needs the full state. Call [`Agent::notify`].
     StateDue,
-    /// The final response to [`Agent::ask`], if there was one.
+    /// A request sent by [`Agent::request_outside_dialog`] has had its final response, or has failed without one.
     Responded,
     /// The dialog is gone.
     Ended(DialogEnd),
@@ -95,32 +95,32 @@ impl<'a> Cause<'a, '_> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DialogEnd {
-    /// The peer withdrew its INVITE.
+    /// The peer cancelled its INVITE.
     Cancelled,
     Bye,
     /// Our 2xx was never acknowledged.
     NoAck,
     /// The session was not refreshed in time (RFC 4028 section 10).
     Expired,
-    /// A request of ours met 481, 408 or silence (RFC 3261 12.2.1.2).
+    /// A request of ours got 481, 408 or no response (RFC 3261 12.2.1.2).
     Lost,
 }
 
 #[derive(Debug)]
 enum Phase {
-    /// Our INVITE has no final response. With the last RSeq of each early dialog.
+    /// Our INVITE has no final response yet. The list has the peer ID and last RSeq of each early dialog.
     Inviting(ClientKey, Vec<(u64, u32)>),
     /// The peer's INVITE has no final response.
     Invited,
     Confirmed,
-    /// Our BYE is out.
+    /// We have sent BYE, and await its response.
     Closing,
-    /// It is no call, but a subscription to us.
+    /// The dialog is a subscription, in which we are the notifier.
     Subscribed(Box<Subscription>),
 }
 
 struct Dialog<U> {
-    /// `None` once the role has let go.
+    /// The role's handle for the dialog. `None` once the role has hung up.
     user: Option<U>,
     phase: Phase,
     /// Our tag.
@@ -130,15 +130,15 @@ struct Dialog<U> {
     /// The last CSeq we used.
     cseq: u32,
     peer: RemoteParty,
-    /// We chose the Call-ID, which decides how long we wait after a 491.
+    /// Whether we chose the Call-ID, which decides how long we wait after a 491 (14.1).
     is_caller: bool,
     /// The INVITE or UPDATE that the role has yet to answer.
     offered: Option<ServerKey>,
     /// Our 2xx that awaits its ACK, and that ACK's CSeq.
     unacknowledged: Option<(ServerKey, u32)>,
-    /// Our re-INVITE has no final response.
+    /// Whether a re-INVITE of ours awaits its final response.
     reinviting: bool,
-    /// The first and the last RSeq that it has had.
+    /// The first and last RSeq of the reliable provisional responses to that re-INVITE.
     reinvite_rseqs: Option<(u32, u32)>,
     glare_timer: Option<TimerId>,
     session: SessionTimer,
@@ -154,13 +154,13 @@ enum RequestPurpose {
     Bye(DialogKey),
     Notify(DialogKey),
     InDialog(DialogKey),
-    /// Outside any dialog.
+    /// A request outside any dialog, whose response the role waits for.
     Standalone(StandaloneKey),
     /// Nobody waits for the response.
     Unattended,
 }
 
-/// What is remembered of an accepted INVITE.
+/// What is kept of an INVITE transaction of ours, to acknowledge a 2xx that comes after its final response.
 #[derive(Clone, Copy, PartialEq)]
 struct AcceptedInvite {
     flow: Flow,
@@ -187,7 +187,7 @@ enum DialogTimer {
     SubscriptionExpiry(DialogKey),
 }
 
-/// `U` is the role's name for a dialog.
+/// The dialogs and transactions of one role. `U` is the role's handle for a dialog, which comes back with each event.
 pub struct Agent<U> {
     capabilities: &'static Capabilities,
     limits: SessionLimits,
@@ -266,7 +266,7 @@ impl<U: Copy> Agent<U> {
         match dialog.phase {
             Phase::Inviting(invite, _) => self.clients.cancel(cx, invite),
             Phase::Invited | Phase::Subscribed(_) => self.remove(cx, key),
-            // A BYE may not overtake the ACK (15).
+            // BYE must wait for the ACK of our 2xx (section 15). `stop_retransmitting` then calls here again.
             Phase::Confirmed if dialog.unacknowledged.is_some() => {}
             Phase::Confirmed => {
                 dialog.phase = Phase::Closing;
@@ -276,9 +276,9 @@ impl<U: Copy> Agent<U> {
         }
     }
 
-    /// Hangs up on the agent's own account, and tells the role.
-    fn end(&mut self, cx: &mut Context, key: DialogKey, ending: DialogEnd) -> Option<(U, DialogEvent)> {
-        let event = self.event(key, DialogEvent::Ended(ending));
+    /// Hangs up on the agent's own initiative, and returns the event that tells the role.
+    fn end(&mut self, cx: &mut Context, key: DialogKey, reason: DialogEnd) -> Option<(U, DialogEvent)> {
+        let event = self.event(key, DialogEvent::Ended(reason));
         self.hang_up(cx, key);
         event
     }

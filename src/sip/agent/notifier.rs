@@ -1,7 +1,7 @@
 //! The notifier's side of a subscription (RFC 6665 4.2).
 //!
-//! One NOTIFY is out at a time. A change that comes meanwhile is not queued:
-//! the role is asked for the whole state once the subscriber has answered.
+//! A subscription has one NOTIFY outstanding at a time. Changes meanwhile are not queued: the role is asked for the
+//! full state once the subscriber has responded.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use super::{Agent, Dialog, DialogEnd, DialogEvent, DialogKey, DialogTimer, Phase
 use crate::base::{Counter, Sink, Time, put, text};
 use crate::sip::{Context, Method, Name, Params, Request, Response, Status, Token, Transport, Writer, no_more};
 
-/// The longest subscription that is granted, and the length of one that names none.
+/// The longest subscription that is granted, and the default when SUBSCRIBE has no Expires.
 const MAX_SECONDS: u32 = 3600;
 
 #[derive(Debug)]
@@ -19,18 +19,18 @@ pub(super) struct Subscription {
     /// The Event header, with its `id`.
     event: Box<[u8]>,
     expires: Time,
-    /// The reason that the next NOTIFY will give for being the last.
-    ending: Option<&'static str>,
+    /// If set, the next NOTIFY terminates the subscription with this reason.
+    end_reason: Option<&'static str>,
     busy: bool,
     missed_a_change: bool,
-    /// It refused the last NOTIFY.
+    /// Whether the subscriber refused the last NOTIFY.
     is_behind: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notified {
     Sent,
-    /// Nothing was sent. [`DialogEvent::StateDue`] will follow.
+    /// Nothing was sent, since an earlier NOTIFY is outstanding. [`DialogEvent::StateDue`] will follow.
     Busy,
     /// That was the final NOTIFY, and the dialog is gone.
     Last,
@@ -54,7 +54,7 @@ impl<U: Copy> Agent<U> {
         let subscription = Subscription {
             event: event_of(request),
             expires: cx.now,
-            ending: None,
+            end_reason: None,
             busy: false,
             missed_a_change: false,
             is_behind: false,
@@ -92,7 +92,7 @@ impl<U: Copy> Agent<U> {
             .and_then(text::number)
             .map_or(MAX_SECONDS, |asked: u32| asked.min(MAX_SECONDS));
         subscription.expires = cx.now + Duration::from_secs(seconds.into());
-        subscription.ending = (seconds == 0).then_some("timeout");
+        subscription.end_reason = (seconds == 0).then_some("timeout");
         self.timers.restart(&mut dialog.session.timer, subscription.expires, DialogTimer::SubscriptionExpiry(key));
         let contact = contact_uri(cx, dialog.identity, request.source.flow.listener, dialog.peer.is_secure());
         let transaction = self.servers.open(cx, request, key);
@@ -111,7 +111,7 @@ impl<U: Copy> Agent<U> {
     /// Makes the next NOTIFY the last, with a reason from RFC 6665 4.1.3.
     pub fn end_subscription(&mut self, key: DialogKey, reason: &'static str) {
         if let Some(Phase::Subscribed(subscription)) = self.dialogs.get_mut(key).map(|dialog| &mut dialog.phase) {
-            subscription.ending = Some(reason);
+            subscription.end_reason = Some(reason);
         }
     }
 
@@ -122,8 +122,8 @@ impl<U: Copy> Agent<U> {
         else {
             return Notified::Last;
         };
-        let ending = subscription.ending;
-        if std::mem::replace(&mut subscription.busy, true) && ending.is_none() {
+        let end_reason = subscription.end_reason;
+        if std::mem::replace(&mut subscription.busy, true) && end_reason.is_none() {
             subscription.missed_a_change = true;
             return Notified::Busy;
         }
@@ -133,27 +133,27 @@ impl<U: Copy> Agent<U> {
             (subscription.expires - cx.now).as_secs(),
         );
         let mut outgoing = peer.outgoing(tag.slot, Method::Notify);
-        // No connection can be opened to a subscriber behind a NAT.
+        // An untrusted subscriber may be behind a NAT, where no TCP connection can be opened for a large NOTIFY.
         outgoing.target.by_size = peer.flow.transport == Transport::Udp && !peer.is_pinned();
         cx.counters.count(Counter::Notifications);
         self.clients.start(cx, &outgoing, RequestPurpose::Notify(key), |w| {
             peer.write_headers(w, *cseq, Method::Notify);
             self.capabilities.write_contact(w, &contact);
             w.header("Event", &subscription.event);
-            match ending {
+            match end_reason {
                 Some(reason) => put!(w, "Subscription-State: terminated;reason=", reason, "\r\n"),
                 None => put!(w, "Subscription-State: active;expires=", remaining, "\r\n"),
             }
             write(w);
         });
-        if ending.is_none() {
+        if end_reason.is_none() {
             return Notified::Sent;
         }
         self.remove(cx, key);
         Notified::Last
     }
 
-    /// The final response to a NOTIFY. Only some failures end the subscription (4.2.2).
+    /// Handles the final response to a NOTIFY. Only some failures end the subscription (4.2.2).
     pub(super) fn notified(
         &mut self,
         cx: &mut Context,
@@ -176,7 +176,7 @@ impl<U: Copy> Agent<U> {
         self.event(key, DialogEvent::StateDue).filter(|_| missed)
     }
 
-    /// Whether a partial state would leave this subscriber with a gap.
+    /// Whether the subscriber refused the last NOTIFY, and so needs the full state instead of a partial one.
     pub fn is_behind(&self, key: DialogKey) -> bool {
         matches!(self.dialogs.get(key).map(|dialog| &dialog.phase), Some(Phase::Subscribed(subscription)) if subscription.is_behind)
     }

@@ -1,4 +1,4 @@
-//! Session timers (RFC 4028), so that no dead dialog stays.
+//! Session timers (RFC 4028), which end a dialog whose peer has vanished.
 
 use std::time::Duration;
 
@@ -7,12 +7,13 @@ use crate::base::{Sink, put, text};
 use crate::sip::{Context, Message, Method, Name, Params, Request, Response, Status, Writer, no_more};
 use crate::timer::TimerId;
 
-/// A peer may not put off the end of a dead dialog for longer than this many seconds.
+/// The longest interval that a peer can impose, in seconds. It bounds how long a dead dialog stays.
 const LONGEST: u32 = 86_400;
-/// Section 4. Our own minimum may be higher, but only a 422 can impose it: the peer keeps to the interval that it named.
+/// The shortest interval that section 4 allows, in seconds. Our configured minimum may be higher, but only a 422 can
+/// impose that: without one, the peer keeps to the interval that it named.
 const SHORTEST: u32 = 90;
 
-/// In seconds.
+/// Bounds on the session interval, in seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SessionLimits {
     /// The interval we ask for, and the longest we grant.
@@ -33,7 +34,7 @@ pub struct SessionTimer {
     /// The largest Min-SE that the peer has named.
     pub peer_minimum: u32,
     pub we_refresh: bool,
-    /// The peer takes part, so only a 2xx counts as a refresh.
+    /// Whether the peer supports session timers. If it does, only a 2xx counts as a refresh.
     pub negotiated: bool,
     pub peer_allows_update: bool,
     pub timer: Option<TimerId>,
@@ -45,7 +46,7 @@ pub fn interval_in(message: &Message<'_>, name: Name) -> Option<(u32, Option<boo
     Some((text::number::<u32>(seconds)?.min(LONGEST), params.get("refresher").map(|who| text::is(who, "uac"))))
 }
 
-/// The Min-SE of a 422, with which an INVITE is to be tried again (7.3).
+/// The Min-SE of a 422: the interval to retry the INVITE with (7.3). `None` for any other response.
 pub fn interval_demanded_by(response: &Response<'_>) -> Option<u32> {
     let (seconds, _) = interval_in(response.message, Name::MinSe)?;
     (response.status == Status::SESSION_INTERVAL_TOO_SMALL).then_some(seconds)
@@ -64,7 +65,7 @@ impl SessionLimits {
 }
 
 impl SessionTimer {
-    /// Settles the terms as the UAS of an INVITE or UPDATE (section 9).
+    /// Chooses the interval and the refresher, as the UAS of an INVITE or UPDATE (section 9).
     pub fn grant(&mut self, limits: SessionLimits, request: &Message<'_>) {
         let asked = interval_in(request, Name::SessionExpires);
         self.note_peer(request);
@@ -74,7 +75,7 @@ impl SessionTimer {
         self.we_refresh = !self.negotiated || asked.and_then(|(_, uac)| uac) == Some(false);
     }
 
-    /// Takes the terms from the 2xx to our INVITE or UPDATE (7.2). If it names none, we refresh alone.
+    /// Takes the interval and the refresher from the 2xx to our INVITE or UPDATE (7.2). If it has none, we refresh.
     pub fn learn(&mut self, response: &Message<'_>) {
         let granted = interval_in(response, Name::SessionExpires);
         self.note_peer(response);
@@ -98,7 +99,7 @@ impl SessionTimer {
         put!(w, self.negotiated.then_some("Require: timer\r\n"));
     }
 
-    /// For a request of ours. The first leaves the refresher to the peer.
+    /// Writes Session-Expires and Min-SE for a request of ours. The initial INVITE lets the peer choose the refresher.
     pub fn write_asked(&self, w: &mut Writer<'_>, is_first: bool) {
         let refresher = if self.we_refresh { ";refresher=uac" } else { ";refresher=uas" };
         put!(w, "Session-Expires: ", self.interval.max(self.peer_minimum), (!is_first).then_some(refresher), "\r\n");
@@ -120,7 +121,7 @@ impl<U: Copy> Agent<U> {
         let (after, timer) = if dialog.session.we_refresh {
             (interval / 2, DialogTimer::Refresh(key))
         } else {
-            // Slightly early, so that the BYE passes before any proxy forgets the session (section 10).
+            // Expire slightly early, so that our BYE passes before any proxy forgets the session (section 10).
             (interval - Duration::from_secs(32).min(interval / 3), DialogTimer::Expiry(key))
         };
         self.timers.restart(&mut dialog.session.timer, cx.now + after, timer);

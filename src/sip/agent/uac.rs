@@ -12,9 +12,9 @@ use crate::base::{Counter, Emit, Sink, Slot, put, text};
 use crate::sip::transaction::{ClientFailure, ClientKey, Outgoing, ResponseMatch};
 use crate::sip::{Context, Method, Name, Params, Request, Response, Status, Target, Token, Transport, Writer};
 
-/// More early dialogs than this for one INVITE get no PRACK.
+/// The most early dialogs of one INVITE that get PRACKs.
 const MAX_EARLY_DIALOGS: usize = 16;
-/// Nor do more reliable responses than this in all.
+/// The most PRACKs for one INVITE, over all its early dialogs.
 const MAX_PRACKS: u32 = 64;
 
 /// The addressing of a request outside any dialog.
@@ -23,11 +23,11 @@ pub struct Addressing<'a> {
     pub uri: &'a str,
     pub from: &'a str,
     pub to: &'a str,
-    /// The user part of our Contact. A request that makes no dialog takes its slot from this.
+    /// The user part of our Contact. A request that creates no dialog uses only its slot.
     pub identity: Token,
     /// The Min-SE from an earlier 422, or zero.
     pub min_session: u32,
-    /// See [`DialogEvent::NoResponseYet`].
+    /// How long to wait for any response before reporting [`DialogEvent::NoResponseYet`].
     pub failover_timeout: Option<Duration>,
 }
 
@@ -44,8 +44,8 @@ impl Capabilities {
         write_list(w, RECV_INFO, self.info_packages[0]);
     }
 
-    /// An INFO with no package is of the older kind, which stays allowed (RFC 6086 4.2.2).
-    pub(super) fn takes_package_of(&self, info: &Request<'_>) -> bool {
+    /// Whether we accept an INFO's package. Legacy INFO, which names none, is accepted (RFC 6086 4.2.2).
+    pub(super) fn accepts_package_of(&self, info: &Request<'_>) -> bool {
         let package = info.message.header(Name::InfoPackage).map(|value| Params::split(value).0);
         package.is_none_or(|package| self.info_packages.into_iter().flatten().any(|known| text::is(package, known)))
     }
@@ -63,7 +63,7 @@ pub(super) fn write_list(w: &mut Writer<'_>, name: &str, items: &[impl Emit]) {
     put!(w, "\r\n");
 }
 
-/// Our Contact URI on a flow.
+/// Our Contact URI at a listener.
 pub(super) fn contact_uri(cx: &Context, identity: Token, listener: u8, is_secure: bool) -> Vec<u8> {
     let (mut uri, listener) = (Vec::with_capacity(64), cx.listeners.get(listener));
     if is_secure && listener.transport == Transport::Tls {
@@ -163,7 +163,7 @@ impl<U: Copy> Agent<U> {
         }
     }
 
-    /// Sends a re-INVITE, unless another INVITE is in progress in either direction (14.1).
+    /// Sends a re-INVITE and returns true, unless another INVITE is in progress in either direction (14.1).
     pub fn reinvite(&mut self, cx: &mut Context, key: DialogKey, write: impl FnOnce(&mut Writer<'_>)) -> bool {
         let is_free = |dialog: &&mut Dialog<U>| {
             let busy = dialog.reinviting
@@ -202,7 +202,7 @@ impl<U: Copy> Agent<U> {
         });
     }
 
-    /// Takes a response whose branch is this role's.
+    /// Handles a response whose branch this role minted.
     pub fn receive_response(
         &mut self,
         cx: &mut Context,
@@ -218,7 +218,7 @@ impl<U: Copy> Agent<U> {
         match self.clients.receive(cx, branch, response) {
             ResponseMatch::Absorbed | ResponseMatch::Live(RequestPurpose::Unattended) => None,
             ResponseMatch::Accepted { retained, is_new_fork } => {
-                self.another_success(cx, branch.slot, response, retained, is_new_fork);
+                self.receive_late_2xx(cx, branch.slot, response, retained, is_new_fork);
                 None
             }
             ResponseMatch::Live(RequestPurpose::Invite(key)) => match status.class() {
@@ -258,7 +258,7 @@ impl<U: Copy> Agent<U> {
                 _ if dialog.cseq > MAX_PRACKS => return None,
                 Some((_, last)) if last.checked_add(1) == Some(rseq) => *last = rseq,
                 None if has_room => early.push((id, rseq)),
-                // A repeat, or out of order.
+                // A retransmission, or out of order.
                 _ => return None,
             }
             dialog.cseq += 1;
@@ -290,7 +290,7 @@ impl<U: Copy> Agent<U> {
         dialog.session.learn(response.message);
         send_ack(cx, &dialog.peer, dialog.tag, response);
         if dialog.user.is_none() {
-            // It crossed our CANCEL.
+            // The 2xx crossed our CANCEL, so the dialog needs a BYE.
             self.hang_up(cx, key);
         }
         self.arm_session_timer(cx, key);
@@ -303,8 +303,8 @@ impl<U: Copy> Agent<U> {
         event
     }
 
-    /// Every 2xx gets an ACK, and a second fork gets a BYE as well (13.2.2.4).
-    fn another_success(
+    /// Handles a retransmitted or forked 2xx. Each gets an ACK, and a new fork gets a BYE as well (13.2.2.4).
+    fn receive_late_2xx(
         &mut self,
         cx: &mut Context,
         slot: Slot,
@@ -317,7 +317,7 @@ impl<U: Copy> Agent<U> {
         if let Some(dialog) = dialog.filter(|dialog| dialog.peer.is(peer_id(cx, response.call_id, response.to.tag))) {
             return send_ack(cx, &dialog.peer, tag, response);
         }
-        // Above any PRACK that this fork may have had.
+        // The BYE's CSeq must exceed that of any PRACK sent to this fork.
         let cseq = dialog.map_or(MAX_PRACKS + 1, |dialog| dialog.cseq) + 1;
         let peer = RemoteParty::of_response(cx, response, retained.flow);
         send_ack(cx, &peer, tag, response);
@@ -328,7 +328,7 @@ impl<U: Copy> Agent<U> {
         }
     }
 
-    /// The final response to our re-INVITE or UPDATE.
+    /// Handles the final response to our re-INVITE or UPDATE.
     fn refreshed(
         &mut self,
         cx: &mut Context,
@@ -340,7 +340,7 @@ impl<U: Copy> Agent<U> {
         let Some(dialog) = self.dialogs.get_mut(key) else {
             if is_invite && status.is_success() {
                 let retained = AcceptedInvite { flow: response.source.flow, is_initial: false };
-                self.another_success(cx, slot, response, retained, false);
+                self.receive_late_2xx(cx, slot, response, retained, false);
             }
             return None;
         };
@@ -368,7 +368,7 @@ impl<U: Copy> Agent<U> {
                     return self.event(key, DialogEvent::ReinviteDue);
                 }
                 if !dialog.session.negotiated {
-                    // Any answer shows that a peer with no timer of its own is alive.
+                    // Even a failure shows that a peer without session timers is alive.
                     self.arm_session_timer(cx, key);
                 }
             }
@@ -381,7 +381,7 @@ impl<U: Copy> Agent<U> {
             .then(|| self.end(cx, key, DialogEnd::Lost))?
     }
 
-    /// The transport could not deliver a request with one of this role's branches.
+    /// Handles a transport error for a request whose branch this role minted.
     pub fn undeliverable(&mut self, cx: &mut Context, branch: Token, method: Method) -> Option<(U, DialogEvent)> {
         let purpose = self.clients.undeliverable(cx, branch, method)?;
         self.request_failed(cx, purpose, ClientFailure::Undeliverable)
@@ -412,7 +412,7 @@ impl<U: Copy> Agent<U> {
     }
 }
 
-/// `None` unless it is a reliable provisional response.
+/// The RSeq of a reliable provisional response. `None` for any other response.
 fn rseq_of(response: &Response<'_>) -> Option<u32> {
     let is_reliable = response.status != Status::TRYING && response.message.lists(Name::Require, "100rel");
     text::number(response.message.header(Name::RSeq).filter(|_| is_reliable && response.to.tag.is_some())?)
@@ -422,7 +422,7 @@ fn write_rack(w: &mut Writer<'_>, rseq: u32, response: &Response<'_>) {
     put!(w, "RAck: ", rseq, " ", response.cseq, " INVITE\r\n");
 }
 
-/// The branch is derived, so that the ACK of a repeated 2xx is the same message again.
+/// Sends the ACK of a 2xx. Its branch is a hash, so a retransmitted 2xx gets an identical ACK with no state kept.
 fn send_ack(cx: &mut Context, peer: &RemoteParty, tag: Token, response: &Response<'_>) {
     let secret = cx.secret.hash(&[response.via.branch, response.to.tag.unwrap_or_default()]);
     peer.outgoing(tag.slot, Method::Ack)

@@ -1,4 +1,4 @@
-//! The agent as a server: requests and its responses (RFC 3261 8.2, 9.2, 12.2.2, 13.3, 14.2; RFC 3311).
+//! The agent as a server: peers' requests and our responses (RFC 3261 8.2, 9.2, 12.2.2, 13.3, 14.2; RFC 3311).
 
 use super::dialog::{RemoteParty, peer_id};
 use super::uac::{contact_uri, write_list};
@@ -10,11 +10,11 @@ use crate::sip::{
     refuse_malformed,
 };
 
-/// What became of a request.
+/// The result of [`Agent::receive_request`].
 pub enum Received<'a, U> {
-    /// The agent has dealt with it.
+    /// The agent has handled the request, and the role has nothing to do.
     Handled,
-    /// It is new and outside any dialog. Call [`Agent::reply`] or [`Agent::admit`].
+    /// A new request outside any dialog. Call [`Agent::reply`] or [`Agent::admit`].
     Outside(Parts<'a>),
     Dialog(U, DialogEvent, Parts<'a>),
 }
@@ -25,12 +25,12 @@ impl<U: Copy> Agent<U> {
         self.servers.cancelled_by(cx, cancel).is_some()
     }
 
-    /// Deals with a request if it repeats one that is known.
+    /// Handles a retransmission, or the ACK of a failure, and returns true. Returns false for a new request.
     pub fn absorb(&mut self, cx: &mut Context, request: &Request<'_>) -> bool {
         matches!(self.servers.receive(cx, request), RequestMatch::Absorbed)
     }
 
-    /// Takes a request that [`Agent::absorb`] did not.
+    /// Handles a request for which [`Agent::absorb`] returned false.
     pub fn receive_request<'a>(&mut self, cx: &mut Context, request: &Request<'a>) -> Received<'a, U> {
         let (event, parts) = match request.method {
             Method::Ack => (self.receive_ack(cx, request), Parts::of(request.message).unwrap_or_default()),
@@ -44,7 +44,7 @@ impl<U: Copy> Agent<U> {
         event.map_or(Received::Handled, |(user, event)| Received::Dialog(user, event, parts))
     }
 
-    /// Gives a request its final response. For an INVITE that must be a failure.
+    /// Sends a request's final response. For an INVITE it must be a failure, since a 2xx needs [`Agent::accept`].
     pub fn reply(
         &mut self,
         cx: &mut Context,
@@ -55,7 +55,7 @@ impl<U: Copy> Agent<U> {
         self.servers.reply(cx, request, status, write);
     }
 
-    /// Keeps a request outside any dialog, other than INVITE, for [`Agent::respond`].
+    /// Opens a transaction for a non-INVITE request outside any dialog, to be answered later by [`Agent::respond`].
     pub fn hold(&mut self, cx: &mut Context, request: &Request<'_>) -> ServerKey {
         self.servers.open(cx, request, DialogKey::default())
     }
@@ -64,7 +64,7 @@ impl<U: Copy> Agent<U> {
         self.servers.respond(cx, held, status, None, write);
     }
 
-    /// The checks of 8.2.1 to 8.2.3, in order. Returns the body if all pass.
+    /// Makes the checks of 8.2.1 to 8.2.3 in order. Returns the body if all pass, and otherwise refuses the request.
     fn inspect<'a>(&mut self, cx: &mut Context, request: &Request<'a>) -> Option<Parts<'a>> {
         let (capabilities, message, limits) = (self.capabilities, request.message, self.limits);
         if request.method == Method::Extension {
@@ -96,7 +96,8 @@ impl<U: Copy> Agent<U> {
         None
     }
 
-    /// Refuses a request whose sender may have proved nothing, and so may cost no memory.
+    /// Refuses a request before authentication. An untrusted peer is answered statelessly, so its floods cost no
+    /// memory.
     fn reject(&mut self, cx: &mut Context, request: &Request<'_>, status: Status, write: impl FnOnce(&mut Writer<'_>)) {
         if request.source.trusted {
             self.reply(cx, request, status, write)
@@ -105,8 +106,8 @@ impl<U: Copy> Agent<U> {
         }
     }
 
-    /// An unknown part beside known ones is skipped unless it is marked as required:
-    /// 3GPP peers add parts freely and seldom mark them optional.
+    /// Whether we can handle a body. An unknown part beside known ones is skipped unless it is marked as required,
+    /// because 3GPP peers add parts freely and seldom mark them optional.
     fn understands(&self, parts: &Parts<'_>) -> bool {
         let is_known = |part: &Part<'_>| self.capabilities.accept.iter().any(|known| part.media_type.is(known));
         let some_known = parts.all().iter().any(is_known);
@@ -118,12 +119,12 @@ impl<U: Copy> Agent<U> {
 
     fn receive_outside<'a>(&mut self, cx: &mut Context, request: &Request<'a>, parts: Parts<'a>) -> Received<'a, U> {
         match request.method {
-            // With a body, it may be a question for the role.
+            // A trusted peer's OPTIONS with a body is left to the role, which may take it as a query.
             Method::Options if parts.all().is_empty() || !request.source.trusted => self.describe(cx, request),
             Method::Bye | Method::Prack | Method::Update | Method::Info => {
                 self.reject(cx, request, Status::DOES_NOT_EXIST, no_more)
             }
-            // The same request has come by another path (8.2.2.2).
+            // A merged request: the same one has already come by another path (8.2.2.2).
             Method::Invite | Method::Subscribe if self.by_tag.contains_key(&self.tag_for(cx, request).secret) => {
                 self.reject(cx, request, Status::LOOP_DETECTED, no_more)
             }
@@ -132,7 +133,7 @@ impl<U: Copy> Agent<U> {
         Received::Handled
     }
 
-    /// Answers OPTIONS (11.2).
+    /// Answers OPTIONS with the role's capabilities (11.2).
     pub fn describe(&self, cx: &mut Context, request: &Request<'_>) {
         request.reply_statelessly(cx, Status::OK, |w| {
             self.capabilities.write_allow(w);
@@ -148,7 +149,8 @@ impl<U: Copy> Agent<U> {
         Token { role: self.capabilities.role, slot: request.slot, secret }
     }
 
-    /// Takes on a new INVITE. Follow with [`Agent::accept`], or [`Agent::trying`] if the answer must wait.
+    /// Creates the dialog for a new INVITE. Follow with [`Agent::accept`], or [`Agent::trying`] if the answer must
+    /// wait.
     pub fn admit(&mut self, cx: &mut Context, request: &Request<'_>, identity: Token, user: U) -> DialogKey {
         let tag = self.tag_for(cx, request);
         let mut peer = RemoteParty::of_request(cx, request, cx.issuer.stamp(tag));
@@ -157,7 +159,7 @@ impl<U: Copy> Agent<U> {
         }
         let key = self.insert(Dialog::new(user, Phase::Invited, tag, identity, peer));
         self.dialogs[key].offered = Some(self.servers.open(cx, request, key));
-        // An invitation that runs out gets 487 (13.3.1). Accepting it starts the session timer in this one's place.
+        // An INVITE whose Expires runs out gets 487 (13.3.1). Accepting it replaces this timer with the session timer.
         if let Some(seconds) = request.message.header(Name::Expires).and_then(text::number::<u32>) {
             let deadline = cx.now + std::time::Duration::from_secs(seconds.into());
             self.dialogs[key].session.timer = Some(self.timers.start(deadline, super::DialogTimer::Expiry(key)));
@@ -176,14 +178,14 @@ impl<U: Copy> Agent<U> {
         }
     }
 
-    /// Gives a dialog another use.
+    /// Replaces the handle that the role gets with a dialog's events.
     pub fn set_user(&mut self, key: DialogKey, user: U) {
         if let Some(dialog) = self.dialogs.get_mut(key) {
             dialog.user = Some(user);
         }
     }
 
-    /// Sends a provisional response to the first INVITE. It is unreliable, so a peer that requires 100rel gets none.
+    /// Sends a provisional response to the initial INVITE. It is unreliable, so a peer that requires 100rel gets none.
     pub fn progress(&mut self, cx: &mut Context, key: DialogKey, status: Status, write: impl FnOnce(&mut Writer<'_>)) {
         let Some(dialog) = self.dialogs.get(key).filter(|dialog| matches!(dialog.phase, Phase::Invited)) else {
             return;
@@ -251,7 +253,7 @@ impl<U: Copy> Agent<U> {
         }
     }
 
-    /// Sends a failure to the INVITE or UPDATE that awaits an answer. If that was the first, the dialog is gone.
+    /// Sends a failure to the INVITE or UPDATE that awaits an answer. Refusing the initial INVITE ends the dialog.
     pub fn refuse(&mut self, cx: &mut Context, key: DialogKey, status: Status, write: impl FnOnce(&mut Writer<'_>)) {
         let Some(dialog) = self.dialogs.get_mut(key) else { return };
         let Some(offered) = dialog.offered.take() else { return };
@@ -289,7 +291,7 @@ impl<U: Copy> Agent<U> {
         }
     }
 
-    /// All three parts of the dialog's ID must match.
+    /// The dialog that a request belongs to. The Call-ID and both tags must match.
     fn dialog_of(&self, cx: &Context, request: &Request<'_>) -> Option<DialogKey> {
         let (key, id) = (self.find(cx, request.to.tag)?, peer_id(cx, request.call_id, request.from.tag));
         let dialog = &self.dialogs[key];
@@ -323,11 +325,11 @@ impl<U: Copy> Agent<U> {
                 self.remove(cx, key);
                 return event;
             }
-            // We have sent no reliable provisional response (RFC 3262 section 3).
+            // We never send reliable provisional responses, so no PRACK matches one (RFC 3262 section 3).
             Method::Prack => self.reply(cx, request, Status::DOES_NOT_EXIST, no_more),
             _ if dialog.user.is_none() => self.reply(cx, request, Status::DOES_NOT_EXIST, no_more),
             Method::Options => self.describe(cx, request),
-            Method::Info if !self.capabilities.takes_package_of(request) => {
+            Method::Info if !self.capabilities.accepts_package_of(request) => {
                 let capabilities = self.capabilities;
                 self.reply(cx, request, Status::BAD_INFO_PACKAGE, |w| capabilities.write_info_packages(w))
             }
@@ -362,7 +364,7 @@ impl<U: Copy> Agent<U> {
     }
 }
 
-/// A dialog is built from these, so they must be sound (8.1.1.8).
+/// Checks the Contact and Record-Route of a request that would create a dialog (8.1.1.8).
 fn check_dialog_headers(request: &Request<'_>) -> Result<(), Fault> {
     let message = request.message;
     if matches!(request.method, Method::Invite | Method::Subscribe) && request.to.tag.is_none() {

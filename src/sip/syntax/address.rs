@@ -1,4 +1,4 @@
-//! The value of From, To, Contact, Route and their kin (RFC 3261 20.10).
+//! A name-addr or addr-spec with parameters, as in From, To, Contact and Route (RFC 3261 20.10).
 
 use super::{Params, Uri, chars, scan};
 use crate::base::text::{self, take_while};

@@ -33,7 +33,7 @@ impl<'a> MediaType<'a> {
                 .is_some_and(|(major, minor)| text::is(self.major, major) && text::is(self.minor, minor))
     }
 
-    /// Whether this, as a range in an Accept header, includes a type.
+    /// Whether this media range, from an Accept header, includes the type `name`.
     pub fn covers(&self, name: &str) -> bool {
         let major = name.split('/').next().unwrap_or(name);
         self.is(name) || (self.minor == b"*" && (self.major == b"*" || text::is(self.major, major)))
@@ -51,7 +51,7 @@ impl<'a> MediaType<'a> {
 impl Emit for MediaType<'_> {
     fn emit(&self, out: &mut Vec<u8>) {
         put!(out, self.major, "/", self.minor);
-        // A part's headers may be folded, and may end in a bare line feed.
+        // Drop line ends: a part's Content-Type may be folded, or end in a bare line feed.
         out.extend(self.params.iter().filter(|byte| !byte.is_ascii_control()));
     }
 }
@@ -120,9 +120,9 @@ impl<'a> Parts<'a> {
 }
 
 struct Delimiter<'a> {
-    /// Without the line end, which belongs to the delimiter.
+    /// The content before the delimiter, without the line end that belongs to the delimiter.
     before: &'a [u8],
-    /// `None` for the close delimiter.
+    /// The content after the delimiter's line. `None` for the close delimiter.
     after: Option<&'a [u8]>,
 }
 

@@ -30,7 +30,7 @@ const CLASSES: [u8; 256] = {
     // The grammar has no underscore in a host name, but deployed names do.
     table = mark(table, b"-._", HOST);
     table = mark(table, b"-_.!~*'()", UNRESERVED | USERINFO | URI_PARAM | URI);
-    // Nor does it have "#" in a user part, which phones send for that key.
+    // The grammar has no "#" in a user part, but phones send it for that key.
     table = mark(table, b"%&=+$,;?/:#", USERINFO | URI);
     table = mark(table, b"%[]/:&+$;=", URI_PARAM | URI);
     mark(table, b"@", URI)

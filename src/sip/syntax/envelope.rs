@@ -5,13 +5,13 @@ use crate::base::text;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Envelope<'a> {
-    /// The topmost.
+    /// The topmost Via.
     pub via: Via<'a>,
     pub from: Address<'a>,
     pub to: Address<'a>,
     pub call_id: &'a [u8],
     pub cseq: u32,
-    /// From CSeq, so a response has it too.
+    /// The method in CSeq, which responses have too.
     pub method: Method,
     pub method_name: &'a [u8],
 }

@@ -2,7 +2,7 @@
 
 use super::{Name, Status};
 
-/// The text goes to the sender as the reason phrase (RFC 3261 21.4.1).
+/// A fault's text goes to the sender as the reason phrase (RFC 3261 21.4.1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
     #[error("Not a SIP Message")]

@@ -77,7 +77,7 @@ impl<'a> Params<'a> {
         self.find(|(found, _)| is(found, name)).map(|(_, value)| value)
     }
 
-    /// After iterating: whether it stopped at the end, and not at a fault.
+    /// Whether all the text has been read. False after iterating means that a parameter was malformed.
     pub fn is_exhausted(self) -> bool {
         self.0.trim_ascii_start().is_empty()
     }

@@ -20,9 +20,9 @@ pub enum StartLine<'a> {
 struct HeaderSpan {
     name: Name,
     start: u16,
-    /// Just after the colon.
+    /// The offset just after the colon.
     value: u16,
-    /// Just after the last line's LF.
+    /// The offset just after the last line's LF.
     end: u16,
 }
 
@@ -63,24 +63,24 @@ pub struct Message<'a> {
     bytes: &'a [u8],
     start: StartLine<'a>,
     fields: SmallVec<[HeaderSpan; 56]>,
-    /// For each known name, one more than the index of its first field.
+    /// For each [`Name`], the index in `fields` of its first header plus one, or 0 if there is none.
     first: [u8; Name::COUNT + 1],
-    /// A bit for each name that has more than one field.
+    /// A bit for each [`Name`] that has more than one header.
     repeated: u64,
     body: &'a [u8],
     fault: Option<Fault>,
 }
 
 impl<'a> Message<'a> {
-    /// Indexes one message. It fails only when no response could be made: a
-    /// message that is damaged but readable comes back with a [`Message::fault`].
+    /// Indexes one message. It fails only if the bytes are not recognisably SIP. A damaged message is returned with a
+    /// [`Message::fault`], so that it can be refused.
     #[inline]
     pub fn parse(bytes: &'a [u8]) -> Result<Message<'a>, Fault> {
         // Line ends before the start line are ignored (7.5).
         let bytes = take_while(bytes, |byte| byte == b'\r' || byte == b'\n').1;
         let head = &bytes[..bytes.len().min(MAX_HEAD)];
         let mut fault = None;
-        let line = LineKind::at(head, 0, &mut fault).ok_or(Fault::NotSip)?;
+        let line = LineSpan::at(head, 0, &mut fault).ok_or(Fault::NotSip)?;
         let mut message = Message {
             bytes,
             start: start_line(&head[..line.content_end], &mut fault)?,
@@ -101,13 +101,13 @@ impl<'a> Message<'a> {
     #[inline]
     fn index_headers(&mut self, head: &[u8], mut at: usize) -> Result<usize, Fault> {
         loop {
-            let mut line = LineKind::at(head, at, &mut self.fault).ok_or(Fault::Unterminated)?;
+            let mut line = LineSpan::at(head, at, &mut self.fault).ok_or(Fault::Unterminated)?;
             if line.content_end == at {
                 return Ok(line.end);
             }
             let named = Name::before_colon(&head[at..]).or_else(|| any_name(&head[at..line.content_end]));
             while matches!(head.get(line.end), Some(b' ' | b'\t')) {
-                line = LineKind::at(head, line.end, &mut self.fault).ok_or(Fault::Unterminated)?;
+                line = LineSpan::at(head, line.end, &mut self.fault).ok_or(Fault::Unterminated)?;
             }
             match named {
                 Some((name, length)) => self.index(name, at, at + length, line.end),
@@ -133,7 +133,7 @@ impl<'a> Message<'a> {
         }
     }
 
-    /// Octets past Content-Length are discarded; with none, the datagram's end serves (18.3).
+    /// Finds the body. It ends at Content-Length or, without that header, at the end of the datagram (18.3).
     #[inline]
     fn delimit_body(&mut self, start: usize) {
         self.body = &self.bytes[start..];
@@ -153,7 +153,7 @@ impl<'a> Message<'a> {
         self.fault.get_or_insert(fault);
     }
 
-    /// The first fault in the framing, unless a later one puts the end of the headers in doubt.
+    /// The first fault found, except that a bad line end or oversized headers override it, since they break framing.
     pub fn fault(&self) -> Option<Fault> {
         self.fault
     }
@@ -200,7 +200,7 @@ impl<'a> Message<'a> {
         Some(self.view(&self.fields[index]).value())
     }
 
-    /// The value of the first header with this name as text, known or not.
+    /// The value of the first header called `name`, which need not be a [`Name`].
     pub fn header_named(&self, name: &str) -> Option<&'a [u8]> {
         match Name::from_bytes(name.as_bytes()) {
             Name::Other => {
@@ -221,7 +221,7 @@ impl<'a> Message<'a> {
         self.list(name).any(|item| text::is(item, token))
     }
 
-    /// RFC 3325 9.3.
+    /// Whether Privacy has `id`, which asks that the asserted identity be withheld (RFC 3325 9.3).
     pub fn asks_for_privacy(&self) -> bool {
         self.list(Name::Privacy)
             .flat_map(|value| value.split(|&byte| byte == b';'))
@@ -239,28 +239,29 @@ impl<'a> Message<'a> {
     }
 }
 
-/// A header's name, and the length of its line through the colon.
+/// Reads any header name, for when [`Name::before_colon`] cannot. Also returns the length through the colon.
 fn any_name(line: &[u8]) -> Option<(Name, usize)> {
     let (name, rest) = scan::span(line, chars::token);
     let value = rest.trim_ascii_start().strip_prefix(b":").filter(|_| !name.is_empty())?;
     Some((Name::from_bytes(name), line.len() - value.len()))
 }
 
-struct LineKind {
+struct LineSpan {
     content_end: usize,
     end: usize,
 }
 
-impl LineKind {
-    /// A lone CR or LF is a fault: the next hop might split lines elsewhere than we do.
+impl LineSpan {
+    /// Finds the end of the line at `start`. A lone CR or LF is a fault, since the next hop might split lines
+    /// elsewhere.
     #[inline(always)]
-    fn at(head: &[u8], start: usize, fault: &mut Option<Fault>) -> Option<LineKind> {
+    fn at(head: &[u8], start: usize, fault: &mut Option<Fault>) -> Option<LineSpan> {
         let content_end = start + scan::find(&head[start..], *b"\r\n")?;
         if head[content_end..].starts_with(b"\r\n") {
-            return Some(LineKind { content_end, end: content_end + 2 });
+            return Some(LineSpan { content_end, end: content_end + 2 });
         }
         *fault = Some(Fault::LineEnd);
-        Some(LineKind { content_end, end: content_end + 1 })
+        Some(LineSpan { content_end, end: content_end + 1 })
     }
 }
 

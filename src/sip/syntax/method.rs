@@ -7,7 +7,7 @@ macro_rules! methods {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Method {
             $($variant,)+
-            /// Any other; the message has its name.
+            /// Any other method. Its name is in the message's start line.
             Extension,
         }
 

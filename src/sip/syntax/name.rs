@@ -88,10 +88,10 @@ const BY_POSITION: [Name; 256] = {
     table
 };
 
-/// A name and its colon as a little-endian number: the bits that must match, and what they must be.
+/// A name and its colon as a little-endian number: a mask of the bits to compare, which ignores case, and their value.
 type Pattern = (u128, u128);
 
-/// A name too long to fit has a pattern that nothing matches, as has [`Name::Other`].
+/// The pattern of each [`Name`]. Nothing matches that of [`Name::Other`], or of a name too long for 16 bytes.
 const PATTERNS: [Pattern; KNOWN.len() + 1] = {
     let mut patterns = [(0, 1); KNOWN.len() + 1];
     let mut i = 0;
@@ -124,8 +124,8 @@ impl Name {
         if known == name || known.eq_ignore_ascii_case(name) { candidate } else { Name::Other }
     }
 
-    /// The usual start of a header, in one comparison: a short known name, and at once its colon.
-    /// Gives the length of the two.
+    /// The fast path for a header line that starts with a short known name and then at once a colon. Returns the name,
+    /// and the length through the colon.
     #[inline(always)]
     pub(super) fn before_colon(line: &[u8]) -> Option<(Name, usize)> {
         let start = line.first_chunk::<16>()?;

@@ -1,7 +1,8 @@
 //! Searching sixteen bytes at a time.
 //!
-//! SIP's lines and tokens are short, so the call into a search that is chosen at run time costs more than its wider
-//! vectors save. These use SSE2, which every x86-64 has, and are inlined. Elsewhere they go a byte at a time.
+//! SIP's lines and tokens are short, so calling a search that picks its instructions at run time costs more than its
+//! wider vectors save. These searches are inlined and use SSE2, which every x86-64 has. Other processors search a byte
+//! at a time.
 
 const WIDTH: usize = 16;
 type Block = [u8; WIDTH];
@@ -32,13 +33,14 @@ pub fn span(bytes: &[u8], class: impl Fn(u8) -> bool) -> (&[u8], &[u8]) {
     }
 }
 
-/// Whether it has only visible ASCII characters.
+/// Whether `bytes` has only visible ASCII characters.
 #[inline(always)]
 pub fn is_graphic(bytes: &[u8]) -> bool {
     first(bytes, 0, vector::not_graphic, |byte| !byte.is_ascii_graphic()) == bytes.len()
 }
 
-/// The first index from `at` on that is marked, or else the length. `marks` serves if there is a whole block.
+/// The index of the first matching byte from `at` on, or the length if there is none. `marks` tests a whole block, and
+/// `is_marked` tests single bytes where the input is shorter than a block or there is no SSE2.
 #[inline(always)]
 fn first(bytes: &[u8], mut at: usize, marks: impl Fn(&Block) -> u32, is_marked: impl Fn(u8) -> bool) -> usize {
     let Some(last) = bytes.last_chunk().filter(|_| cfg!(target_arch = "x86_64")) else {
@@ -50,11 +52,11 @@ fn first(bytes: &[u8], mut at: usize, marks: impl Fn(&Block) -> u32, is_marked: 
             found => return at + found.trailing_zeros() as usize,
         }
     }
-    // The last block overlaps what has been read.
+    // Test the tail as the last whole block, and shift out the bits of bytes that were already tested.
     at + ((marks(last) | 1 << WIDTH) >> (at + WIDTH - bytes.len())).trailing_zeros() as usize
 }
 
-/// Each gives a bit for each byte of a block.
+/// Tests of a block. Each returns a mask with one bit for each byte that matches.
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 mod vector {
@@ -74,7 +76,7 @@ mod vector {
         }
     }
 
-    /// All but letters, digits, `-` and `.`.
+    /// Matches every byte but letters, digits, `-` and `.`.
     #[inline(always)]
     pub fn unusual(block: &Block) -> u32 {
         // SAFETY: as above.
@@ -92,7 +94,8 @@ mod vector {
         unsafe { _mm_movemask_epi8(within(_mm_loadu_si128(block.as_ptr().cast()), b'!', b'~')) as u32 ^ 0xffff }
     }
 
-    /// The range is moved to the bottom of the signed bytes, where one comparison finds it.
+    /// Matches bytes from `low` to `high`. SSE2 compares only signed bytes, so the range is shifted to start at -128,
+    /// where one comparison is enough.
     #[inline]
     #[target_feature(enable = "sse2")]
     fn within(bytes: __m128i, low: u8, high: u8) -> __m128i {

@@ -91,7 +91,7 @@ impl Status {
         self.class() == 2
     }
 
-    /// Orders failures for the choice of a best response, the best lowest (RFC 3261 16.7 step 6).
+    /// A sort key for choosing the best failure response, which has the lowest (RFC 3261 16.7 step 6).
     pub fn rank(self) -> (u16, u8) {
         let class = if self.class() == 6 { 0 } else { self.class() };
         let within_class = match self.0 {

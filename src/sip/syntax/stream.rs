@@ -9,23 +9,24 @@ pub enum Frame {
     Incomplete,
     /// This many bytes are one message.
     Message(usize),
-    /// Two bytes of line end between messages. Every second one completes a keep-alive ping.
+    /// A CRLF between messages. Every second one in a row completes a keep-alive ping.
     LineEnd { ping: bool },
-    /// The stream cannot be read on. This many bytes may be enough to send a refusal.
+    /// Framing is lost, so the stream must be closed. This many bytes may be enough to build a refusal from.
     Broken(Fault, usize),
 }
 
-/// Remembers how far it has looked, so a message that arrives byte by byte costs linear time.
+/// Splits a stream into frames. It remembers how far it has searched, so that a message that arrives byte by byte costs
+/// linear time.
 #[derive(Debug, Default)]
 pub struct Framer {
     searched: usize,
-    /// Known once the headers are whole.
+    /// The length of the current message, once its headers are complete.
     length: Option<usize>,
     after_line_end: bool,
 }
 
 impl Framer {
-    /// Looks at the unread bytes. The caller removes each frame before it asks for the next.
+    /// Finds the frame at the start of `unread`. The caller must remove each frame before it asks for the next.
     pub fn next_frame(&mut self, unread: &[u8], max_size: usize) -> Frame {
         if self.length.is_none() {
             if unread.starts_with(b"\r\n") {

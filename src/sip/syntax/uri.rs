@@ -15,7 +15,7 @@ pub enum Scheme {
     Other,
 }
 
-/// The parts keep their escapes. A tel URI's number is its `user`.
+/// A parsed URI. Its parts are not unescaped. A tel URI's number is its `user`.
 #[derive(Clone, Copy, Debug)]
 pub struct Uri<'a> {
     pub text: &'a [u8],
@@ -24,7 +24,7 @@ pub struct Uri<'a> {
     pub user: &'a [u8],
     pub host: &'a [u8],
     pub port: Option<u16>,
-    /// From the first semicolon.
+    /// The parameters, from the first semicolon on.
     params: &'a [u8],
 }
 
@@ -92,7 +92,7 @@ impl<'a> Uri<'a> {
         text::ip(self.host)
     }
 
-    /// A bare name has an empty value.
+    /// The name and value of each parameter. One with no `=` has an empty value.
     pub fn params(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + use<'a> {
         let params = self.params.split(|&byte| byte == b';').skip(1);
         params.map(|param| text::split_once(param, b'=').unwrap_or((param, &[])))
@@ -203,7 +203,7 @@ pub fn unescape(mut text: &[u8]) -> impl Iterator<Item = u8> {
     })
 }
 
-/// An unreserved character equals its escape; a reserved one does not (19.1.4).
+/// Appends `text` with its escapes normalised. Only an unreserved character equals its escape (19.1.4).
 fn push_normalised(out: &mut Canonical, mut text: &[u8]) {
     while let Some(at) = memchr::memchr(b'%', text) {
         out.extend_from_slice(&text[..at]);
@@ -211,7 +211,7 @@ fn push_normalised(out: &mut Canonical, mut text: &[u8]) {
         let length = if escape_at(text).is_some() { 3 } else { 1 };
         match escape_at(text) {
             Some(byte) if chars::unreserved(byte) => out.push(byte),
-            // Left bare, it could form an escape with what follows.
+            // Escape a lone "%", which could otherwise form an escape with what follows.
             None => out.extend_from_slice(b"%25"),
             _ => out.extend(text[..length].iter().map(u8::to_ascii_uppercase)),
         }

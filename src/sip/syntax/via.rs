@@ -3,12 +3,12 @@
 use super::{Params, chars, uri};
 use crate::base::text::{self, take_while};
 
-/// A branch that begins so is unique to its transaction (RFC 3261 8.1.1.7).
+/// A branch with this prefix is unique to its transaction (RFC 3261 8.1.1.7).
 pub const MAGIC_COOKIE: &[u8] = b"z9hG4bK";
 
 #[derive(Clone, Copy, Debug)]
 pub struct Via<'a> {
-    /// This value alone.
+    /// The text of this value, without any that follow it.
     pub text: &'a [u8],
     /// The values after it in the same header, if any.
     pub rest: &'a [u8],
@@ -29,7 +29,7 @@ impl<'a> Via<'a> {
         Via::parse_leniently(header).and_then(|(via, whole)| whole.then_some(via))
     }
 
-    /// Reads enough to send a refusal, and says whether the parameters were well-formed too.
+    /// Parses enough of a Via to send a refusal. The flag is false if its parameters are malformed.
     #[inline]
     pub fn parse_leniently(header: &'a [u8]) -> Option<(Via<'a>, bool)> {
         let rest = match header.strip_prefix(b"SIP/2.0/") {

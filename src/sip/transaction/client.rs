@@ -15,13 +15,13 @@ use crate::timer::{TimerId, Wheel};
 
 new_key_type! { pub struct ClientKey; }
 
-/// Larger requests go by TCP where the transport is ours to choose (18.1.1).
+/// Larger requests go by TCP, unless a transport was named (18.1.1).
 const LARGEST_FOR_UDP: usize = 1300;
 const NEVER: Time = Time::from_micros(u64::MAX);
 
-/// The one waiting on a client transaction.
+/// The transaction user (TU): a handle to whatever waits for a client transaction's responses.
 pub trait TransactionUser: Copy {
-    /// What it needs in order to handle a 2xx that comes after the first.
+    /// What is kept after an INVITE's final response, for handling any later 2xx.
     type Retained: Copy + PartialEq;
 
     fn retained(&self, sent_on: Flow) -> Self::Retained;
@@ -33,11 +33,11 @@ pub struct Outgoing<'a> {
     pub slot: Slot,
     pub method_name: &'a [u8],
     pub uri: &'a [u8],
-    /// Goes at the end of the branch, for loop detection (16.6 step 8).
+    /// Appended to the branch, for loop detection (16.6 step 8).
     pub loop_hash: Option<u32>,
     /// Report [`ClientFailure::NoResponseYet`] if there is no response at all within this time.
     pub failover_timeout: Option<Duration>,
-    /// Nobody is being rung for it, so an INVITE that stays unanswered is cancelled.
+    /// Whether the request is within a dialog. A re-INVITE rings nobody, so it is cancelled if it stays unanswered.
     pub in_dialog: bool,
 }
 
@@ -54,7 +54,7 @@ impl<'a> Outgoing<'a> {
         }
     }
 
-    /// Sends it outside any transaction, as an ACK of a 2xx is.
+    /// Sends the request with no transaction, as for the ACK of a 2xx. Returns the flow that was used.
     pub fn send(&self, cx: &mut Context, branch: Token, write: impl FnOnce(&mut Writer<'_>)) -> Flow {
         let flow = self.target.flow;
         let (branch, sent_by) = (cx.issuer.stamp(branch), &cx.listeners.get(flow.listener).sent_by);
@@ -90,32 +90,32 @@ fn change_transport(flow: &mut Flow, request: &mut [u8], transport: Transport) {
     request[at..at + 3].copy_from_slice(transport.via_name().as_bytes());
 }
 
-/// What a response turned out to be.
+/// The result of matching a response to a client transaction.
 pub enum ResponseMatch<U: TransactionUser> {
-    /// For a transaction under way. A failure of an INVITE has had its ACK.
+    /// It belongs to a transaction in progress. For an INVITE's failure, the ACK has been sent.
     Live(U),
-    /// A 2xx after an INVITE's first final response: a repeat, or the first from another fork.
+    /// A 2xx after an INVITE's first final response: a retransmission, or the first from another fork.
     Accepted { retained: U::Retained, is_new_fork: bool },
-    /// Dealt with here, or of no interest.
+    /// The transaction user has nothing to do: the response was retransmitted, stray, or for a CANCEL.
     Absorbed,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ClientFailure {
-    /// Its patience ran out. The transaction goes on.
+    /// The `failover_timeout` passed with no response. The transaction goes on.
     NoResponseYet,
     /// Timer B or F, with no response at all.
     TimedOut,
     /// A provisional response came, but no final one.
     Unfinished,
-    /// The transport could not deliver it.
+    /// The transport could not deliver the request.
     Undeliverable,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum CancelState {
     No,
-    /// It must wait for a provisional response (9.1).
+    /// The CANCEL must wait for a provisional response (9.1).
     Wanted,
     Sent,
 }
@@ -126,41 +126,41 @@ struct ClientTransaction<U> {
     method: Method,
     request: Box<[u8]>,
     proceeding: bool,
-    /// It went by TCP only for its size, and UDP is the fallback.
+    /// Whether the request went by TCP only because of its size, so that UDP is the fallback.
     upgraded: bool,
     in_dialog: bool,
     cancel: CancelState,
     timer: Option<TimerId>,
     interval: Duration,
     resend_at: Time,
-    slow_at: Time,
-    give_up: Time,
+    failover_at: Time,
+    give_up_at: Time,
     /// `None` for a CANCEL.
     user: Option<U>,
 }
 
 #[derive(PartialEq)]
 enum ClientTombstone<M> {
-    /// Timer M.
+    /// The INVITE got a 2xx (timer M).
     Accepted(M),
-    /// Timer D, with what an ACK needs that the response does not supply.
+    /// The INVITE failed (timer D). The fields let a retransmitted failure be acknowledged again.
     Failed { retained: M, flow: Flow, uri: Box<[u8]>, routes: Box<[u8]> },
 }
 
 /// A role's client transactions.
 pub struct ClientTransactions<U: TransactionUser> {
     role: Role,
-    /// Timer C: cancel an INVITE that has been ringing this long (16.8).
+    /// Timer C: how long an INVITE may ring before it is cancelled (16.8).
     ring_limit: Option<Duration>,
     live: SlotMap<ClientKey, ClientTransaction<U>>,
     by_id: PrehashedMap<ClientKey>,
     timers: Wheel<ClientKey>,
-    /// With a hash of the first 2xx's To tag.
+    /// Finished INVITE transactions, each with the [`fork_hash`] of its first 2xx.
     finished: ExpiringMap<(Rc<ClientTombstone<U::Retained>>, u64)>,
     interner: Interner<ClientTombstone<U::Retained>>,
 }
 
-/// A CANCEL shares its INVITE's branch.
+/// The key in `by_id`. A CANCEL has its INVITE's branch, so its key is inverted to tell them apart.
 fn id_for(branch: Token, method: Method) -> u64 {
     if method == Method::Cancel { !branch.secret } else { branch.secret }
 }
@@ -208,7 +208,7 @@ impl<U: TransactionUser> ClientTransactions<U> {
             Some(user),
         );
         (client.upgraded, client.in_dialog) = (flow != outgoing.target.flow, outgoing.in_dialog);
-        client.slow_at = outgoing.failover_timeout.map_or(NEVER, |failover_timeout| cx.now + failover_timeout);
+        client.failover_at = outgoing.failover_timeout.map_or(NEVER, |failover_timeout| cx.now + failover_timeout);
         self.insert(client)
     }
 
@@ -222,7 +222,7 @@ impl<U: TransactionUser> ClientTransactions<U> {
 
     fn schedule(&mut self, key: ClientKey) {
         let client = &mut self.live[key];
-        match client.resend_at.min(client.slow_at).min(client.give_up) {
+        match client.resend_at.min(client.failover_at).min(client.give_up_at) {
             NEVER => self.timers.clear(&mut client.timer),
             deadline => self.timers.restart(&mut client.timer, deadline, key),
         }
@@ -246,18 +246,18 @@ impl<U: TransactionUser> ClientTransactions<U> {
         };
         if !client.proceeding {
             client.cancel = CancelState::Wanted;
-            client.slow_at = NEVER;
+            client.failover_at = NEVER;
             return;
         }
         client.cancel = CancelState::Sent;
-        client.give_up = cx.now + cx.timing.timeout();
+        client.give_up_at = cx.now + cx.timing.timeout();
         let cancel = cx.out.send(client.flow, |out| _ = write_cancel(out, &client.request)).into();
         let cancel = ClientTransaction::new(cx, !client.id, client.flow, Method::Cancel, cancel, None);
         self.schedule(key);
         self.insert(cancel);
     }
 
-    /// Every response that bears one of this role's branches passes through here first.
+    /// Matches a response to its transaction. Call it first, for every response whose branch this role minted.
     pub fn receive(&mut self, cx: &mut Context, branch: Token, response: &Response<'_>) -> ResponseMatch<U> {
         let id = id_for(branch, response.method);
         let Some(&key) = self.by_id.get(&id).filter(|&&key| self.live[key].method == response.method) else {
@@ -278,23 +278,23 @@ impl<U: TransactionUser> ClientTransactions<U> {
         if std::mem::replace(&mut client.proceeding, true) && status == Status::TRYING {
             return;
         }
-        client.slow_at = NEVER;
+        client.failover_at = NEVER;
         if client.method != Method::Invite {
             client.interval = cx.timing.t2;
             return;
         }
         client.resend_at = NEVER;
-        // Twice the timeout leaves the peer time for a transaction of its own.
+        // A re-INVITE gets twice the timeout, which leaves the peer time to relay it in a transaction of its own.
         let limit = if client.in_dialog { Some(2 * cx.timing.timeout()) } else { self.ring_limit };
         match client.cancel {
-            CancelState::No => client.give_up = limit.map_or(NEVER, |limit| cx.now + limit),
+            CancelState::No => client.give_up_at = limit.map_or(NEVER, |limit| cx.now + limit),
             CancelState::Wanted => return self.cancel(cx, key),
             CancelState::Sent => return,
         }
         self.schedule(key);
     }
 
-    /// After an INVITE's first final response.
+    /// After an INVITE's first final response: acknowledges a failure, and keeps what later responses will need.
     fn leave_tombstone(&mut self, cx: &mut Context, client: &ClientTransaction<U>, response: &Response<'_>) {
         let Some(user) = client.user else { return };
         let (tombstone, fork) = if response.status.is_success() {
@@ -327,7 +327,7 @@ impl<U: TransactionUser> ClientTransactions<U> {
             return ResponseMatch::Absorbed;
         };
         match (&**tombstone, response.status.class()) {
-            // A proxy passes on a 2xx even after a failure (16.7 step 5).
+            // A 2xx is reported even after a failure, since a proxy must forward it (16.7 step 5).
             (&ClientTombstone::Accepted(retained) | &ClientTombstone::Failed { retained, .. }, 2) => {
                 let fork = fork_hash(cx, id, response);
                 let is_new_fork = fork != *first_fork && self.finished.get(fork).is_none();
@@ -344,7 +344,7 @@ impl<U: TransactionUser> ClientTransactions<U> {
         }
     }
 
-    /// The transport could not send a request. Returns its user, unless UDP can still be tried (18.1.1).
+    /// Handles a transport error. Returns the transaction's user, unless the request can fall back to UDP (18.1.1).
     pub fn undeliverable(&mut self, cx: &mut Context, branch: Token, method: Method) -> Option<U> {
         let key = *self.by_id.get(&id_for(branch, method))?;
         let client = &mut self.live[key];
@@ -372,7 +372,7 @@ impl<U: TransactionUser> ClientTransactions<U> {
 
     fn fire(&mut self, cx: &mut Context, key: ClientKey) -> Option<ClientFailure> {
         let client = &mut self.live[key];
-        if cx.now >= client.give_up {
+        if cx.now >= client.give_up_at {
             if client.method == Method::Invite && client.proceeding && client.cancel == CancelState::No {
                 self.cancel(cx, key);
                 return None;
@@ -390,12 +390,12 @@ impl<U: TransactionUser> ClientTransactions<U> {
             client.interval = ceiling.min(client.interval * 2);
             client.resend_at = cx.now + client.interval;
         }
-        let slow = cx.now >= client.slow_at;
-        if slow {
-            client.slow_at = NEVER;
+        let is_failover_due = cx.now >= client.failover_at;
+        if is_failover_due {
+            client.failover_at = NEVER;
         }
         self.schedule(key);
-        slow.then_some(ClientFailure::NoResponseYet)
+        is_failover_due.then_some(ClientFailure::NoResponseYet)
     }
 }
 
@@ -420,8 +420,8 @@ impl<U> ClientTransaction<U> {
             timer: None,
             interval: cx.timing.t1,
             resend_at: if flow.transport.is_reliable() { NEVER } else { cx.now + cx.timing.t1 },
-            slow_at: NEVER,
-            give_up: cx.now + cx.timing.timeout(),
+            failover_at: NEVER,
+            give_up_at: cx.now + cx.timing.timeout(),
             user,
         }
     }
@@ -441,7 +441,7 @@ fn write_cancel(out: &mut Vec<u8>, invite: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// The ACK of a failure (17.1.1.3). Its Via is the INVITE's, without what the server added.
+/// Sends the ACK of a failure (17.1.1.3). Its Via is rebuilt as in the INVITE, without the server's `received`.
 fn send_ack(cx: &mut Context, flow: Flow, uri: &[u8], routes: &[u8], response: &Response<'_>) {
     let sent_by = &cx.listeners.get(flow.listener).sent_by;
     cx.out.send(flow, |out| {

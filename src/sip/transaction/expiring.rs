@@ -1,4 +1,4 @@
-//! Compact memory of finished transactions.
+//! Compact storage for finished transactions.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -6,11 +6,10 @@ use std::time::Duration;
 
 use crate::base::{PrehashedMap, Time};
 
-/// Entries leave in batches this far apart, so they may stay this much too long.
+/// Entries expire in batches this far apart, so one may outlive its deadline by this much.
 const BATCH: Duration = Duration::from_millis(250);
 
-/// A map whose entries all live equally long, so they expire in the order
-/// they came and need no timer each.
+/// A map whose entries all have the same lifetime, so they expire in insertion order and need no timer each.
 pub struct ExpiringMap<V> {
     entries: PrehashedMap<V>,
     order: VecDeque<u64>,
@@ -67,8 +66,7 @@ impl<V> ExpiringMap<V> {
     }
 }
 
-/// Shares one allocation among equal values that come close together, as
-/// the remains of transactions with one peer do.
+/// Shares one allocation among recent equal values, such as the tombstones of transactions with one peer.
 pub struct Interner<T> {
     recent: [Option<Rc<T>>; 8],
     next: usize,

@@ -1,7 +1,7 @@
 //! Transactions by RFC 3261 section 17, as corrected by RFC 6026.
 //!
-//! A transaction with nothing more to send leaves its table at once. What is
-//! needed to absorb repeats for another 32 s moves to a [`expiring::ExpiringMap`] set.
+//! A transaction with nothing more to send leaves its table at once. It leaves a tombstone in an [`ExpiringMap`]: the
+//! little that is needed to absorb retransmissions for another 32 s.
 
 mod client;
 mod expiring;

@@ -14,11 +14,11 @@ use crate::timer::{TimerId, Wheel};
 
 new_key_type! { pub struct ServerKey; }
 
-/// What a request turned out to be.
+/// The result of matching a request to a server transaction.
 pub enum RequestMatch {
     /// It belongs to no transaction. An ACK of a 2xx is always new.
     New,
-    /// A repeat, or the ACK of a failure. The transaction has dealt with it.
+    /// A retransmission, or the ACK of a failure. The transaction has handled it.
     Absorbed,
 }
 
@@ -27,7 +27,7 @@ enum ServerState {
     Proceeding,
     /// An INVITE failed; timers G and H run.
     Completed,
-    /// We accepted an INVITE as its UAS, and repeat the 2xx until the ACK (13.3.1.4).
+    /// We accepted an INVITE as its UAS, and retransmit the 2xx until the ACK (13.3.1.4).
     Accepted,
 }
 
@@ -38,22 +38,22 @@ struct ServerTransaction<U> {
     state: ServerState,
     source: Source,
     reply_flow: Flow,
-    /// Kept until a final response is out.
+    /// The request, kept until the final response is sent.
     request: Option<Rc<[u8]>>,
-    /// The latest, unless that is a 100.
+    /// The last response other than 100, for retransmission.
     response: Option<Box<[u8]>>,
     timer: Option<TimerId>,
     interval: Duration,
-    give_up: Time,
+    give_up_at: Time,
     user: Option<U>,
 }
 
-/// The final response to a non-INVITE request, less all that a repeat of the request will supply.
+/// The final response to a non-INVITE request, without the headers that can be copied from a retransmitted request.
 #[derive(Default, Clone, PartialEq)]
 struct CachedResponse {
     /// Code and reason.
     status: Vec<u8>,
-    /// A To tag that is neither the request's nor derived from it.
+    /// The To tag. Empty if it can be copied or derived from the request.
     tag: Vec<u8>,
     /// The other headers and the body.
     tail: Vec<u8>,
@@ -64,11 +64,11 @@ enum ServerTombstone {
     Confirmed,
     /// An INVITE was accepted (timer L).
     Accepted,
-    /// Timer J.
+    /// A non-INVITE request got its final response (timer J).
     Answered(CachedResponse),
 }
 
-/// A role's server transactions. `U` names the one waiting on each.
+/// A role's server transactions. `U` is a handle to the transaction user of each.
 pub struct ServerTransactions<U> {
     role: Role,
     live: SlotMap<ServerKey, ServerTransaction<U>>,
@@ -81,7 +81,7 @@ pub struct ServerTransactions<U> {
     scratch: CachedResponse,
 }
 
-/// Separates a CANCEL, or any other method, from the INVITE with the same branch.
+/// The key in `by_id`. The method is mixed in to tell a CANCEL, or any other request, from an INVITE with its branch.
 fn id_for(branch_hash: u64, method: Method) -> u64 {
     match method {
         Method::Invite | Method::Ack => branch_hash,
@@ -118,7 +118,7 @@ impl<U: Copy> ServerTransactions<U> {
         Time::earliest([self.timers.next_deadline(), self.finished.next_deadline()])
     }
 
-    /// Every request passes through here first.
+    /// Matches a request to its transaction, and handles retransmissions. Call it first, for every request.
     pub fn receive(&mut self, cx: &mut Context, request: &Request<'_>) -> RequestMatch {
         let hash = request.branch_hash(&cx.secret);
         if request.method == Method::Ack {
@@ -128,7 +128,7 @@ impl<U: Copy> ServerTransactions<U> {
         if let Some(server) = self.by_id.get(&id).and_then(|&key| self.live.get(key)) {
             match &server.response {
                 Some(response) => _ = cx.out.send(server.reply_flow, |out| put!(out, response)),
-                // Any other request has had its 100 once its timer has run.
+                // Retransmit the 100. A non-INVITE request has had one only if its timer has fired.
                 None if request.method == Method::Invite || server.timer.is_none() => send_trying(cx, request),
                 None => return RequestMatch::Absorbed,
             }
@@ -144,7 +144,7 @@ impl<U: Copy> ServerTransactions<U> {
     }
 
     fn receive_ack(&mut self, cx: &mut Context, ack: &Request<'_>, hash: u64) -> RequestMatch {
-        // Some agents give this ACK a branch of its own. Our tag still names the transaction.
+        // Some agents give the ACK of a failure a new branch. Our To tag still identifies the transaction.
         let by_tag = ack.to.tag.and_then(|tag| cx.issuer.read(tag)).filter(|tag| tag.role == self.role);
         for id in std::iter::once(hash).chain(by_tag.map(|tag| tag.secret)) {
             if let Some(&key) = self.by_id.get(&id) {
@@ -175,7 +175,7 @@ impl<U: Copy> ServerTransactions<U> {
         cx.issuer.stamp(Token { role: self.role, slot, secret })
     }
 
-    /// The INVITE that a CANCEL names (9.2): `None` if there is none, else its user while it is unanswered.
+    /// Finds the INVITE that a CANCEL names (9.2). `None` if there is none, and `Some(None)` if it has been answered.
     pub fn cancelled_by(&self, cx: &Context, cancel: &Request<'_>) -> Option<Option<(ServerKey, U)>> {
         let id = cancel.branch_hash(&cx.secret);
         match self.by_id.get(&id).map(|&key| (key, &self.live[key])) {
@@ -186,7 +186,7 @@ impl<U: Copy> ServerTransactions<U> {
         }
     }
 
-    /// Gives a CANCEL its 200, with the tag of its INVITE's responses (9.2).
+    /// Sends 200 to a CANCEL, with the same To tag as its INVITE's responses (9.2).
     pub fn accept_cancel(&mut self, cx: &mut Context, cancel: &Request<'_>) {
         let tag = self.by_id.get(&cancel.branch_hash(&cx.secret)).map(|&invite| self.live[invite].tag);
         let key = self.insert(cx, cancel, None, None);
@@ -217,7 +217,7 @@ impl<U: Copy> ServerTransactions<U> {
             response: None,
             timer: None,
             interval: cx.timing.t1,
-            give_up: Time::ZERO,
+            give_up_at: Time::ZERO,
             user,
         });
         self.by_id.insert(id, key);
@@ -229,7 +229,7 @@ impl<U: Copy> ServerTransactions<U> {
         send_trying(cx, request);
     }
 
-    /// Gives a new request its final response at once. For an INVITE that must be a failure.
+    /// Sends a new request's final response at once. For an INVITE it must be a failure.
     pub fn reply(
         &mut self,
         cx: &mut Context,
@@ -249,7 +249,7 @@ impl<U: Copy> ServerTransactions<U> {
         Some(StoredRequest { bytes: server.request.clone()?, source: server.source, slot: server.tag.slot })
     }
 
-    /// Responds to the request of an open transaction. A response that makes a dialog gives its `tag`.
+    /// Responds to the request of an open transaction. `tag` is the To tag, for a response that creates a dialog.
     pub fn respond(
         &mut self,
         cx: &mut Context,
@@ -297,7 +297,7 @@ impl<U: Copy> ServerTransactions<U> {
         self.finish_answered(cx, key);
     }
 
-    /// Passes on a response from downstream, as a proxy does.
+    /// Forwards a response from downstream, for the proxy.
     pub fn relay(
         &mut self,
         cx: &mut Context,
@@ -311,7 +311,7 @@ impl<U: Copy> ServerTransactions<U> {
         };
         let sent = cx.out.send(server.reply_flow, |out| response.write_relayed(out, more_headers));
         match (server.method, response.status.class()) {
-            // Repeating a 2xx is the UAS's job.
+            // Only the UAS retransmits a 2xx.
             (Method::Invite, 2) => self.finish(cx, key, Some(self.accepted.clone())),
             (Method::Invite, _) | (_, 1) => {
                 server.response = Some(sent.into());
@@ -324,7 +324,7 @@ impl<U: Copy> ServerTransactions<U> {
         }
     }
 
-    /// Starts repeating the final response to an INVITE.
+    /// Updates the state after a response is sent. For an INVITE's final response, that starts timers G and H.
     fn responded(&mut self, cx: &Context, key: ServerKey, status: Status) {
         let server = &mut self.live[key];
         if !status.is_final() {
@@ -332,14 +332,14 @@ impl<U: Copy> ServerTransactions<U> {
         }
         server.state = if status.is_success() { ServerState::Accepted } else { ServerState::Completed };
         server.request = None;
-        server.give_up = cx.now + cx.timing.timeout();
-        // A 2xx is repeated on any transport, since a later hop may be UDP.
+        server.give_up_at = cx.now + cx.timing.timeout();
+        // A 2xx is retransmitted on any transport, since a later hop may be UDP.
         let retransmits = status.is_success() || !server.reply_flow.transport.is_reliable();
-        let deadline = if retransmits { cx.now + server.interval } else { server.give_up };
+        let deadline = if retransmits { cx.now + server.interval } else { server.give_up_at };
         self.timers.restart(&mut server.timer, deadline, key);
     }
 
-    /// The ACK of our 2xx has come, or is no longer awaited.
+    /// Stops retransmitting our 2xx, because its ACK has come or is no longer awaited.
     pub fn acknowledged(&mut self, cx: &Context, key: ServerKey) {
         self.finish(cx, key, Some(self.accepted.clone()));
     }
@@ -378,11 +378,11 @@ impl<U: Copy> ServerTransactions<U> {
             if server.state == ServerState::Proceeding {
                 server.timer = None;
                 self.request(key).and_then(|stored| stored.read(|request| send_trying(cx, request)));
-            } else if cx.now < server.give_up {
+            } else if cx.now < server.give_up_at {
                 cx.out.send(server.reply_flow, |out| put!(out, server.response));
                 cx.counters.count(Counter::Retransmissions);
                 server.interval = cx.timing.t2.min(server.interval * 2);
-                server.timer = Some(self.timers.start(server.give_up.min(cx.now + server.interval), key));
+                server.timer = Some(self.timers.start(server.give_up_at.min(cx.now + server.interval), key));
             } else {
                 cx.counters.count(Counter::Timeouts);
                 let unacknowledged = server.user.filter(|_| server.state == ServerState::Accepted);
@@ -423,7 +423,7 @@ impl CachedResponse {
     }
 }
 
-/// A request kept for later.
+/// A copy of a request, which is parsed again when it is needed.
 #[derive(Clone)]
 pub struct StoredRequest {
     bytes: Rc<[u8]>,
