@@ -1,4 +1,4 @@
-//! The users who may register, and the digests that stand for their passwords.
+//! The accounts that may register. Each keeps digests of its password, never the password itself.
 
 use md5::{Digest, Md5};
 use sha2::Sha256;
@@ -41,14 +41,14 @@ impl Algorithm {
 pub struct Account {
     /// The address-of-record, which is the public user identity.
     pub address: Id,
-    /// The MCPTT ID that it signs on as.
+    /// The MCPTT ID that the account signs on as.
     pub user: Id,
     md5: Option<[u8; 16]>,
     sha256: Option<[u8; 32]>,
 }
 
 impl Account {
-    /// It has no password yet.
+    /// An account with no password yet.
     pub fn new(name: &str, realm: &str) -> Result<Account, String> {
         let address =
             Id::parse(&format!("sip:{name}@{realm}")).ok().filter(|_| !name.is_empty() && !name.contains(':'));
@@ -63,7 +63,7 @@ impl Account {
         }
     }
 
-    /// Takes H(name:realm:password) in hexadecimal. Its length tells the algorithm. Returns whether it was one.
+    /// Sets H(name:realm:password) from hexadecimal, whose length tells the algorithm. Returns false if it fits none.
     pub fn set_digest(&mut self, digest: &str) -> bool {
         let bytes = hex::decode(digest).unwrap_or_default();
         let (md5, sha256) = (bytes.as_slice().try_into().ok(), bytes.as_slice().try_into().ok());

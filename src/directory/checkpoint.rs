@@ -1,4 +1,4 @@
-//! Members as they are stored with a call.
+//! The stored form of a group member, in a call's checkpoint.
 
 use serde::{Deserialize, Serialize};
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Id;
 use crate::base::xml::{self, Element, XmlError};
 
-/// What a document says, and what in it was probably not meant.
+/// A parsed document, with warnings about whatever in it looks like a mistake.
 #[derive(Debug)]
 pub struct Parsed<T> {
     pub value: T,
@@ -20,7 +20,7 @@ pub fn boolean(element: &Element<'_>) -> Result<bool, XmlError> {
     xml::boolean(element.text()).ok_or_else(|| invalid(element, "true or false"))
 }
 
-/// An element whose presence says "true", unless it holds "false".
+/// Reads an element that means true by being present, unless its text is "false".
 pub fn flag(element: Option<&Element<'_>>) -> Result<bool, XmlError> {
     element.map_or(Ok(false), |element| if element.text().is_empty() { Ok(true) } else { boolean(element) })
 }
@@ -43,7 +43,7 @@ pub fn duration(element: &Element<'_>) -> Result<Duration, XmlError> {
     xs_duration(element.text()).ok_or_else(|| invalid(element, "a duration such as PT2S, PT0.5S or PT1H"))
 }
 
-/// A year counts as 365 days and a month as 30.
+/// Parses an `xs:duration`. A year counts as 365 days and a month as 30.
 fn xs_duration(text: &str) -> Option<Duration> {
     const DAY: f64 = 86_400.0;
     let body = text.strip_prefix('P').filter(|body| !body.is_empty() && !body.ends_with('T'))?;
@@ -65,8 +65,8 @@ fn sum(mut rest: &str, units: [(char, f64); 3]) -> Option<f64> {
     rest.is_empty().then_some(total)
 }
 
-/// Documents may be extended, so an unknown child is ignored. One that looks
-/// like a known name, misspelled or in another namespace, deserves a word.
+/// Warns of each child that looks like a known element, misspelled or in the wrong namespace. Other unknown children
+/// are ignored, since documents may be extended.
 pub fn warn_of_near_misses(parent: &Element<'_>, known: &[(&str, &str)], warnings: &mut Vec<XmlError>) {
     for child in
         parent.children().iter().filter(|child| !known.iter().any(|(namespace, local)| child.is(namespace, local)))

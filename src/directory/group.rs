@@ -11,7 +11,7 @@ pub enum OnExpiry {
     Abandon,
 }
 
-/// A member's place in its group. Lower seats are invited first.
+/// A member's position in its group's list. Members are invited in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MemberIndex(u32);
 
@@ -26,11 +26,11 @@ impl MemberIndex {
 pub enum Party {
     #[default]
     User,
-    /// A constituent of this temporary group. Its priority and rights are the most that its users have here.
+    /// A constituent group of this temporary group. The member's priority and rights cap those of the group's users.
     Constituent,
-    /// The temporary group that a call of this group is part of. No document has one.
+    /// The temporary group that this group's call has been merged into. Added at run time, never by a document.
     Controller,
-    /// The radios behind one leg to a gateway. No document has one.
+    /// The land mobile radios behind one leg to a gateway. Added at run time, never by a document.
     Talkgroup,
 }
 
@@ -62,7 +62,7 @@ impl Member {
         }
     }
 
-    /// Whether it stands for another group, whose users are behind one leg.
+    /// Whether the member is another group, whose users are all behind one leg.
     pub fn is_group(&self) -> bool {
         matches!(self.party, Party::Constituent | Party::Controller)
     }
@@ -75,46 +75,47 @@ pub struct Group {
     pub disabled: bool,
     /// False for a chat group.
     pub invites_members: bool,
-    /// Members may use ordinary SIP phones.
+    /// Whether members may use ordinary SIP phones.
     pub plain_phones: bool,
-    /// It has no document, and stands for the two parties of one call.
+    /// Whether the group has no document, and exists only to hold the two parties of a private call.
     pub is_private_call: bool,
-    /// The caller included.
+    /// The most participants in a call, the caller included.
     pub max_participants: Option<u32>,
     pub minimum_to_start: u32,
     pub tng1: Option<Duration>,
     pub on_expiry: OnExpiry,
-    /// TNG3.
+    /// The longest that a call lasts (TNG3).
     pub maximum_duration: Option<Duration>,
-    /// Floor timer T4.
+    /// How long the floor may stay idle before the call ends (T4).
     pub hang_timer: Option<Duration>,
-    /// The most preferred first.
+    /// The speech codecs, the most preferred first.
     pub encodings: Box<[Box<str>]>,
-    /// Empty unless it is a temporary group. Each is among the members too, as a [`Party::Constituent`].
+    /// The constituent groups of a temporary group, and otherwise empty. Each is also a member, as a
+    /// [`Party::Constituent`].
     pub constituents: Box<[Id]>,
-    /// The temporary group of another server that every call of this group is part of.
+    /// The temporary group on another server that every call of this group is merged into.
     pub regrouped: Option<Id>,
     /// Required members first, then by priority, then as listed.
     pub(super) members: Vec<Member>,
-    /// Seats in the order of their IDs.
+    /// The member indices sorted by ID, for binary search.
     pub(super) by_id: Vec<MemberIndex>,
 }
 
 impl Group {
     pub const MAX_MEMBERS: usize = 50_000;
-    /// Of one temporary group, those of the temporary groups within it included.
+    /// The most constituent groups in one temporary group, counting those of nested temporary groups.
     pub const MAX_CONSTITUENTS: usize = 64;
     /// The codec that every MCPTT client has (TS 26.179).
     pub const DEFAULT_ENCODING: &str = "AMR-WB";
 
-    /// The caller is the first of the parties, and its seat is returned too.
+    /// The group of two for a private call, and the index of the caller, who is `parties[0]`.
     pub fn private_call(id: Id, parties: [Member; 2], maximum_duration: Option<Duration>) -> (Group, MemberIndex) {
         let mut group = Group { is_private_call: true, maximum_duration, ..Group::empty(id) };
         group.set_members(parties.into());
         (group, MemberIndex(0))
     }
 
-    /// With every default of a group document.
+    /// A group with no members, and every default of a group document.
     pub(super) fn empty(id: Id) -> Group {
         Group {
             id,
@@ -145,7 +146,8 @@ impl Group {
         self.members = members;
     }
 
-    /// Seats one more member, last. A running call uses this for someone its copy of the group lacks.
+    /// Appends a member, so existing indices stay valid. A running call uses it for someone that its copy of the group
+    /// lacks.
     pub fn add_member(&mut self, member: Member) -> MemberIndex {
         let index = MemberIndex(self.members.len() as u32);
         let place = self.by_id.partition_point(|&other| self.member(other).id < member.id);
@@ -174,7 +176,7 @@ impl Group {
         (index as u32..).map(MemberIndex).zip(self.members.get(index..).unwrap_or_default())
     }
 
-    /// `seat` must be one of this group's.
+    /// Panics if `index` is not from this group.
     pub fn member(&self, index: MemberIndex) -> &Member {
         &self.members[index.index()]
     }

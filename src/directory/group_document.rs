@@ -86,17 +86,17 @@ impl Group {
         let mut members = members(service, &mut warnings)?;
         if let Some(temporary) = info(TEMPORARY)? {
             group.constituents = constituents(&group, temporary)?;
-            group.constituents.iter().for_each(|id| seat_constituent(&mut members, id));
+            group.constituents.iter().for_each(|id| add_constituent(&mut members, id));
         }
         group.set_members(members);
         grant_rights(&mut group, service)?;
-        review(&group, service, &mut warnings);
+        warn_of_likely_mistakes(&group, service, &mut warnings);
         Ok(Parsed { value: group, warnings })
     }
 }
 
-/// Warns of what is valid, but can hardly be meant.
-fn review(group: &Group, service: &Element<'_>, warnings: &mut Vec<XmlError>) {
+/// Warns of settings that are valid, but are probably mistakes.
+fn warn_of_likely_mistakes(group: &Group, service: &Element<'_>, warnings: &mut Vec<XmlError>) {
     let others = [(LIST_SERVICE, "list"), (COMMON_POLICY, "ruleset"), (MUSTER, PLAIN_PHONES)];
     let known: Vec<_> = GROUP_ELEMENTS.iter().map(|&local| (GROUP_INFO, local)).chain(others).collect();
     document::warn_of_near_misses(service, &known, warnings);
@@ -119,7 +119,7 @@ fn review(group: &Group, service: &Element<'_>, warnings: &mut Vec<XmlError>) {
         }));
     }
     let most_answers = group.capacity().saturating_sub(1);
-    let doubts = [
+    let mistakes = [
         (group.is_empty(), "the group has no members"),
         (
             !group.is_empty()
@@ -133,10 +133,10 @@ fn review(group: &Group, service: &Element<'_>, warnings: &mut Vec<XmlError>) {
             "a maximum duration or hang timer of zero ends every call at once",
         ),
     ];
-    warnings.extend(doubts.into_iter().filter(|(applies, _)| *applies).map(|(_, doubt)| service.error(doubt)));
+    warnings.extend(mistakes.into_iter().filter(|(applies, _)| *applies).map(|(_, text)| service.error(text)));
 }
 
-/// A child that may appear once at most.
+/// Finds a child element, and fails if it appears twice.
 fn only<'e, 'a>(
     parent: &'e Element<'a>,
     namespace: &'static str,
@@ -147,7 +147,7 @@ fn only<'e, 'a>(
     found.next().map_or(Ok(first), |second| Err(second.error(format!("<{local}> appears more than once"))))
 }
 
-/// An element under the name that it had before TS 24.481 was published.
+/// Finds an element by its name in drafts of TS 24.481, which may be in either namespace.
 fn draft<'e, 'a>(parent: &'e Element<'a>, local: &'static str) -> Option<&'e Element<'a>> {
     parent.child(GROUP_INFO, local).or_else(|| parent.child(LIST_SERVICE, local))
 }
@@ -206,8 +206,9 @@ fn constituents(group: &Group, temporary: &Element<'_>) -> Result<Box<[Id]>, Xml
     Ok(ids.into())
 }
 
-/// An entry with a constituent's ID can make it required, and limit the priority of its users.
-fn seat_constituent(members: &mut Vec<Member>, id: &Id) {
+/// Makes a constituent group a member. If the list has an entry with its ID, that says whether it is required and caps
+/// its users' priority.
+fn add_constituent(members: &mut Vec<Member>, id: &Id) {
     match members.iter_mut().find(|member| member.id == *id) {
         Some(member) => member.party = Party::Constituent,
         None => members.push(Member { party: Party::Constituent, priority: u8::MAX, ..Member::new(id.clone()) }),
@@ -241,12 +242,12 @@ fn members(service: &Element<'_>, warnings: &mut Vec<XmlError>) -> Result<Vec<Me
 
 fn grant_rights(group: &mut Group, service: &Element<'_>) -> Result<(), XmlError> {
     let Some(ruleset) = only(service, COMMON_POLICY, "ruleset")? else {
-        // Taken for no ruleset, it would grant what it may be meant to deny.
+        // Ignoring a ruleset in the wrong namespace would grant the default rights, which it may be meant to deny.
         if let Some(misplaced) = service.children().iter().find(|child| child.name.local == "ruleset") {
             return Err(misplaced.error(format!("<ruleset> must be in the namespace {COMMON_POLICY}")));
         }
         let basic = Rights::default().with(Right::Initiate).with(Right::Join);
-        // A constituent's own document says what its users may do.
+        // A constituent group gets every right, since its own document says what its users may do.
         let rights = |member: &Member| if member.is_group() { Rights::ALL } else { basic };
         group.members.iter_mut().for_each(|member| member.rights = rights(member));
         return Ok(());
@@ -257,7 +258,7 @@ fn grant_rights(group: &mut Group, service: &Element<'_>) -> Result<(), XmlError
         let mut indices: Option<hashbrown::HashSet<MemberIndex>> = None;
         for condition in rule.all(COMMON_POLICY, "conditions").flat_map(Element::children) {
             if !condition.is(LIST_SERVICE, "is-list-member") {
-                let mut matching = seats_matching(group, condition)?;
+                let mut matching = members_matching(group, condition)?;
                 matching.retain(|index| indices.as_ref().is_none_or(|indices| indices.contains(index)));
                 indices = Some(matching);
             }
@@ -271,7 +272,7 @@ fn grant_rights(group: &mut Group, service: &Element<'_>) -> Result<(), XmlError
 }
 
 /// The members that an `<identity>` condition names. Any other condition is false (RFC 4745 section 7).
-fn seats_matching(group: &Group, condition: &Element<'_>) -> Result<hashbrown::HashSet<MemberIndex>, XmlError> {
+fn members_matching(group: &Group, condition: &Element<'_>) -> Result<hashbrown::HashSet<MemberIndex>, XmlError> {
     let mut indices = hashbrown::HashSet::new();
     if !condition.is(COMMON_POLICY, "identity") {
         return Ok(indices);

@@ -23,7 +23,7 @@ impl Id {
         })
     }
 
-    /// The bytes of the ID that `text` names, with no allocation.
+    /// The canonical form of the ID in `text`, for a look-up that needs no allocation. `None` if it is not a valid ID.
     pub fn canonical(text: &[u8]) -> Option<Canonical> {
         let uri = Uri::parse(text.trim_ascii()).filter(|uri| uri.scheme != Scheme::Other)?;
         Some(uri.canonical()).filter(|canonical| canonical.len() <= Id::MAX_LENGTH)

@@ -1,4 +1,4 @@
-//! Who and what exists: groups, user profiles, accounts and routes, as immutable snapshots.
+//! Groups, user profiles, accounts and routes, as immutable snapshots.
 
 mod account;
 mod checkpoint;
@@ -32,15 +32,15 @@ pub use urgency::Urgency;
 #[derive(Clone, Debug, Default)]
 pub struct Directory {
     groups: hashbrown::HashMap<Id, Arc<Group>>,
-    /// Shared, so that a snapshot with other groups need not copy them.
+    /// In an `Arc`, so that a new snapshot in which only groups change need not copy them.
     profiles: Arc<hashbrown::HashMap<Id, Profile>>,
     accounts: Arc<hashbrown::HashMap<Id, Account>>,
-    /// For each MCPTT ID, the accounts under other addresses that sign on as it.
+    /// For each MCPTT ID, the addresses-of-record other than itself that sign on as it.
     other_addresses: Arc<hashbrown::HashMap<Id, Vec<Id>>>,
 }
 
 impl Directory {
-    /// Returns the group that had this ID before.
+    /// Adds a group, and returns the one with the same ID that it replaces.
     pub fn insert_group(&mut self, group: Arc<Group>) -> Option<Arc<Group>> {
         self.groups.insert(group.id.clone(), group)
     }
@@ -73,7 +73,7 @@ impl Directory {
         self.accounts.values()
     }
 
-    /// `id` is in canonical form, as for every look-up here.
+    /// Finds a group. Like every look-up here, it takes an ID in canonical form.
     pub fn group(&self, id: &[u8]) -> Option<&Arc<Group>> {
         self.groups.get(id)
     }
@@ -82,7 +82,7 @@ impl Directory {
         self.profiles.get(user)
     }
 
-    /// A user with no profile is.
+    /// Whether a user is enabled. A user with no profile is enabled by default.
     pub fn is_enabled(&self, user: &[u8]) -> bool {
         self.profile(user).is_none_or(|profile| profile.enabled)
     }

@@ -1,4 +1,4 @@
-//! Other MCPTT systems, and what each may say and be told.
+//! Partner MCPTT systems: which identities each may assert, and what it may learn of our groups.
 
 use std::net::IpAddr;
 
@@ -7,10 +7,10 @@ use super::{Group, Host, Id, Route, Routes};
 /// Whose server a route leads to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Trust {
-    /// This system's. It may assert any user.
+    /// A server of this MCPTT system. It may assert any user.
     #[default]
     Own,
-    /// Another system's. It may assert only its own users, and our member lists stay here.
+    /// A server of another system. It may assert only its own users, and is not given our member lists.
     Partner,
     /// A partner that is given the member list of a group that it calls.
     TrustedPartner,
@@ -43,18 +43,18 @@ impl Routes {
         self.systems().any(|route| route.is_partner() && route.comes_from(source))
     }
 
-    /// Whether an address is that of another MCPTT server that may have calls of its own.
+    /// Whether an address belongs to another MCPTT server. A radio gateway does not count.
     pub fn has_server_at(&self, source: IpAddr) -> bool {
         let is_hop = |route: &Route| route.next_hops.iter().any(|hop| hop.locator.host == Host::Ip(source));
         self.systems().any(|route| route.talkgroups.is_empty() && (route.comes_from(source) || is_hop(route)))
     }
 
-    /// Whether a trusted peer at `source` is believed when it names this user.
+    /// Whether a trusted peer at `source` may assert this user. A partner may assert only its own.
     pub fn may_assert(&self, source: IpAddr, user: &[u8]) -> bool {
         !self.is_partner(source) || self.home_of(user).is_some_and(|home| home.is_partner() && home.comes_from(source))
     }
 
-    /// Whether the owner of a group is believed when it names this user.
+    /// Whether the server that owns `group` may assert `user`. A partner may assert only its own.
     pub fn speaks_for(&self, group: &Id, user: &Id) -> bool {
         let partner_of = |id: &Id| self.home_of(id.as_bytes()).filter(|route| route.is_partner());
         partner_of(group).is_none_or(|owner| partner_of(user).is_some_and(|home| home.sources == owner.sources))
@@ -68,7 +68,7 @@ impl Routes {
             || (group.regrouped.as_ref() == Some(temporary) && is_its_own())
     }
 
-    /// The route to the controlling function that a trusted peer at `source` says it is, if it can be that one.
+    /// The route whose controlling function has this `psi`, if a trusted peer at `source` may assert it.
     pub fn function_at(&self, source: IpAddr, psi: &[u8]) -> Option<&Route> {
         let mut named =
             self.systems().filter(|route| route.controlling_psi.as_ref().is_some_and(|own| own.as_bytes() == psi));

@@ -26,11 +26,11 @@ pub struct Profile {
     pub user: Id,
     /// `<Status>`. A disabled user can make no call.
     pub enabled: bool,
-    /// N6.
+    /// The most simultaneous group calls (N6).
     pub max_group_calls: Option<u32>,
-    /// N2.
+    /// The most simultaneous affiliations (N2).
     pub max_affiliations: Option<u32>,
-    /// The private call timer.
+    /// The longest that a private call from this user lasts.
     pub max_private_call: Option<Duration>,
     pub implicit_affiliations: Box<[Id]>,
     pub rights: Rights,

@@ -16,7 +16,7 @@ pub enum Right {
     CancelImminentPeril,
     EmergencyAlert,
     CancelEmergencyAlert,
-    /// No group grants this one, or those after it.
+    /// This right and those after it come only from a user profile, never from a group document.
     PrivateCall,
     EmergencyPrivateCall,
     CancelEmergencyPrivateCall,
@@ -26,7 +26,7 @@ pub enum Right {
 pub struct Rights(u16);
 
 impl Rights {
-    /// In a group.
+    /// Every right that applies within a group.
     pub const ALL: Rights = Rights((1 << Right::PrivateCall as u16) - 1);
 
     pub fn has(self, right: Right) -> bool {

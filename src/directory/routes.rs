@@ -28,7 +28,7 @@ pub struct Locator {
 }
 
 impl Locator {
-    /// `None` for a URI that is not SIP, or that names a transport we lack.
+    /// `None` for a URI that is not SIP, or that names an unsupported transport.
     pub fn of_uri(uri: &Uri<'_>) -> Option<Locator> {
         let host = uri.param("maddr").filter(|maddr| !maddr.is_empty()).unwrap_or(uri.host);
         let host = text::ip(host).map_or_else(|| Host::Name(text::lossy(host).to_ascii_lowercase().into()), Host::Ip);
@@ -78,15 +78,15 @@ pub struct NextHop {
 pub struct Route {
     /// In lower case: a host, `*.suffix` or `*`.
     pub domain: String,
-    /// The start of the user part.
+    /// What the Request-URI's user part must start with.
     pub prefix: String,
-    /// With none, the Request-URI itself is the next hop.
+    /// If empty, the Request-URI itself is the next hop.
     pub next_hops: Vec<NextHop>,
-    /// The terminating participating function there.
+    /// The PSI of the terminating participating function at the far end.
     pub psi: Option<Id>,
-    /// The controlling function there, for groups of this domain that have no document here.
+    /// The PSI of the controlling function at the far end, for groups of this domain that have no document here.
     pub controlling_psi: Option<Id>,
-    /// How often each hop gets OPTIONS.
+    /// How often each hop's health is checked with OPTIONS.
     pub check_interval: Option<Duration>,
     /// How long a hop may stay silent before the next is tried.
     pub failover_after: Duration,
@@ -95,20 +95,20 @@ pub struct Route {
     pub trust: Trust,
     /// Where the requests of a partner or a gateway come from.
     pub sources: Vec<IpNet>,
-    /// Those of our groups that a partner may make part of its temporary groups.
+    /// Our groups that this partner may include in its temporary groups.
     pub shared_groups: Vec<Id>,
-    /// With any, it leads to a radio gateway.
+    /// If there are any, the route leads to a radio gateway.
     pub talkgroups: Vec<Arc<Talkgroup>>,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Routes {
     all: Vec<Route>,
-    /// Indices by domain, then by prefix.
+    /// Indices into `all`, by domain and then by prefix.
     index: hashbrown::HashMap<Box<[u8]>, Prefixes>,
-    /// The indices of those that lead to a partner or to a controlling function.
+    /// The indices of the routes that lead to a partner or to a controlling function.
     pub(super) systems: Vec<usize>,
-    /// By their own IDs and by those of their radios.
+    /// Each talkgroup, under its own ID and under those of its radios.
     pub(super) talkgroups: hashbrown::HashMap<Id, Arc<Talkgroup>>,
 }
 
@@ -119,7 +119,7 @@ struct Prefixes {
 }
 
 impl Routes {
-    /// Fails if a route has this domain and prefix already, or one of its radios.
+    /// Adds a route. Fails if another has the same domain and prefix, or one of the same talkgroups or radios.
     pub fn add(&mut self, route: Route) -> Result<(), String> {
         let prefixes = self.index.entry(route.domain.trim_start_matches('*').as_bytes().into()).or_default();
         if prefixes.routes.try_insert(route.prefix.as_bytes().into(), self.all.len()).is_err() {
@@ -130,9 +130,9 @@ impl Routes {
         }
         prefixes.longest = prefixes.longest.max(route.prefix.len());
         self.systems.extend((route.is_partner() || route.controlling_psi.is_some()).then_some(self.all.len()));
-        let homed = route.talkgroups.iter().try_for_each(|talkgroup| self.add_talkgroup(talkgroup));
+        let added = route.talkgroups.iter().try_for_each(|talkgroup| self.add_talkgroup(talkgroup));
         self.all.push(route);
-        homed
+        added
     }
 
     pub fn all(&self) -> &[Route] {

@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use super::{Group, Id, Member, Party, Routes};
 
-/// How each end of a gateway link says that someone is talking.
+/// How each end of a gateway link keys the other: that is, signals that someone is talking.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Keying {
-    /// The RFC 4733 events that key and unkey. Without them, voice activity does.
+    /// The RFC 4733 events that key and unkey. If `None`, voice activity detection is used.
     pub events: Option<(u8, u8)>,
-    /// G.711 this many decibels below full scale, or louder, is voice.
+    /// The quietest G.711 level that counts as voice, in decibels below full scale.
     pub threshold: u8,
-    /// The silence that unkeys.
+    /// How long a silence must last to unkey.
     pub hang: Duration,
 }
 
@@ -29,7 +29,7 @@ pub struct Talkgroup {
     pub id: Id,
     /// The IDs under which group documents may list its radios.
     pub radios: Vec<Id>,
-    /// In place of the group document's.
+    /// A floor priority that replaces the group document's.
     pub priority: Option<u8>,
     pub keying: Keying,
 }
@@ -57,8 +57,8 @@ impl Routes {
 }
 
 impl Group {
-    /// The group with one member for each talkgroup in place of its radios, if it has any. That member has the best
-    /// priority and all the rights among them, and is required if one of them is.
+    /// A copy of the group in which each talkgroup's radios are replaced by one member, or `None` if it has no radios.
+    /// That member has the highest priority and all the rights among them, and is required if any of them is.
     pub fn by_talkgroup(&self, routes: &Routes) -> Option<Group> {
         let home = |member: &Member| routes.talkgroup(member.id.as_bytes()).filter(|_| member.party == Party::User);
         if !routes.has_talkgroups() || self.members.iter().all(|member| home(member).is_none()) {

@@ -1,10 +1,10 @@
-//! Temporary groups (TS 24.481 7.2.8): what they are made of, as far as the documents here tell.
+//! Temporary groups (TS 24.481 7.2.8): finding and checking their constituent groups, from the local documents.
 
 use std::sync::Arc;
 
 use super::{Directory, Group, Id, Member};
 
-/// Temporary groups within one another, the outermost included.
+/// The deepest nesting of temporary groups, counting the outermost.
 const MAX_DEPTH: usize = 4;
 
 /// Why a temporary group cannot be used.
@@ -24,10 +24,10 @@ fn chain(ids: &[Id]) -> String {
 
 struct Walk<'a> {
     directory: &'a Directory,
-    /// Stands in for the directory's group of that ID.
+    /// The group being checked, which is used instead of the directory's group with its ID.
     candidate: &'a Group,
     path: Vec<&'a Id>,
-    /// Each constituent once, with the greatest depth that it was met at.
+    /// Each constituent group once, with the greatest depth that it was found at.
     found: Vec<(&'a Member, usize)>,
 }
 
@@ -70,20 +70,20 @@ impl Directory {
         Ok(walk.found.into_iter().map(|(constituent, _)| constituent).collect())
     }
 
-    /// A group's constituents and theirs, each once. Those that are disabled here are left out.
+    /// A group's constituent groups at every depth, each once. Those that are disabled here are left out.
     pub fn constituents_of<'a>(&'a self, group: &'a Group) -> Result<Vec<&'a Member>, Nesting> {
         self.walk(group, group)
     }
 
-    /// Whether a group, added or put in the place of the one with its ID, would be sound and leave the others so.
+    /// Checks that adding or replacing `group` would break no nesting rule, for it or for a group that is valid now.
     pub fn check_nesting(&self, group: &Group) -> Result<(), Nesting> {
         self.constituents_of(group)?;
         let others = self.groups().filter(|other| other.is_temporary() && other.id != group.id);
-        let mut sound = others.filter(|other| self.constituents_of(other).is_ok());
-        sound.try_for_each(|other| self.walk(other, group).map(drop))
+        let mut valid = others.filter(|other| self.constituents_of(other).is_ok());
+        valid.try_for_each(|other| self.walk(other, group).map(drop))
     }
 
-    /// Those of a temporary group's parts that have their documents here.
+    /// Those of a temporary group's constituent groups whose documents are on this server.
     pub fn own_constituents_of<'a>(&'a self, group: &'a Group) -> impl Iterator<Item = &'a Arc<Group>> {
         self.constituents_of(group)
             .unwrap_or_default()
@@ -91,14 +91,15 @@ impl Directory {
             .filter_map(|constituent| self.group(constituent.id.as_bytes()))
     }
 
-    /// A user's entry in a group, or else in the first of its own parts that has one.
+    /// A user's entry in a group, or else in the first of its local constituent groups that has one.
     pub fn member_of<'a>(&'a self, group: &'a Group, user: &[u8]) -> Option<&'a Member> {
         let found =
             group.find(user).or_else(|| self.own_constituents_of(group).find_map(|constituent| constituent.find(user)));
         found.filter(|member| !member.is_group())
     }
 
-    /// A temporary group as it is called: with a seat for every part. If it names no codec, its first part here does.
+    /// A copy of a temporary group for a call, with every nested constituent group as a direct member. If it names no
+    /// codec, it takes those of its first local constituent group.
     pub fn expand(&self, group: &Group) -> Result<Group, Nesting> {
         let mut whole = group.clone();
         for constituent in self

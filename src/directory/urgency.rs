@@ -1,6 +1,6 @@
 //! The three priorities of an MCPTT call.
 
-/// In rising order. A floor request of a higher urgency outranks any floor priority of a lower one.
+/// A call's or a floor request's urgency, lowest first. Higher urgency outranks any floor priority at a lower one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Urgency {

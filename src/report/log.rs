@@ -1,4 +1,4 @@
-//! The course of one session, in a few bytes a step.
+//! The log of one session's signalling, at a few bytes for each step.
 
 use std::time::Duration;
 
@@ -6,10 +6,10 @@ use crate::base::Time;
 use crate::directory::{MemberIndex, Urgency};
 use crate::sip::{Method, Status};
 
-/// Later steps are only counted, but for a reserve that explains the outcome.
+/// Steps past this many are only counted, except for up to [`RESERVE`] more that explain the call's outcome.
 const MAX_STEPS: usize = 200;
 const RESERVE: usize = 56;
-/// Distinct Warning texts, and the bytes of each.
+/// The most distinct Warning texts that are kept, and the most bytes of each.
 const MAX_NOTES: usize = 8;
 const MAX_NOTE_LENGTH: usize = 120;
 
@@ -25,7 +25,7 @@ pub enum Signal {
     RangOut,
     /// The member's 200 named another user, or had no usable SDP.
     UnusableAnswer,
-    /// The dialog died without a BYE.
+    /// The dialog ended without a BYE.
     Lost,
     Preempted,
     Expelled,
@@ -33,7 +33,7 @@ pub enum Signal {
     Tng1Expired,
     Tng2Expired,
     Priority(Urgency),
-    /// The session was taken up from its checkpoint.
+    /// The session was resumed from its checkpoint.
     Resumed,
 }
 
@@ -48,23 +48,23 @@ pub(super) struct LoggedStep {
 /// Why a session ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EndReason {
-    /// Required members were missing (6.3.3.3), and the caller got this.
+    /// Required members were missing (TS 24.379 6.3.3.3). The caller got this status.
     Abandoned(Status),
-    /// The minimum number to start could not be met, and the caller got this.
+    /// The group's minimum number to start could not be met. The caller got this status.
     TooFew(Status),
     CallerLeft,
     Deserted,
-    /// Floor timer T4.
+    /// The floor stayed idle for too long (T4).
     Inactive,
-    /// TNG3, or the private call timer.
+    /// TNG3 or the private call timer expired.
     TooLong,
     Operator,
     Shutdown,
-    /// Another node has taken the group, and the call was not yet established.
+    /// The group moved to another node before the call was established.
     Moved,
-    /// It was restored from a checkpoint that the server can no longer honour.
+    /// The call could not be resumed from its checkpoint: its group was gone, or had another call.
     Outdated,
-    /// A bug was caught while it was being handled.
+    /// A panic was caught while the call was being handled.
     Fault,
 }
 
@@ -72,7 +72,7 @@ pub enum EndReason {
 pub struct CallLog {
     pub started: Time,
     pub answered: Option<Time>,
-    /// The highest that the call has had.
+    /// The highest urgency that the call has had.
     pub urgency: Urgency,
     /// The required members who were absent when the caller got its final response.
     pub missing: Vec<MemberIndex>,
@@ -88,7 +88,7 @@ impl CallLog {
         CallLog { started, answered: None, urgency, missing, keeps_steps, steps, omitted: 0, notes }
     }
 
-    /// A step that `explains` the outcome is kept when others no longer are.
+    /// Logs a step. One that `explains` the call's outcome may use the reserve when the log is full.
     #[inline]
     pub fn add(&mut self, now: Time, index: Option<MemberIndex>, signal: Signal, note: Option<&str>, explains: bool) {
         if !self.keeps_steps {
@@ -99,11 +99,11 @@ impl CallLog {
             return;
         }
         let after_ms = (now - self.started).as_millis().try_into().unwrap_or(u32::MAX);
-        let note = note.and_then(|note| self.index_of(&note[..note.floor_char_boundary(MAX_NOTE_LENGTH)]));
+        let note = note.and_then(|note| self.intern_note(&note[..note.floor_char_boundary(MAX_NOTE_LENGTH)]));
         self.steps.push(LoggedStep { after_ms, index, signal, note });
     }
 
-    fn index_of(&mut self, note: &str) -> Option<u8> {
+    fn intern_note(&mut self, note: &str) -> Option<u8> {
         let index = self.notes.iter().position(|known| **known == *note).unwrap_or(self.notes.len());
         if index == self.notes.len() && index < MAX_NOTES {
             self.notes.push(note.into());

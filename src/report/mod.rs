@@ -1,6 +1,6 @@
 //! What a shard tells its operator: how calls went, what is going on now, and traced packets.
 //!
-//! A shard notes only compact facts. A control thread collects them and puts them into words.
+//! A shard records only compact data. A control thread collects it and does the formatting.
 
 mod log;
 mod proxied;
@@ -22,7 +22,7 @@ pub use self::view::{
 };
 use crate::base::{Counter, Counters};
 
-/// Reports that may wait to be collected. More are counted and dropped.
+/// The most reports that wait to be collected. Any more are counted and dropped.
 const CAPACITY: usize = 65_536;
 
 pub enum Report {
@@ -39,7 +39,7 @@ pub enum Report {
 
 #[derive(Default)]
 pub struct Reports {
-    /// Whether anybody collects them.
+    /// Whether anybody collects reports. If not, none is made.
     pub are_wanted: bool,
     pub include_proxied: bool,
     pub trace: Option<Box<Trace>>,
@@ -47,7 +47,7 @@ pub struct Reports {
 }
 
 impl Reports {
-    /// `report` is called only if there is room, and a reader.
+    /// Queues a report. The closure runs only if reports are wanted and there is room.
     #[inline]
     pub fn add(&mut self, counters: &mut Counters, report: impl FnOnce() -> Report) {
         if self.waiting.len() >= CAPACITY {

@@ -1,4 +1,4 @@
-//! The record of a proxied call. The proxy keeps no dialogs, so it ends with the INVITE's final response.
+//! The record of a proxied call. The proxy keeps no dialogs, so the record ends at the INVITE's final response.
 
 use super::words::{duration, status};
 use super::{CallKind, CallRecord, SessionlessCall};

@@ -9,7 +9,7 @@ use crate::base::Time;
 use crate::directory::{Group, Id, MemberIndex, Urgency};
 use crate::sip::Status;
 
-/// A record names no more participants than this. It counts them all.
+/// The most participants that a record lists. Its count includes them all.
 const MAX_LISTED: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,9 +39,9 @@ impl CallKind {
 pub enum Outcome {
     /// The caller got 200.
     Completed,
-    /// It was admitted, but the caller got a failure.
+    /// The call was admitted, but the caller got a failure.
     Abandoned,
-    /// The caller gave up first.
+    /// The caller gave up before the final response.
     Cancelled,
     Refused,
 }
@@ -52,14 +52,14 @@ pub enum LadderDirection {
     /// From the party to the server.
     In,
     Out,
-    /// No message, but something that happened.
+    /// An event that is not a message, such as a timer's expiry.
     Note,
 }
 
-/// One rung of a ladder diagram. Repeats, 100 Trying and ACK have none.
+/// One line of a ladder diagram. Retransmissions, 100 Trying and ACK are left out.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LadderStep {
-    /// Since the call began.
+    /// Milliseconds since the call began.
     pub ms: u32,
     /// `None` for the server itself.
     pub party: Option<String>,
@@ -72,22 +72,22 @@ pub struct LadderStep {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CallRecord {
-    /// The user part of the session identity, or one like it.
+    /// The user part of the session identity, or a token of the same form if the call had no session.
     pub id: String,
     /// `None` if the call had no session here.
     pub kind: Option<CallKind>,
-    /// The group, or the user who was called in private.
+    /// The group or, in a private call, the called user.
     pub group: Option<String>,
     pub caller: Option<String>,
     pub started: Timestamp,
     pub ended: Timestamp,
-    /// Until the caller's 200.
+    /// Milliseconds from the caller's INVITE to its 200.
     pub setup_ms: Option<u64>,
     /// The caller's final response.
     pub status: u16,
     pub outcome: Outcome,
     pub explanation: String,
-    /// The highest that it had.
+    /// The highest urgency that the call had.
     pub urgency: Urgency,
     pub participant_count: usize,
     pub participants: Vec<String>,
@@ -96,7 +96,7 @@ pub struct CallRecord {
     pub steps_omitted: u32,
 }
 
-/// A session as it ended.
+/// What a shard reports of an ended session, from which the [`CallRecord`] is made.
 pub struct EndedSession {
     pub id: String,
     pub kind: CallKind,
@@ -161,7 +161,7 @@ impl CallLog {
     }
 }
 
-/// A call that had no session here.
+/// A call that had no session here: one that was refused, proxied, or controlled by another server.
 pub struct SessionlessCall {
     pub id: String,
     pub group: Option<Id>,
@@ -172,7 +172,7 @@ pub struct SessionlessCall {
     pub ended: Time,
     /// The caller's final response.
     pub status: Status,
-    /// Why this server refused it. `None` if it went on to another.
+    /// Why this server refused the call. `None` if it was passed on to another.
     pub cause: Option<String>,
 }
 

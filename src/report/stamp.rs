@@ -1,4 +1,4 @@
-//! A moment as operators read it.
+//! Timestamps in reports and in the API.
 
 use std::fmt;
 use std::time::{Duration, UNIX_EPOCH};
@@ -10,7 +10,7 @@ use crate::base::Time;
 /// The last second that RFC 3339 can name.
 const LATEST: Duration = Duration::from_secs(253_402_300_799);
 
-/// Written as RFC 3339 in UTC, to the millisecond.
+/// A [`Time`] since the Unix epoch, written as RFC 3339 in UTC, to the millisecond.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Timestamp(pub Time);
 

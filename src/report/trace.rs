@@ -1,4 +1,4 @@
-//! Picking out the messages of some users or groups.
+//! Selecting the messages of chosen users or groups, for a packet trace.
 
 use std::collections::VecDeque;
 
@@ -8,10 +8,10 @@ use crate::base::{Addr, Time};
 use crate::directory::Id;
 use crate::sip::{Message, Name, Transport};
 
-/// The calls followed at once, on one shard. The oldest is forgotten first.
+/// The most Call-IDs that one shard follows at once. The oldest is forgotten first.
 const MAX_FOLLOWED: usize = 8192;
 
-/// A SIP or floor control message, as it came or went. Speech is never traced.
+/// A SIP or floor control message, as received or sent. Speech is never traced.
 pub struct Packet {
     pub at: Time,
     pub from: Addr,
@@ -23,7 +23,7 @@ pub struct Packet {
 
 pub struct Trace {
     subjects: Vec<Id>,
-    /// The Call-IDs of messages that named a subject, since later ones need not.
+    /// The Call-IDs of messages that named a traced user or group, since later messages of the call may not name it.
     followed: HashSet<Box<[u8]>>,
     by_age: VecDeque<Box<[u8]>>,
 }
@@ -55,7 +55,7 @@ impl Trace {
     }
 }
 
-/// Whether `id` stands in `bytes`, and not as the start of a longer one.
+/// Whether `id` occurs in `bytes`, other than as the start of a longer ID.
 fn names(bytes: &[u8], id: &[u8]) -> bool {
     let goes_on = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-');
     memchr::memmem::find_iter(bytes, id).any(|start| !bytes.get(start + id.len()).is_some_and(goes_on))

@@ -1,11 +1,11 @@
-//! What is going on now, as an operator sees it.
+//! Live views of sessions, emergencies and affiliations, for the API and the console.
 
 use serde::{Deserialize, Serialize};
 
 use super::{CallKind, LadderStep, Timestamp};
 use crate::directory::{Group, Id, MemberIndex, Urgency};
 
-/// A shard looks at only a slice of its state at a time, so that its calls never wait for long.
+/// The results from one slice of a shard's state. A query runs slice by slice, so that calls never wait long for it.
 pub struct Page<T> {
     pub items: Vec<T>,
     /// How many in this slice matched, listed or not.
@@ -14,7 +14,7 @@ pub struct Page<T> {
     pub next: Option<usize>,
 }
 
-/// A session's place in a list: the most urgent first, then the newest. It serves as a cursor.
+/// A session's sort key: the most urgent first, then the newest. It also serves as the cursor for paging.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Rank(pub u8, pub u64, pub u64);
 
@@ -26,7 +26,7 @@ impl Rank {
 
 #[derive(Clone, Debug, Default)]
 pub struct SessionQuery {
-    /// In lower case. Part of the group's ID or name, or of a participant's.
+    /// Text to find in the ID or name of the group or of a participant, in lower case.
     pub search: String,
     pub after: Option<Rank>,
     pub limit: usize,
@@ -38,12 +38,12 @@ pub struct SessionView {
     pub id: String,
     pub rank: Rank,
     pub kind: CallKind,
-    /// The group, or the user who was called in private.
+    /// The group or, in a private call, the called user.
     pub group: String,
     pub name: Option<String>,
     pub caller: String,
     pub started: Timestamp,
-    /// `None` while it is being set up.
+    /// `None` while the call is being set up.
     pub answered: Option<Timestamp>,
     pub urgency: Urgency,
     /// Who has the floor.
@@ -67,7 +67,7 @@ impl SessionView {
 pub enum ParticipantState {
     Joined,
     Ringing,
-    /// Its own INVITE awaits our answer.
+    /// The participant's own INVITE awaits our answer.
     Calling,
     /// A required member with no leg.
     Absent,
@@ -88,7 +88,7 @@ pub struct ParticipantView {
 pub struct SessionDetail {
     pub session: SessionView,
     pub participants: Vec<ParticipantView>,
-    /// The seat at which more participants follow.
+    /// The member index at which the next page of participants starts.
     pub next: Option<usize>,
     pub ladder: Vec<LadderStep>,
 }
@@ -107,6 +107,6 @@ pub struct EmergencyView {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AffiliationView {
     pub user: String,
-    /// Each client's ID and expiry. With none, the configuration or a profile affiliates the user.
+    /// Each client's ID and expiry. Empty if the user is affiliated by the configuration or by their profile.
     pub clients: Vec<(String, Timestamp)>,
 }

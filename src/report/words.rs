@@ -1,4 +1,4 @@
-//! Steps and outcomes in plain words.
+//! The text of call records: labels for ladder steps, and explanations of outcomes.
 
 use std::time::Duration;
 
@@ -52,7 +52,7 @@ fn name(member: &Member) -> String {
     member.display_name.as_deref().map(String::from).or_else(user).unwrap_or_else(|| member.id.to_string())
 }
 
-/// What became of a member who was not there after `waited`. `None` if it could still have answered.
+/// Why a member was absent after `waited`. `None` if its invitation was still unanswered.
 fn absence_cause(call: &EndedSession, index: MemberIndex, waited: Duration) -> Option<String> {
     let steps = call.log.steps.iter().filter(|step| step.index == Some(index));
     let mut in_time = steps.filter(|step| u128::from(step.after_ms) <= waited.as_millis());
@@ -75,17 +75,17 @@ fn silence(waited: Duration) -> String {
 
 fn absence_causes(call: &EndedSession, indices: &[MemberIndex], role: &str) -> String {
     let waited = call.log.answered.unwrap_or(call.ended) - call.log.started;
-    let mut absence_causes: Vec<_> = indices.iter().map(|&index| (index, absence_cause(call, index, waited))).collect();
-    // Where another's failure settled it before time was up, those who still rang are not to blame.
+    let mut causes: Vec<_> = indices.iter().map(|&index| (index, absence_cause(call, index, waited))).collect();
+    // If one member's failure decided the call before TNG1 expired, do not blame those who were still ringing.
     let time_was_up = call.log.steps.iter().any(|step| step.signal == Signal::Tng1Expired);
-    if !time_was_up && absence_causes.iter().any(|(_, absence_cause)| absence_cause.is_some()) {
-        absence_causes.retain(|(_, absence_cause)| absence_cause.is_some());
+    if !time_was_up && causes.iter().any(|(_, cause)| cause.is_some()) {
+        causes.retain(|(_, cause)| cause.is_some());
     }
-    let unnamed = absence_causes.len().saturating_sub(MAX_NAMED);
-    let told = |(index, absence_cause): (MemberIndex, Option<String>)| {
-        format!("{}{role} {}", name(call.group.member(index)), absence_cause.unwrap_or_else(|| silence(waited)))
+    let unnamed = causes.len().saturating_sub(MAX_NAMED);
+    let describe = |(index, cause): (MemberIndex, Option<String>)| {
+        format!("{}{role} {}", name(call.group.member(index)), cause.unwrap_or_else(|| silence(waited)))
     };
-    let mut parts: Vec<_> = absence_causes.into_iter().take(MAX_NAMED).map(told).collect();
+    let mut parts: Vec<_> = causes.into_iter().take(MAX_NAMED).map(describe).collect();
     parts.extend((unnamed > 0).then(|| format!("and {unnamed} more")));
     parts.join("; ")
 }

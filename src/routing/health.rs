@@ -21,7 +21,7 @@ impl TransactionUser for Probe {
 
 struct HopStatus {
     up: bool,
-    /// When the probe that decided it was sent. An older probe's late end changes nothing.
+    /// When the probe that set `up` was sent. A late result of an older probe is ignored.
     as_of: Time,
 }
 
@@ -30,7 +30,7 @@ pub struct Health {
     /// A slot of this shard, so that responses come back to it.
     slot: Slot,
     probes: ClientTransactions<Probe>,
-    /// Route indices.
+    /// The index of each route that is checked, timed for its next check.
     due: Wheel<usize>,
     statuses: hashbrown::HashMap<(Transport, Addr), HopStatus>,
 }
@@ -98,7 +98,7 @@ impl Health {
         });
     }
 
-    /// Any final response but 503 shows a working server.
+    /// Handles a probe's response. Any final response but 503 means that the hop is up.
     pub fn receive_response(&mut self, cx: &mut Context, branch: Token, response: &Response<'_>) {
         if let (ResponseMatch::Live(probe), true) =
             (self.probes.receive(cx, branch, response), response.status.is_final())

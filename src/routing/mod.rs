@@ -1,8 +1,8 @@
 //! Turning a route or a URI into addresses to try, in order.
 //!
-//! Each shard keeps its own view of which hops are up and what names resolve
-//! to. Look-ups leave through [`Router::take_lookups`] and come back through
-//! [`Router::resolved`]; the names in routes are refreshed ahead of use.
+//! Each shard keeps its own view of which hops are up and what names resolve to. The runtime takes DNS queries from
+//! [`Router::take_lookups`] and returns their results to [`Router::resolved`]. The names in routes are refreshed ahead
+//! of use.
 
 mod health;
 mod names;
@@ -19,10 +19,10 @@ use crate::directory::{Host, Locator, Route, Routes};
 
 use crate::sip::{Context, Response, Role, Target, Token, Transport};
 
-/// A request is tried at no more addresses than this.
+/// The most addresses that a request is tried at.
 const MAX_TARGETS: usize = 8;
 
-/// The best first.
+/// The addresses to try, the best first.
 pub type Targets = SmallVec<[Target; 2]>;
 
 pub enum Located {
@@ -38,7 +38,7 @@ pub struct Router {
     health: Health,
 }
 
-/// An address with its place in the order of trial.
+/// An address, with the keys that [`order`] sorts it by.
 struct Candidate {
     target: Target,
     down: bool,
@@ -65,7 +65,8 @@ impl Router {
         &self.routes
     }
 
-    /// Where to send by a route. The same `seed` gives the same order while the hops' health holds.
+    /// A route's addresses, in the order to try them. The same `seed` gives the same order until a hop's health
+    /// changes.
     pub fn by_route(&self, cx: &Context, route: &Route, seed: impl FnOnce() -> u64) -> Targets {
         let mut candidates = SmallVec::new();
         for hop in &route.next_hops {
@@ -74,13 +75,13 @@ impl Router {
         order(candidates, seed)
     }
 
-    /// The best of a route's hops whose first look-up is under way, as just after a start or a reload.
+    /// The most preferred of a route's hops that await their first DNS answer, as just after a start or a reload.
     pub fn unresolved_hop<'r>(&self, route: &'r Route) -> Option<&'r Locator> {
         let waiting = route.next_hops.iter().filter(|hop| self.names.awaits_first_answer(&hop.locator));
         waiting.min_by_key(|hop| hop.priority).map(|hop| &hop.locator)
     }
 
-    /// Where to send by RFC 3263.
+    /// The addresses of a host, by RFC 3263. A name that is not cached starts a look-up.
     pub fn locate(&mut self, cx: &Context, locator: &Locator, seed: u64) -> Located {
         if matches!(locator.host, Host::Name(_)) && self.names.is_pending(locator) {
             return Located::Pending;
@@ -128,7 +129,7 @@ impl Router {
         self.names.is_ready()
     }
 
-    /// Takes the response to a health check.
+    /// Handles the response to a health check.
     pub fn receive_response(&mut self, cx: &mut Context, branch: Token, response: &Response<'_>) {
         self.health.receive_response(cx, branch, response);
     }
@@ -166,7 +167,7 @@ fn for_each_endpoint(names: &NameCache, locator: &Locator, mut visit: impl FnMut
     }
 }
 
-/// Hops that are up come first; then by priority; then by a weighted draw (RFC 2782).
+/// Orders addresses: those that are up first, then by priority, then by a weighted random draw (RFC 2782).
 fn order(mut candidates: SmallVec<[Candidate; 4]>, seed: impl FnOnce() -> u64) -> Targets {
     if let [only] = &candidates[..] {
         return smallvec![only.target];

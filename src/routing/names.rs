@@ -7,11 +7,11 @@ use crate::directory::{Host, Locator};
 use crate::sip::Transport;
 use crate::timer::Wheel;
 
-/// Past this many names, new ones are unreachable until others expire.
+/// The most names that are cached. When it is reached, new names are unreachable until others expire.
 const MAX_NAMES: usize = 10_000;
 const SHORTEST_TTL: Duration = Duration::from_secs(1);
 const LONGEST_TTL: Duration = Duration::from_secs(3600);
-/// How long a failed look-up stands.
+/// How long a failed look-up is cached.
 const RETRY: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +36,7 @@ pub struct Resolution {
 struct NameEntry {
     /// `None` until the first answer.
     endpoints: Option<Vec<ResolvedAddress>>,
-    /// A route names it, so it is refreshed and never dropped.
+    /// Whether a route has this name, so that it is refreshed instead of dropped.
     kept: bool,
 }
 
@@ -62,7 +62,7 @@ impl NameCache {
         })
     }
 
-    /// Starts a look-up if the name is new.
+    /// Whether a name awaits its first answer. Starts a look-up if the name is new.
     pub fn is_pending(&mut self, locator: &Locator) -> bool {
         (self.entries.len() < MAX_NAMES || self.entries.contains_key(locator))
             && self.request(locator).endpoints.is_none()
@@ -84,7 +84,7 @@ impl NameCache {
         std::mem::take(&mut self.lookups)
     }
 
-    /// A failed refresh keeps the old addresses: calls go on while DNS is down.
+    /// Stores a look-up's result. A failed refresh keeps the old addresses, so that calls go on while DNS is down.
     pub fn resolved(&mut self, now: Time, resolution: Resolution) {
         let Some(entry) = self.entries.get_mut(&resolution.locator) else { return };
         let failed = resolution.endpoints.is_empty();
