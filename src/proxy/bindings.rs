@@ -9,30 +9,30 @@ use crate::timer::{TimerId, Wheel};
 
 struct BindingSet {
     bindings: Box<[Binding]>,
-    /// For the first of them to expire.
+    /// Fires when the earliest of the bindings expires.
     timer: TimerId,
 }
 
 #[derive(Default)]
 pub struct Bindings {
-    records: HashMap<Id, BindingSet>,
+    by_address: HashMap<Id, BindingSet>,
     timers: Wheel<Id>,
     count: usize,
 }
 
 impl Bindings {
     pub fn of(&self, address: &Id) -> &[Binding] {
-        self.records.get(address).map_or(&[], |record| &record.bindings)
+        self.by_address.get(address).map_or(&[], |set| &set.bindings)
     }
 
     pub fn set(&mut self, address: &Id, bindings: Vec<Binding>) {
-        if let Some(old) = self.records.remove(address) {
+        if let Some(old) = self.by_address.remove(address) {
             self.count -= old.bindings.len();
             self.timers.stop(old.timer);
         }
         if let Some(first) = bindings.iter().map(|binding| binding.expires).min() {
             self.count += bindings.len();
-            self.records.insert(
+            self.by_address.insert(
                 address.clone(),
                 BindingSet { bindings: bindings.into(), timer: self.timers.start(first, address.clone()) },
             );
@@ -40,9 +40,9 @@ impl Bindings {
     }
 
     pub fn retain(&mut self, mut is_wanted: impl FnMut(&Id) -> bool) {
-        for (_, record) in self.records.extract_if(|address, _| !is_wanted(address)) {
-            self.count -= record.bindings.len();
-            self.timers.stop(record.timer);
+        for (_, set) in self.by_address.extract_if(|address, _| !is_wanted(address)) {
+            self.count -= set.bindings.len();
+            self.timers.stop(set.timer);
         }
     }
 
@@ -52,8 +52,8 @@ impl Bindings {
 
     pub fn expire(&mut self, now: Time) {
         while let Some(address) = self.timers.pop(now) {
-            let living = self.of(&address).iter().filter(|binding| binding.expires > now).cloned().collect();
-            self.set(&address, living);
+            let unexpired = self.of(&address).iter().filter(|binding| binding.expires > now).cloned().collect();
+            self.set(&address, unexpired);
         }
     }
 

@@ -1,4 +1,4 @@
-//! Who may send a request where, and where it then goes (RFC 3261 16.3 step 6, 16.5).
+//! Authorising a request, and determining its targets (RFC 3261 16.3 step 6, 16.5).
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use crate::role::Env;
 use crate::routing::Targets;
 use crate::sip::{Address, Fault, Flow, Method, Name, Request, Scheme, Status, Transport, Uri, split_list};
 
-/// RFC 5393 5.3.3.
+/// The default and the highest Max-Breadth, which limits parallel forking (RFC 5393 5.3.3).
 const MAX_BREADTH: usize = 60;
 
 /// Why a request is not forwarded.
@@ -20,7 +20,7 @@ pub enum Rejection {
     Status(Status),
     Malformed(Fault),
     Challenge(Challenge),
-    /// With the option tags.
+    /// 420, with the option tags for its Unsupported header.
     Unsupported(Vec<u8>),
 }
 
@@ -33,7 +33,7 @@ impl From<Status> for Rejection {
 #[derive(Clone)]
 pub enum Hops {
     Known(Targets),
-    /// By RFC 3263.
+    /// A host that has yet to be resolved by RFC 3263.
     Named(Locator),
 }
 
@@ -43,7 +43,7 @@ pub struct Destination {
     pub hops: Hops,
     /// The registered contact that replaces the Request-URI.
     pub binding: Option<Box<Binding>>,
-    /// The hop is the only way to the target.
+    /// Whether the target is reachable only by this flow, so that later requests in the dialog must use it too.
     pub pinned: bool,
     /// The Max-Breadth to pass on, where it must change.
     pub breadth: Option<usize>,
@@ -60,7 +60,7 @@ impl Destination {
     }
 
     fn by_uri(uri: &Uri<'_>) -> Result<Destination, Rejection> {
-        // A transport that we lack is a transport error, which counts as 503 and goes upstream as 500 (16.9).
+        // An unsupported transport is a transport error, which counts as 503 and goes upstream as 500 (16.9).
         let unusable = if uri.is_sip() { Status::SERVER_INTERNAL_ERROR } else { Status::UNSUPPORTED_URI_SCHEME };
         Ok(Destination::new(Hops::Named(Locator::of_uri(uri).ok_or(unusable)?)))
     }
@@ -76,13 +76,13 @@ impl Proxy {
         routes: &RouteSet<'_>,
     ) -> Result<Destinations, Rejection> {
         let (trusted, next_hop) = (request.source.trusted, routes.next.as_ref().unwrap_or(&routes.uri));
-        // The next server trusts us, so we must not carry a stranger's claim to an MCPTT ID there.
+        // The next server trusts us, so never forward an untrusted peer's assertion of an MCPTT ID to it.
         if !trusted && may_assert_mcptt_id(request) {
             cx.counters.count(Counter::Untrusted);
             return Err(Status::FORBIDDEN.into());
         }
         if let Some(side) = routes.side {
-            // A stranger's request within a dialog goes to the other party and nowhere else.
+            // An untrusted peer's request within a dialog goes only to the other party, whatever its headers say.
             let keeps_connection = side.flow.connection.is_some() && next_hop.ip() == Some(side.flow.remote.ip());
             if !trusted || side.pinned || keeps_connection {
                 return Ok(smallvec![Destination::by_flow(side.flow)]);
@@ -97,7 +97,7 @@ impl Proxy {
             (None, Some(next)) => smallvec![self.by_route_header(cx, request, &next)?],
             (None, None) => smallvec![self.by_request_uri(cx, request, &routes.uri)?],
         };
-        // Whatever a Route or Path says, the next hop of a SIPS request is found as a SIPS URI's (16.6 step 7).
+        // A SIPS request goes by TLS, even if its Route or Path is a plain SIP URI (16.6 step 7).
         for destination in destinations.iter_mut().filter(|_| routes.uri.scheme == Scheme::Sips) {
             if let Hops::Named(locator) = &mut destination.hops {
                 locator.transport = Some(Transport::Tls);
@@ -106,7 +106,8 @@ impl Proxy {
         Ok(destinations)
     }
 
-    /// An untrusted source may call a local user, unless it claims to be one. For all else it must authenticate.
+    /// Authorises an untrusted peer's request. A sender in our domain must authenticate, and may then call anywhere.
+    /// Any other sender may call only local users.
     fn check_untrusted(
         &mut self,
         cx: &mut Env,
@@ -152,7 +153,8 @@ impl Proxy {
         if destinations.is_empty() { Err(Status::TEMPORARILY_UNAVAILABLE.into()) } else { Ok(destinations) }
     }
 
-    /// A Route that names a configured domain uses its next hops, and any other name DNS.
+    /// The destination for a Route header: a configured route's next hops if one matches its domain, or else the URI
+    /// itself.
     fn by_route_header(&self, cx: &Env, request: &Request<'_>, next: &Uri<'_>) -> Result<Destination, Rejection> {
         let route = cx
             .router
@@ -166,7 +168,8 @@ impl Proxy {
         let (in_dialog, is_own) = (request.to.tag.is_some(), self.is_own(cx, uri));
         let is_foreign_address = !is_own && uri.ip().is_some();
         match cx.router.routes().find(uri) {
-            // A remote target is reached as it stands, whatever route the dialog began by.
+            // A request within a dialog goes straight to its remote target's address, whatever route the dialog began
+            // by.
             _ if in_dialog && is_foreign_address => Destination::by_uri(uri),
             Some(route) if !route.next_hops.is_empty() => Ok(by_route(cx, request, route)),
             _ if is_own => Err(if in_dialog { Status::DOES_NOT_EXIST } else { Status::NOT_FOUND }.into()),
@@ -176,7 +179,8 @@ impl Proxy {
     }
 }
 
-/// By the media type as well as the element, since the next server may decode a body that we do not.
+/// Whether a request's body might assert an MCPTT ID. The media type or a Content-Encoding is enough, since the next
+/// server may decode a body that we cannot read.
 fn may_assert_mcptt_id(request: &Request<'_>) -> bool {
     if request.message.body().is_empty() {
         return false;
@@ -186,7 +190,8 @@ fn may_assert_mcptt_id(request: &Request<'_>) -> bool {
     has("mcptt-calling-user-id") || has("3gpp.mcptt-info") || request.message.has(Name::ContentEncoding)
 }
 
-/// The draw is by Call-ID, so the requests of a peer that ignores Record-Route still reach one hop.
+/// The seed for choosing among equal hops. It comes from the Call-ID, so that all of a call's requests reach one hop
+/// even from a peer that ignores Record-Route.
 pub fn seed(cx: &Env, request: &Request<'_>) -> u64 {
     cx.secret.hash(&[request.call_id])
 }

@@ -1,8 +1,8 @@
 //! Digest authentication (RFC 3261 section 22, RFC 7616, RFC 8760).
 //!
-//! A nonce is signed, so a challenge costs no memory. It is good for one slot and
-//! one source, which puts every use of it on the shard that counts those uses.
-//! The counts do not outlive that shard or follow a slot to another node, so neither does the nonce.
+//! A nonce is signed, so a challenge costs no memory. It is valid for one slot and one source address, so every use of
+//! it reaches the one shard that tracks its nonce count. Those counts are lost at a restart and do not move with a
+//! slot, so the signature includes a salt of that shard's, which invalidates the nonce in both cases.
 
 use std::borrow::Cow;
 
@@ -14,7 +14,7 @@ use crate::directory::{Account, Algorithm};
 use crate::sip::transaction::ExpiringMap;
 use crate::sip::{Context, Name, Quoted, Request, Status, Writer, split_list, unescape, unquote};
 
-/// Whether we ask as the request's recipient or as a proxy on its way.
+/// Whether we challenge as the request's recipient (401) or as a proxy (407).
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Challenger {
     Recipient,
@@ -36,7 +36,7 @@ impl Challenge {
 pub struct Authenticator {
     /// The highest nonce count seen for each nonce that has been used.
     counts: ExpiringMap<u64>,
-    /// Goes into every signature. It is drawn at first use.
+    /// Part of every nonce's signature. It is drawn at random on first use.
     salt: Option<u64>,
 }
 
@@ -54,7 +54,7 @@ impl<'a> Credentials<'a> {
         pairs.find(|(found, _)| text::is(found.trim_ascii(), name)).map(|(_, value)| unquote(value.trim_ascii()))
     }
 
-    /// Whether the response is the one that the account's password gives.
+    /// `Some` if the `response` parameter is the one that the account's password gives.
     fn prove(self, account: &Account, request: &Request<'_>, offered: &[Algorithm]) -> Option<()> {
         let algorithm = self
             .get("algorithm")
@@ -91,16 +91,17 @@ fn signature(cx: &Context, own_salt: u64, request: &Request<'_>, issued_and_salt
 }
 
 impl Authenticator {
-    /// An unknown user is challenged like any other, so that names cannot be probed.
+    /// Checks a request's credentials, or returns the challenge to send. An unknown user is challenged like any other,
+    /// so that account names cannot be probed.
     pub fn verify(
         &mut self,
         cx: &mut Context,
         settings: &RegistrarSettings,
         request: &Request<'_>,
         account: Option<&Account>,
-        party: Challenger,
+        challenger: Challenger,
     ) -> Result<(), Challenge> {
-        let name = if party == Challenger::Proxy { Name::ProxyAuthorization } else { Name::Authorization };
+        let name = if challenger == Challenger::Proxy { Name::ProxyAuthorization } else { Name::Authorization };
         let ours = request
             .message
             .headers(name)
@@ -108,22 +109,22 @@ impl Authenticator {
             .filter(|value| is_for_realm(value, &settings.domain));
         let salt = *self.salt.get_or_insert_with(|| cx.random.u64());
         let (mut tried, mut stale) = (false, false);
-        // A client may answer each of our challenges.
+        // A client may send credentials for each algorithm that we offered.
         for credentials in ours.filter_map(Credentials::parse).take(Algorithm::ALL.len() * 2) {
             tried = true;
             if account.and_then(|account| credentials.prove(account, request, &settings.algorithms)).is_some() {
-                if self.spend_nonce(cx, settings, request, credentials).is_some() {
+                if self.use_nonce(cx, settings, request, credentials).is_some() {
                     return Ok(());
                 }
                 stale = true;
             }
         }
         cx.counters.add(Counter::AuthenticationFailed, (tried && !stale).into());
-        Err(challenge(cx, salt, settings, request, party, stale))
+        Err(challenge(cx, salt, settings, request, challenger, stale))
     }
 
-    /// `None` if the nonce is forged, old, for another source, or used with this count already.
-    fn spend_nonce(
+    /// Records a use of the nonce. `None` if it is forged, expired, for another source, or replayed with this count.
+    fn use_nonce(
         &mut self,
         cx: &Context,
         settings: &RegistrarSettings,
@@ -134,7 +135,7 @@ impl Authenticator {
         let (content, signed) = nonce.split_at_checked(28)?;
         let (issued, id) = (Time::from_millis(text::hex(&content[..12])?), signature(cx, self.salt?, request, content));
         (text::hex(signed)? == id && cx.now < issued + settings.nonce_lifetime).then_some(())?;
-        // Without qop the count is not covered by the response, so the nonce is good only once.
+        // Without qop the response does not cover the nonce count, so the nonce is valid only once.
         let count = if credentials.get("qop").is_some() { text::hex(&credentials.get("nc")?)? } else { u64::MAX };
         (count > self.counts.get(id).copied().unwrap_or(0))
             .then(|| self.counts.insert(id, count, cx.now + settings.nonce_lifetime))
@@ -154,13 +155,13 @@ fn challenge(
     salt: u64,
     settings: &RegistrarSettings,
     request: &Request<'_>,
-    party: Challenger,
+    challenger: Challenger,
     stale: bool,
 ) -> Challenge {
     let mut nonce = Hex::<12>(cx.now.as_millis()).to_bytes();
     put!(nonce, Hex::<16>(cx.random.u64()));
     let signed = signature(cx, salt, request, &nonce);
-    let (status, name) = match party {
+    let (status, name) = match challenger {
         Challenger::Recipient => (Status::UNAUTHORIZED, Name::WwwAuthenticate),
         Challenger::Proxy => (Status::PROXY_AUTHENTICATION_REQUIRED, Name::ProxyAuthenticate),
     };

@@ -12,10 +12,10 @@ use crate::sip::{
     Address, Context, Issuer, MAGIC_COOKIE, Method, Name, Request, Status, Target, Token, Via, Writer, split_list,
 };
 
-/// Limit on the ACKs that wait for one name.
+/// The most ACKs that may wait for one name to resolve.
 const MAX_WAITING_ACKS: usize = 256;
 
-/// Covers all that decides where a request goes (RFC 5393 4.2.1).
+/// A hash of everything that decides where a request goes, for loop detection (RFC 5393 4.2.1).
 fn loop_hash(cx: &Context, request: &Request<'_>) -> u32 {
     let routes = request
         .message
@@ -24,7 +24,8 @@ fn loop_hash(cx: &Context, request: &Request<'_>) -> u32 {
     cx.secret.hash(&[request.uri.text, &routes.to_le_bytes()]) as u32
 }
 
-/// Whether we have forwarded this very request before. One that comes back changed is a spiral.
+/// Whether we have already forwarded this request with the same Request-URI and Route. If those differ, it is a spiral,
+/// which is allowed.
 #[inline]
 pub fn has_looped(cx: &Context, request: &Request<'_>) -> bool {
     let is_ours_unchanged = |via: Via<'_>| {
@@ -44,24 +45,24 @@ enum NextStep {
 
 /// Takes the next address to try out of a destination.
 fn next_hop(cx: &mut Env, request: &Request<'_>, destination: &mut Destination) -> NextStep {
-    let mut nowhere = Status::SERVICE_UNAVAILABLE;
+    let mut status_if_none = Status::SERVICE_UNAVAILABLE;
     if let Hops::Named(locator) = &destination.hops {
         let seed = seed(cx, request);
         match cx.router.locate(&cx.sip, locator, seed) {
             Located::Pending => return NextStep::Wait(locator.clone()),
             Located::At(targets) => destination.hops = Hops::Known(targets),
         }
-        nowhere = Status::NOT_FOUND;
+        status_if_none = Status::NOT_FOUND;
     }
     match &mut destination.hops {
-        // Sent to ourselves, a stranger's request would come back from a trusted address.
+        // If we sent an untrusted peer's request to ourselves, it could come back from a trusted address.
         Hops::Known(targets)
             if !request.source.trusted && targets.iter().any(|target| cx.listeners.is_own(target.flow.remote)) =>
         {
             NextStep::Fail(Status::FORBIDDEN)
         }
         Hops::Known(targets) if !targets.is_empty() => NextStep::Send(targets.remove(0)),
-        _ => NextStep::Fail(nowhere),
+        _ => NextStep::Fail(status_if_none),
     }
 }
 
@@ -91,7 +92,7 @@ impl Proxy {
         branch.destination = destination.has_more_hops().then(|| Box::new(destination));
     }
 
-    /// Starts a branch that could not start when its request came.
+    /// Starts a branch from the stored request, after a DNS look-up or a failover.
     fn resume_branch(&mut self, cx: &mut Env, id: BranchId, destination: Destination) {
         let stored = self.servers.request(self.contexts[id.context].server);
         let started = stored.and_then(|stored| {
@@ -120,7 +121,7 @@ impl Proxy {
         true
     }
 
-    /// The ACK of a 2xx is a transaction of its own, and gets no response.
+    /// Forwards the ACK of a 2xx. It gets no response, so no transaction is kept.
     pub(super) fn forward_ack(
         &mut self,
         cx: &mut Env,
@@ -144,10 +145,10 @@ impl Proxy {
         }
     }
 
-    /// The router now knows what a name resolves to.
+    /// Resumes the branches and ACKs that waited for this name to resolve.
     pub fn resolved(&mut self, cx: &mut Env, locator: &Locator) {
-        for waiting_for_dns in self.waiting_for_dns.remove(locator).unwrap_or_default() {
-            match waiting_for_dns {
+        for waiter in self.waiting_for_dns.remove(locator).unwrap_or_default() {
+            match waiter {
                 WaitingForDns::Ack(stored, destination) => {
                     _ = stored.read(|ack| {
                         self.route_set(cx, ack).map(|routes| self.forward_ack(cx, ack, &routes, destination))
@@ -171,7 +172,7 @@ impl Destination {
     }
 }
 
-/// The copy of a request for one target.
+/// The copy of a request for one target. [`Forwarded::write`] is where headers are added, changed or dropped.
 struct Forwarded<'a> {
     outgoing: Outgoing<'a>,
     request: &'a Request<'a>,
@@ -179,9 +180,10 @@ struct Forwarded<'a> {
     /// Replaces the Route headers, if they change.
     routes: Option<Vec<u8>>,
     breadth: Option<usize>,
-    /// RFC 3325 section 5: only trusted peers may assert an identity, or see one that is private.
+    /// Whether to drop P-Asserted-Identity. Only trusted peers may assert one, or see a private one (RFC 3325
+    /// section 5).
     drops_identity: bool,
-    /// Credentials for this realm were for us.
+    /// Our realm. Credentials for it are not forwarded.
     realm: Option<&'a str>,
 }
 
@@ -202,7 +204,7 @@ impl<'a> Forwarded<'a> {
             let mut values: Vec<&[u8]> = split_list(path)
                 .chain(message.list(Name::Route).take(routes.kept.end).skip(routes.kept.start))
                 .collect();
-            // Step 6: a strict router expects to be in the Request-URI.
+            // Step 6: a strict router expects its own URI as the Request-URI.
             let strict =
                 values.first().and_then(|first| Address::parse(first)).filter(|first| first.uri.param("lr").is_none());
             let unchanged = strict.is_none() && path.is_empty() && values.len() == message.list(Name::Route).count();
@@ -250,12 +252,12 @@ impl<'a> Forwarded<'a> {
         }
     }
 
-    /// All that follows our Via. Headers that are not ours to change pass byte for byte.
+    /// Writes everything after our Via. Headers that the proxy has no rule for are copied byte for byte.
     fn write(&self, w: &mut Writer<'_>) {
         let (request, message) = (self.request, self.request.message);
         let (mut is_top_via, mut added) = (true, false);
         for header in message.all_headers() {
-            // Ours go after the leading Via headers, which keeps those together.
+            // Our new headers go after the leading Via headers, which keeps those together.
             if header.name != Name::Via && !std::mem::replace(&mut added, true) {
                 put!(
                     w,

@@ -39,7 +39,7 @@ pub struct ProxySettings {
     pub record_route: bool,
     /// How long a forwarded INVITE may ring.
     pub timer_c: Duration,
-    /// Requests being proxied at once on one shard.
+    /// The most requests being proxied at once on one shard. Requests within dialogs may go up to twice this.
     pub max_requests: usize,
     /// Host names that mean this server, in lower case.
     pub aliases: Vec<String>,
@@ -61,11 +61,11 @@ impl Default for ProxySettings {
 
 #[derive(Clone, Debug)]
 pub struct RegistrarSettings {
-    /// Also the realm.
+    /// The domain of local users, which is also the digest realm.
     pub domain: String,
-    /// In the order that challenges offer them.
+    /// The digest algorithms, in the order that challenges offer them.
     pub algorithms: Vec<Algorithm>,
-    /// In seconds.
+    /// This and `max_expires` bound a registration's lifetime, in seconds.
     pub min_expires: u32,
     pub max_expires: u32,
     pub max_contacts: usize,
@@ -102,9 +102,9 @@ impl RegistrarSettings {
 struct ResponseContext {
     server: ServerKey,
     is_invite: bool,
-    /// The request had no To tag.
+    /// Whether the request had no To tag.
     is_initial: bool,
-    /// No more branches may start: it was cancelled, or has had a 2xx or 6xx.
+    /// Whether no more branches may start: the request was cancelled, or has had a 2xx or 6xx.
     closed: bool,
     branches: SmallVec<[Branch; 1]>,
     best: Option<Box<BestResponse>>,
@@ -113,10 +113,10 @@ struct ResponseContext {
 
 #[derive(Default)]
 struct Branch {
-    /// `None` while it waits for DNS.
+    /// `None` while the branch waits for DNS.
     client: Option<ClientKey>,
     pending: bool,
-    /// We gave up on it and tried another address, so its failure says nothing.
+    /// Whether we failed over from this branch to another address, so that its own failure is ignored.
     superseded: bool,
     /// Kept only while there is another address to try.
     destination: Option<Box<Destination>>,
@@ -174,8 +174,8 @@ impl Proxy {
         (self.settings, self.directory) = (settings, directory);
     }
 
-    /// A local user's requests go to the shard that has their bindings, and all others by Call-ID.
-    /// A CANCEL or ACK has what this reads in common with its INVITE.
+    /// The slot that owns a request: a local user's own, which has their bindings, or else the Call-ID's. A CANCEL or
+    /// ACK shares those fields with its INVITE, and so gets the same slot.
     #[inline]
     pub fn slot_of(&self, cx: &Context, request: &Request<'_>) -> Slot {
         let uri = if request.method == Method::Register { &request.to.uri } else { &request.uri };
@@ -187,7 +187,7 @@ impl Proxy {
         self.settings.registrar.as_ref()?.account(cx, &self.directory, uri)
     }
 
-    /// Checks that a request is from the account that `uri` names. `None` if there could be no such account.
+    /// Authenticates a request as from the account that `uri` names. `None` if `uri` is not in the registrar's domain.
     pub fn authenticate(
         &mut self,
         cx: &mut Context,
@@ -198,8 +198,8 @@ impl Proxy {
         let account = registrar.account(cx, &self.directory, uri);
         // A notifier never challenges as a proxy (RFC 6665 4.2.1.3).
         let is_recipient = matches!(request.method, Method::Register | Method::Subscribe);
-        let party = if is_recipient { Challenger::Recipient } else { Challenger::Proxy };
-        Some(self.authenticator.verify(cx, registrar, request, account, party))
+        let challenger = if is_recipient { Challenger::Recipient } else { Challenger::Proxy };
+        Some(self.authenticator.verify(cx, registrar, request, account, challenger))
     }
 
     /// Whether a URI's host is this server.
@@ -208,7 +208,7 @@ impl Proxy {
             || self.settings.aliases.iter().any(|alias| uri.host.eq_ignore_ascii_case(alias.as_bytes()))
     }
 
-    /// `overloaded` says that new work should be refused.
+    /// Handles a request. While `overloaded`, requests outside dialogs are refused.
     pub fn receive_request(&mut self, cx: &mut Env, request: &Request<'_>, overloaded: bool) {
         if let RequestMatch::Absorbed = self.servers.receive(cx, request) {
             return;
@@ -216,7 +216,7 @@ impl Proxy {
         if request.method == Method::Cancel {
             return self.cancel(cx, request);
         }
-        // Requests of calls under way have a reserve of their own.
+        // Requests within dialogs have twice the limit, so that established calls can still be ended.
         let (is_new_work, most) = (request.to.tag.is_none(), self.settings.max_requests);
         if (overloaded && is_new_work) || self.contexts.len() >= if is_new_work { most } else { most * 2 } {
             cx.counters.count(Counter::Overloaded);
@@ -229,7 +229,7 @@ impl Proxy {
     }
 
     fn process(&mut self, cx: &mut Env, request: &Request<'_>) -> Result<(), Rejection> {
-        // 16.3 step 2, and 16.4.
+        // Check the URI scheme (16.3 step 2), and remove our own Route values (16.4).
         if request.uri.scheme == Scheme::Other {
             return Err(Status::UNSUPPORTED_URI_SCHEME.into());
         }
@@ -241,7 +241,7 @@ impl Proxy {
                 _ => {}
             }
         }
-        // 16.3 steps 3 to 5.
+        // Check Max-Forwards, loops and Proxy-Require (16.3 steps 3 to 5).
         if request.max_forwards == Some(0) {
             return Err(Status::TOO_MANY_HOPS.into());
         }
@@ -253,7 +253,7 @@ impl Proxy {
         {
             return Err(Rejection::Unsupported(unsupported));
         }
-        // 16.3 step 6, and 16.5.
+        // Authorise the sender (16.3 step 6), and determine the targets (16.5).
         let destinations = self.destinations(cx, request, &routes)?;
         cx.counters.count(Counter::Proxied);
         if request.method == Method::Ack {
@@ -289,7 +289,8 @@ impl Proxy {
         }
     }
 
-    /// Whoever has proved nothing is answered without state.
+    /// Answers a request that is not forwarded. Only a trusted peer's gets a transaction, so that a flood from an
+    /// untrusted peer costs no memory.
     fn reject(&mut self, cx: &mut Env, request: &Request<'_>, rejection: Rejection) {
         match rejection {
             Rejection::Status(status) => ProxiedCall::refused(cx, request, status),

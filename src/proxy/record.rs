@@ -28,7 +28,7 @@ impl ProxiedCall {
         Box::new(ProxiedCall { identity, caller: id(&request.from.uri), callee: id(&request.uri), started: cx.now })
     }
 
-    /// For a request that is forwarded nowhere.
+    /// Reports a request that the proxy refused without forwarding it.
     #[inline]
     pub fn refused(cx: &mut Env, request: &Request<'_>, status: Status) {
         if let Some(call) = ProxiedCall::of(cx, request) {
@@ -36,7 +36,7 @@ impl ProxiedCall {
         }
     }
 
-    /// A challenge is no outcome: the caller comes back with credentials.
+    /// Reports the final response. A 401 or 407 is skipped, since the caller will retry with credentials.
     #[cold]
     pub fn report(self, cx: &mut Env, status: Status, is_our_own: bool) {
         if matches!(status.code(), 401 | 407) {
@@ -57,7 +57,7 @@ impl ProxiedCall {
     }
 }
 
-/// Why the proxy itself gives a status.
+/// The explanation of a status that the proxy generated itself.
 fn cause(status: Status) -> &'static str {
     match status {
         Status::FORBIDDEN => "the caller may not call there",

@@ -9,7 +9,7 @@ use crate::journal::{PendingResponse, Registration, StoreRecord};
 use crate::role::{self, Env};
 use crate::sip::{Address, Fault, Flow, Name, Params, Request, Status, Uri};
 
-/// Limit on a contact with its parameters, and on a Path.
+/// The most bytes in a Contact with its parameters, in a Path, and in a Call-ID.
 const MAX_LENGTH: usize = 2048;
 
 /// One Contact of a REGISTER.
@@ -21,7 +21,7 @@ struct RequestedContact<'a> {
 impl Proxy {
     pub(super) fn register(&mut self, cx: &mut Env, request: &Request<'_>) -> Result<(), Rejection> {
         let Some(settings) = &self.settings.registrar else { return Err(Status::NOT_FOUND.into()) };
-        // Step 2.
+        // Step 2: required extensions.
         if let Some(unsupported) = request.unsupported(Name::Require, &["path"]) {
             return Err(Rejection::Unsupported(unsupported));
         }
@@ -38,7 +38,8 @@ impl Proxy {
             .verify(cx, settings, request, account, Challenger::Recipient)
             .map_err(Rejection::Challenge)?;
         let Some(account) = account else { return Err(Status::NOT_FOUND.into()) };
-        // Steps 6 and 7. The nonce is spent, so a repeat must find a transaction.
+        // Steps 6 and 7: update the bindings. The nonce is now used, so every response needs a transaction to absorb
+        // retransmissions.
         let is_busy = self.registering.has(&account.address);
         match updated(self.bindings.of(&account.address), cx.now, request, settings, asked) {
             _ if is_busy => {
@@ -63,19 +64,19 @@ impl Proxy {
     }
 
     pub fn apply(&mut self, cx: &Env, registration: &Registration) {
-        let living = registration.bindings.iter().filter(|binding| binding.expires > cx.now);
+        let unexpired = registration.bindings.iter().filter(|binding| binding.expires > cx.now);
         let revive = |binding: &Binding| {
             Some(Binding {
                 flow: binding.flow.map_or(Some(None), |flow| cx.listeners.revive(flow).map(Some))?,
                 ..binding.clone()
             })
         };
-        // The directory's copy of the address is shared.
+        // Share the directory's copy of the address, to save memory.
         let address = self
             .directory
             .account(registration.address.as_bytes())
             .map_or(&registration.address, |account| &account.address);
-        self.bindings.set(address, living.filter_map(revive).collect());
+        self.bindings.set(address, unexpired.filter_map(revive).collect());
     }
 
     pub fn committed(&mut self, cx: &mut Env, response: &PendingResponse, stored: bool) {
@@ -84,10 +85,10 @@ impl Proxy {
     }
 }
 
-/// What is asked for each contact; the inner `None` is `*`, which removes all. The outer is a fault.
+/// Reads a REGISTER's contacts. `Some(None)` is `Contact: *`, which removes all bindings. `None` is malformed.
 fn contacts<'a>(request: &Request<'a>, settings: &RegistrarSettings) -> Option<Option<Vec<RequestedContact<'a>>>> {
     let message = request.message;
-    // A value that is malformed or too large counts as a long one (20.19).
+    // An expiry that is malformed or too large gets the maximum (20.19).
     let seconds = |value: &[u8]| text::number(value).unwrap_or(u32::MAX).min(settings.max_expires);
     let default = message.header(Name::Expires).map_or(settings.max_expires, seconds);
     if message.lists(Name::Contact, "*") {
@@ -100,7 +101,7 @@ fn contacts<'a>(request: &Request<'a>, settings: &RegistrarSettings) -> Option<O
     message.list(Name::Contact).map(read).collect::<Option<_>>().map(Some)
 }
 
-/// All of the changes or none.
+/// The bindings after a REGISTER. Either all of its changes apply, or it fails with none.
 fn updated(
     old: &[Binding],
     now: Time,
@@ -112,7 +113,7 @@ fn updated(
     let Some(asked) = asked else {
         return if old.iter().any(is_newer) { Err(Status::SERVER_INTERNAL_ERROR) } else { Ok(Vec::new()) };
     };
-    // A stranger's Path would aim our requests wherever it liked.
+    // Ignore an untrusted peer's Path, which could aim our requests at any address.
     let path = request.message.list(Name::Path).filter(|_| request.source.trusted).collect::<Vec<_>>().join(&b", "[..]);
     if !path.is_empty() && !request.message.lists(Name::Supported, "path") {
         return Err(Status::BAD_EXTENSION);
@@ -143,12 +144,12 @@ fn updated(
             expires: now + Duration::from_secs(seconds.into()),
         }));
     }
-    // The oldest give way, so that a phone which keeps changing its address is never locked out.
+    // Drop the oldest bindings, so that a phone which keeps changing its address is never locked out.
     bindings.drain(..bindings.len().saturating_sub(settings.max_contacts));
     Ok(bindings)
 }
 
-/// By URI, or by instance for a device that has moved (RFC 5626 section 6).
+/// Whether a Contact replaces a binding: by URI, or by instance ID for a device that has moved (RFC 5626 section 6).
 fn is_same_contact(binding: &Binding, address: &Address<'_>) -> bool {
     let instance = |params: Params<'_>| {
         params.get("+sip.instance").map(|id| (id.to_vec(), params.get("reg-id").map(<[u8]>::to_vec)))
@@ -158,7 +159,8 @@ fn is_same_contact(binding: &Binding, address: &Address<'_>) -> bool {
         || Uri::parse(&binding.contact).is_some_and(|contact| contact.canonical() == address.uri.canonical())
 }
 
-/// The flow itself serves a client that is behind a NAT or on a connection, or whose contact we cannot take on trust.
+/// The flow to reach a client by, instead of its Contact. It is kept for a client that is untrusted, behind a NAT, or
+/// on a connection of its own.
 fn flow_to_keep(request: &Request<'_>, contact: &Uri<'_>) -> Option<Flow> {
     let flow = request.source.flow;
     let is_translated = text::ip(request.via.host) != Some(flow.remote.ip());
@@ -168,7 +170,7 @@ fn flow_to_keep(request: &Request<'_>, contact: &Uri<'_>) -> Option<Flow> {
         .then_some(flow)
 }
 
-/// Step 8.
+/// Writes the headers of the 200, which list all current bindings (step 8).
 fn write_bindings(w: &mut Vec<u8>, now: Time, request: &Request<'_>, bindings: &[Binding]) {
     put!(w, "Date: ", httpdate::fmt_http_date(UNIX_EPOCH + (now - Time::ZERO)), "\r\n");
     for binding in bindings {

@@ -1,4 +1,4 @@
-//! Responses, their choice, and CANCEL (RFC 3261 16.7 to 16.10).
+//! Forwarding responses, choosing the best one, and CANCEL (RFC 3261 16.7 to 16.10).
 
 use super::{BranchId, ContextKey, Proxy};
 use crate::base::{Sink, put};
@@ -12,9 +12,9 @@ const MAX_CHALLENGES: usize = 8 << 10;
 /// The best failure so far.
 pub struct BestResponse {
     status: Status,
-    /// `None` for one of our own making.
+    /// `None` for a status that the proxy generated itself.
     response: Option<(Box<[u8]>, Source)>,
-    /// From the other 401 and 407 responses (step 7).
+    /// The challenge headers of the other branches' 401 and 407 responses (step 7).
     challenges: Vec<u8>,
 }
 
@@ -35,7 +35,7 @@ impl Proxy {
             return;
         };
         match status.class() {
-            // With no Via below ours it cannot go on (step 3).
+            // A response with no Via below ours cannot be forwarded (step 3).
             2.. if !response.has_more_vias() => self.finish_branch(cx, id, Status::BAD_GATEWAY, None),
             1 if status == Status::TRYING
                 || !response.has_more_vias()
@@ -62,7 +62,7 @@ impl Proxy {
 
     pub(super) fn branch_failed(&mut self, cx: &mut Env, id: BranchId, failure: ClientFailure) {
         match failure {
-            // A server that has responded at all has not failed (RFC 3263 4.3).
+            // Fail over, unless the server sent a provisional response, which shows that it is up (RFC 3263 4.3).
             _ if failure != ClientFailure::Unfinished && self.fail_over(cx, id) => {}
             ClientFailure::NoResponseYet => {}
             ClientFailure::TimedOut | ClientFailure::Unfinished => {
@@ -72,7 +72,7 @@ impl Proxy {
         }
     }
 
-    /// A branch has failed. When it is the last, the best failure goes upstream (step 6).
+    /// Records a branch's failure. When no branch is left, the best failure goes upstream (step 6).
     pub(super) fn finish_branch(
         &mut self,
         cx: &mut Env,
@@ -120,7 +120,7 @@ impl Proxy {
         let status = match best.status {
             Status::REQUEST_TIMEOUT if !context.is_invite => return self.servers.abandon(cx, context.server),
             Status::REQUEST_TIMEOUT if context.closed => Status::REQUEST_TERMINATED,
-            // Passed on, it would say that we are the one who is unavailable.
+            // A forwarded 503 would tell the sender that this proxy is unavailable (step 6).
             Status::SERVICE_UNAVAILABLE => Status::SERVER_INTERNAL_ERROR,
             status => status,
         };
@@ -150,7 +150,8 @@ impl Proxy {
         }
     }
 
-    /// 16.10. Our branches are not derived from the request, so a CANCEL for an unknown one could match nothing downstream.
+    /// Handles CANCEL (16.10). One for an unknown INVITE gets 481 instead of being forwarded: our branches are random,
+    /// so it could match nothing downstream.
     pub(super) fn cancel(&mut self, cx: &mut Env, cancel: &Request<'_>) {
         let Some(unanswered) = self.servers.cancelled_by(cx, cancel) else {
             return cancel.reply_statelessly(cx, Status::DOES_NOT_EXIST, no_more);

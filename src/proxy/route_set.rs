@@ -1,7 +1,7 @@
 //! Our own Route and Record-Route values (RFC 3261 16.4, 16.6 step 4; RFC 5658).
 //!
-//! Where a side of the dialog cannot be reached or trusted by its headers alone,
-//! our Record-Route for that side carries the flow to it, signed for this call.
+//! When a party to a dialog is untrusted, or cannot be reached by its headers alone, our Record-Route for its side
+//! carries a flow token: the flow to that party, signed for this Call-ID.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -14,23 +14,23 @@ use crate::sip::{Address, Context, Fault, Flow, Name, Request, Scheme, Transport
 
 const TOKEN_LENGTH: usize = Flow::ENCODED_LENGTH + 1 + 8;
 
-/// The way to one side of a dialog.
+/// The flow to one party of a dialog, as a flow token carries it.
 #[derive(Clone, Copy)]
 pub struct DialogSide {
     pub flow: Flow,
-    /// Its headers do not lead to it, as behind a NAT.
+    /// Whether requests must use `flow`, because the party is untrusted or its headers do not lead to it.
     pub pinned: bool,
 }
 
-/// A request's routing once our own values are taken away.
+/// A request's routing, after our own Route values are removed (16.4).
 pub struct RouteSet<'a> {
     /// The Request-URI, restored if a strict router replaced it.
     pub uri: Uri<'a>,
-    /// Which of the Route values remain.
+    /// The indices of the Route values that remain.
     pub kept: std::ops::Range<usize>,
-    /// The first that remains.
+    /// The first Route value that remains.
     pub next: Option<Uri<'a>>,
-    /// From the last of our own values.
+    /// The flow token in the last of our own Route values.
     pub side: Option<DialogSide>,
 }
 
@@ -66,7 +66,7 @@ impl Proxy {
     }
 }
 
-/// Our Record-Route headers: one if both sides can use the same, else one for each.
+/// Writes our Record-Route: one header if both sides can use the same, or else one for each (RFC 5658).
 pub fn record_route(
     cx: &Context,
     request: &Request<'_>,
@@ -110,7 +110,7 @@ fn token(cx: &Context, request: &Request<'_>, side: DialogSide) -> [u8; TOKEN_LE
     token
 }
 
-/// It is good only within a dialog of the call that it was made for.
+/// Reads and verifies a flow token. It is valid only within a dialog with the Call-ID that it was signed for.
 fn read_token(cx: &Context, request: &Request<'_>, uri: &Uri<'_>) -> Option<DialogSide> {
     let mut bytes = [0; TOKEN_LENGTH];
     URL_SAFE_NO_PAD

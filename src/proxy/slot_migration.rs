@@ -1,4 +1,4 @@
-//! Giving users up to another node.
+//! Handing users over to another node when their slots move.
 
 use super::Proxy;
 use crate::base::Slot;
@@ -8,7 +8,8 @@ impl Proxy {
         self.servers.busy_slots(visit);
     }
 
-    /// Digest counts stay, so that credentials seen here cannot be replayed when a slot comes back.
+    /// Drops the bindings of the slots that `leaves` selects. Nonce counts are kept, so that credentials seen here
+    /// cannot be replayed if a slot comes back.
     pub fn relinquish(&mut self, leaves: &dyn Fn(Slot) -> bool) {
         self.bindings.retain(|address| {
             self.directory.account(address.as_bytes()).is_some_and(|account| !leaves(account.user.slot()))
