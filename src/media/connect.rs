@@ -1,4 +1,4 @@
-//! Putting the outcome of an offer and answer into effect.
+//! Applying an offer and answer to a leg, and adding the leg to its session.
 
 use super::keypad::Keypad;
 use super::leg::MediaEndpoint;
@@ -16,7 +16,7 @@ fn endpoints(remote: &Remote, signalling: Signalling) -> (MediaEndpoint, MediaEn
     (MediaEndpoint::new(remote.speech.addr, signalling), MediaEndpoint::new(floor, signalling))
 }
 
-/// The sources that a leg with this peer would claim.
+/// The source addresses that a leg with this peer would expect packets from.
 pub(super) fn claims(remote: &Remote, signalling: Signalling) -> impl Iterator<Item = PortClaim> + Clone {
     let (speech, floor) = endpoints(remote, signalling);
     speech.claims(false).chain(floor.claims(true))
@@ -52,7 +52,7 @@ impl MediaPlane {
         }
         let (speech, floor) = endpoints(remote, signalling);
         for (control, new) in [(false, speech), (true, floor)] {
-            // A refresh that repeats the SDP keeps what was latched.
+            // An unchanged address, as in a session refresh, keeps what was latched.
             if self.legs[key].endpoint(control).signalled != new.signalled {
                 self.set_endpoint(key, control, new);
             }
@@ -105,8 +105,8 @@ impl MediaPlane {
         self.stop_playback(cx, key);
     }
 
-    /// A floor message has come from an address that several legs named. A later
-    /// claimant moves to another port, if there is one. Returns whether it did.
+    /// Called when a control packet comes from `from`. If several legs have that address, moves a later one to a free
+    /// port pair, if there is one. Returns whether it did.
     pub(super) fn separate_claimants(&mut self, socket: Socket, from: Addr) -> bool {
         let Some(key) = self.ports.other_claimants(socket, from).next() else { return false };
         let (speech, floor, pair) = (self.legs[key].speech, self.legs[key].floor, self.legs[key].pair);

@@ -1,5 +1,5 @@
-//! The media of a link to a radio gateway. It has no floor control: each end keys the other by RFC 4733 events, or
-//! by talking.
+//! The media of a leg to a radio gateway. It has no floor control protocol: each end signals that it is talking
+//! ("keys") by RFC 4733 events, or just by sending voice.
 
 use std::time::Duration;
 
@@ -12,9 +12,9 @@ use crate::sdp::Codec;
 use crate::sip::Context;
 use crate::timer::TimerId;
 
-/// A radio that is keyed and has not had the floor asks this often.
+/// How often the floor is requested for a radio that is keyed and has not been granted it.
 const ASK_INTERVAL: Duration = Duration::from_millis(200);
-/// No longer than a comfort noise frame of AMR, AMR-WB or EVS with its payload header.
+/// The longest payload taken for silence: a comfort noise frame of AMR, AMR-WB or EVS with its payload header.
 const LONGEST_SILENCE: usize = 8;
 /// RFC 4733 2.3: the end bit, and a level of -10 dBm0.
 const END: u8 = 0x80;
@@ -27,7 +27,7 @@ enum Law {
 }
 
 impl Law {
-    /// The size of a sample, of 32,768 (G.711 tables 1 and 2).
+    /// The absolute value of a sample, on a scale of 32,768 (G.711 tables 1 and 2).
     fn magnitude(self, code: u8) -> u32 {
         let split = |code: u8| (u32::from(code >> 4 & 7), u32::from(code & 15));
         match (self, split(!code), split(code ^ 0x55)) {
@@ -40,17 +40,17 @@ impl Law {
 
 pub struct GatewayLink {
     keying: Keying,
-    /// Other codecs are not decoded, so their gateway must leave silence out.
+    /// The G.711 law, or `None` for another codec. Those are not decoded, so their gateway must suppress silence.
     law: Option<Law>,
-    /// The mean square of a frame at the threshold.
+    /// The mean square of the samples in a frame at the voice threshold.
     least_power: u64,
     /// Samples in 20 ms.
     frame: u16,
-    /// A radio is talking, and this is when it may next ask for the floor: never, once it has had it.
+    /// `Some` while a radio is keyed. It holds the time of its next floor request, or `None` once it has had the floor.
     keyed: Option<Option<Time>>,
     last_voice: Time,
     pub hang: Option<TimerId>,
-    /// We are talking to the radios.
+    /// Whether we have keyed the gateway's transmitter.
     transmits: bool,
 }
 
@@ -63,7 +63,7 @@ impl GatewayLink {
 }
 
 impl MediaLeg {
-    /// Keys or unkeys the gateway's transmitter. The event's last packet goes three times (RFC 4733 2.5.1.4).
+    /// Keys or unkeys the gateway's transmitter. The event's final packet is sent three times (RFC 4733 2.5.1.4).
     pub(super) fn key_transmitter(&mut self, cx: &Context, out: &mut Packets, on: bool) {
         let Some(gateway) = self.gateway.as_mut().filter(|gateway| gateway.transmits != on) else { return };
         gateway.transmits = on;
@@ -86,7 +86,7 @@ impl MediaLeg {
 }
 
 impl MediaPlane {
-    /// Makes a leg a gateway link, before it is connected.
+    /// Marks a leg as one to a radio gateway. Call it before the leg is connected.
     pub fn key_by(&mut self, cx: &mut Context, key: LegKey, keying: Keying, codec: &Codec) {
         let (leg, format) = (&mut self.legs[key], codec.format(0));
         let law = [("PCMU", Law::Mu), ("PCMA", Law::A)].into_iter().find(|(name, _)| format.is_named(name));
@@ -115,10 +115,10 @@ impl MediaPlane {
         }
     }
 
-    /// Sees each speech packet before the floor does.
+    /// Detects voice from a gateway and requests the floor for it, before floor control judges the packet.
     pub(super) fn listen_to_radio(&mut self, cx: &mut Context, key: LegKey, rtp: &Rtp<'_>) {
         let MediaLeg { gateway: Some(gateway), keypad, .. } = &mut self.legs[key] else { return };
-        // While it transmits, all that a gateway can hear is its own echo.
+        // While the gateway transmits, any voice from it is an echo of ours.
         if keypad.is_none() && !gateway.transmits && gateway.is_voice(rtp.payload()) {
             gateway.last_voice = cx.now;
             if gateway.hang.is_none() {
@@ -129,7 +129,8 @@ impl MediaPlane {
         self.ask_for_radio(cx, key, rtp.ssrc());
     }
 
-    /// One keying is granted once at most, so a stuck transmitter loses the floor to T2 for good.
+    /// Requests the floor for a keyed radio. Each keying is granted at most once, so a stuck transmitter does not
+    /// regain the floor after T2.
     fn ask_for_radio(&mut self, cx: &mut Context, key: LegKey, ssrc: u32) {
         let session = self.legs[key].session;
         let has_floor = self.talker(session) == Some(key);
@@ -142,7 +143,8 @@ impl MediaPlane {
         }
     }
 
-    /// The timer is not restarted for each packet: when it fires, it looks at the last.
+    /// Unkeys a radio that has been silent for the hang time. The timer is not restarted for each packet, so this
+    /// restarts it if there has been voice since.
     pub(super) fn check_silence(&mut self, cx: &mut Context, key: LegKey) {
         let Some(gateway) = &mut self.legs[key].gateway else { return };
         let end = gateway.last_voice + gateway.keying.hang;

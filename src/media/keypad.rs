@@ -1,4 +1,4 @@
-//! Floor control for plain phones, by RFC 4733 events: `*` takes the floor and `#` frees it.
+//! Floor control for plain phones, by RFC 4733 events: `*` requests the floor and `#` releases it.
 
 use super::rtp::Rtp;
 use super::{LegKey, MediaPlane};
@@ -10,12 +10,12 @@ const HASH: u8 = 11;
 pub struct Keypad {
     /// The payload type of events in the phone's SDP, and in ours.
     pub payload_types: (u8, u8),
-    /// Every packet of one key press has the same timestamp (2.5.1.2).
+    /// The timestamp and event of the last key press. All the packets of one press share them (RFC 4733 2.5.1.2).
     pub last_press: Option<(u32, u8)>,
 }
 
 impl MediaPlane {
-    /// Returns whether the packet was an event.
+    /// Handles a packet if it is an RFC 4733 event, and returns whether it was.
     #[inline]
     pub(super) fn receive_key(&mut self, cx: &mut Context, key: LegKey, rtp: &Rtp<'_>) -> bool {
         let leg = &mut self.legs[key];

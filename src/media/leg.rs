@@ -15,15 +15,16 @@ use crate::directory::{Id, Routes, Urgency};
 /// What signalling says of the user on a leg.
 #[derive(Clone, Debug)]
 pub struct Participant {
-    /// As other participants see it in Floor Taken.
+    /// The ID that other participants see in Floor Taken.
     pub name: Id,
     /// The highest floor priority that it may ask for.
     pub max_priority: u8,
     pub receive_only: bool,
-    /// For a link, the highest that its requests may claim.
+    /// The urgency of its floor requests. For a link, the highest that they may have.
     pub urgency: Urgency,
     pub participant_type: Option<Box<str>>,
-    /// It is another group's server, with many users behind it. The routes say which it may name.
+    /// Set if the leg is a link: one to another group's server, with many users behind it. The routes say which users
+    /// that server may assert.
     pub link: Option<Arc<Routes>>,
 }
 
@@ -31,16 +32,17 @@ pub struct Participant {
 #[derive(Clone, Copy, Debug)]
 pub struct Signalling {
     pub source: Addr,
-    /// False for another MCPTT server. Media from there is that of its own sessions, and never its users'.
+    /// Whether the peer may be behind a NAT. False for another MCPTT server, whose media belongs to its own sessions
+    /// and must not be latched as a user's.
     pub may_be_nat: bool,
 }
 
-/// The peer's end of speech or of floor control.
+/// The peer's address for speech or for floor control.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct MediaEndpoint {
-    /// From the SDP.
+    /// The address in the peer's SDP.
     pub signalled: Option<Addr>,
-    /// The signalled address may be used.
+    /// Whether `signalled` is safe to send to.
     is_allowed: bool,
     latch: Latch,
 }
@@ -49,17 +51,18 @@ pub struct MediaEndpoint {
 enum Latch {
     #[default]
     Closed,
-    /// To any port of this host, which has port 0.
+    /// The first valid packet from any port of this host sets the address. The port here is 0.
     Open(Addr),
     Set(Addr),
 }
 
 impl MediaEndpoint {
-    /// A peer whose SDP names another host than the one it signals from may be behind a NAT (RFC 7362).
+    /// Allows latching if the SDP names another host than the one that the peer signals from, as behind a NAT
+    /// (RFC 7362).
     pub fn new(signalled: Option<Addr>, Signalling { source, may_be_nat }: Signalling) -> MediaEndpoint {
         let may_latch = signalled.is_some_and(|addr| may_be_nat && addr.ip() != source.ip());
         let latch = if may_latch { Latch::Open(source.with_port(0)) } else { Latch::Closed };
-        // A peer elsewhere must not aim our packets at this machine's own services.
+        // A remote peer must not aim our packets at this machine's loopback services.
         let is_allowed = signalled.is_some_and(|addr| !addr.ip().is_loopback() || source.ip().is_loopback());
         MediaEndpoint { signalled, is_allowed, latch }
     }
@@ -76,7 +79,7 @@ impl MediaEndpoint {
         if let Latch::Open(host) = self.latch { Some(host) } else { None }
     }
 
-    /// Latched to an address, or else kept at the signalled one for good.
+    /// Ends latching: the address becomes `latch_to`, or stays the signalled one if that is `None`.
     pub fn settled(self, latch_to: Option<Addr>) -> MediaEndpoint {
         MediaEndpoint { latch: latch_to.map_or(Latch::Closed, Latch::Set), ..self }
     }
@@ -89,11 +92,11 @@ impl MediaEndpoint {
 pub struct MediaLeg {
     pub session: SessionKey,
     pub pair: u16,
-    /// Its index among the session's connected legs, and who it is.
+    /// The leg's index in its session's `connected`, and its participant. `None` until it is connected.
     pub connected: Option<(u32, Participant)>,
     pub speech: MediaEndpoint,
     pub floor: MediaEndpoint,
-    /// The payload type in its SDP, and in ours.
+    /// The speech payload type in the peer's SDP, and in ours.
     pub payload_types: (u8, u8),
     pub listens: bool,
     pub talks: bool,
@@ -102,15 +105,15 @@ pub struct MediaLeg {
     pub negotiated_priority: Option<u8>,
     /// From `a=ssrc`.
     pub signalled_ssrc: Option<u32>,
-    /// Speech without the floor draws no Revoke before this.
-    pub quiet_until: Time,
+    /// Until this time, speech sent without the floor triggers no Floor Revoke.
+    pub no_revoke_before: Time,
     pub secure: Option<Box<Secure>>,
     pub keypad: Option<Box<Keypad>>,
     pub gateway: Option<Box<GatewayLink>>,
-    /// A phone expects one stream. So does SRTP: two talkers may use one SSRC
-    /// and sequence number, which under one key would repeat keystream.
+    /// Merges all talkers into one stream, for a phone, a gateway or SRTP. Under SRTP, two talkers with the same SSRC
+    /// and sequence number would otherwise reuse keystream.
     pub rewriter: Option<Box<RtpRewriter>>,
-    /// While it hears the buffer in place of live speech.
+    /// Set while the leg hears buffered speech instead of live speech.
     pub playback: Option<Box<Playback>>,
 }
 
@@ -128,7 +131,7 @@ impl MediaLeg {
             queueing: false,
             negotiated_priority: None,
             signalled_ssrc: None,
-            quiet_until: Time::ZERO,
+            no_revoke_before: Time::ZERO,
             secure: None,
             keypad: None,
             gateway: None,

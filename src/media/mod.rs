@@ -38,13 +38,13 @@ new_key_type! {
     pub struct LegKey;
 }
 
-/// A longer packet is dropped.
+/// The longest packet that is accepted, in bytes.
 pub const MAX_PACKET: usize = 1500;
 
 /// When legs use SRTP.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum SrtpPolicy {
-    /// Where the peer has a key. Invitations offer one if the caller did.
+    /// SRTP is used with each peer that has a key. Invitations offer one if the caller did.
     #[default]
     Optional,
     /// A stream with no key is refused.
@@ -55,10 +55,10 @@ pub enum SrtpPolicy {
 pub struct MediaSettings {
     /// New calls are refused when the shard has this many legs for each of its port pairs.
     pub legs_per_port: usize,
-    /// Bytes of speech held for members who have not answered yet. Zero turns unconfirmed answers off.
+    /// The most bytes of speech buffered for members who have not answered yet. Zero turns unconfirmed answers off.
     pub buffer: usize,
     pub srtp: SrtpPolicy,
-    /// Every media port of this server, on any shard. No leg may point at one.
+    /// Every media port of this server, on any shard. SDP that names one is refused, since media would loop.
     pub own_ports: Vec<Addr>,
     pub floor: FloorSettings,
 }
@@ -84,7 +84,7 @@ pub enum MediaEvent {
     Drained(SessionKey),
     /// The leg has been granted the floor.
     Granted(LegKey),
-    /// The leg shared its remote address with another, and now has this local address. Offer it.
+    /// The leg had the same remote address as another, so it was moved to this local address. Offer that by re-INVITE.
     Moved(LegKey, Addr),
 }
 
@@ -101,9 +101,9 @@ enum MediaTimer {
 
 /// The media of one session.
 struct MediaSession {
-    /// The port pair that its legs use unless they must not.
+    /// The port pair that its legs use, except where two have the same remote address.
     pair: u16,
-    /// The legs whose remote addresses are known.
+    /// The legs that are participants.
     connected: Vec<LegKey>,
     floor: Floor,
     speech_buffer: Option<Box<SpeechBuffer>>,
@@ -148,7 +148,7 @@ impl MediaPlane {
     pub fn check(&self, remote: &Remote) -> Result<(), Unacceptable> {
         for stream in std::iter::once(&remote.speech).chain(remote.floor.as_ref().map(|(stream, _)| stream)) {
             let is_own = |addr: Addr| self.settings.own_ports.binary_search(&addr).is_ok();
-            if stream.addr.is_some_and(|addr| !self.ports.reach(addr) || is_own(addr)) {
+            if stream.addr.is_some_and(|addr| !self.ports.can_reach(addr) || is_own(addr)) {
                 return Err(Unacceptable::Address);
             }
             if self.settings.srtp == SrtpPolicy::Required && stream.key.is_none() {
@@ -170,7 +170,7 @@ impl MediaPlane {
         })
     }
 
-    /// Does without floor control, and forwards everyone's speech.
+    /// Turns floor control off, so that everyone's speech is forwarded.
     pub fn make_duplex(&mut self, key: SessionKey) {
         self.sessions[key].is_duplex = true;
     }
@@ -185,7 +185,8 @@ impl MediaPlane {
         }
     }
 
-    /// Gives a leg its local address. With the peer's offer at hand, it is one that tells the leg from all others.
+    /// Adds a leg and returns its local address. Given the peer's offer, it picks a port pair on which no other leg has
+    /// that peer's address.
     pub fn add_leg(&mut self, session: SessionKey, offer: Option<(&Remote, Signalling)>) -> (LegKey, Addr) {
         let home = self.sessions.get(session).map_or(0, |session| session.pair);
         let pair = offer
@@ -203,7 +204,7 @@ impl MediaPlane {
         self.ports.owner(socket, remote)
     }
 
-    /// As peers reach it.
+    /// A socket's address, as peers reach it.
     pub fn addr_of(&self, socket: Socket) -> Addr {
         let speech = self.ports.addr(socket.0 / 2);
         speech.with_port(speech.port() + socket.0 % 2)

@@ -22,7 +22,7 @@ impl Socket {
     }
 }
 
-/// Bytes in [`Packets`], which any number of datagrams may share.
+/// The position of a payload in [`Packets`]. Any number of datagrams may share one.
 #[derive(Clone)]
 pub(super) struct PacketRange(Range<u32>);
 

@@ -8,8 +8,8 @@ use crate::base::Addr;
 /// How many pairs are tried for a leg whose address is taken on its session's pair.
 const PROBES: usize = 32;
 
-/// A source that a leg expects packets from, on the speech or the control
-/// socket of its pair. Port 0 stands for any port of a host, for latching.
+/// A source address that a leg expects packets from, on the speech or the control socket of its pair. Port 0 stands for
+/// any port of a host, for latching.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct PortClaim {
     pub control: bool,
@@ -19,9 +19,9 @@ pub struct PortClaim {
 pub struct Ports {
     pairs: Vec<Addr>,
     next: usize,
-    /// The first claimant keeps a source, so no leg can take over another's.
+    /// The leg that each source's packets belong to. The first to claim it keeps it, so no leg can take over another's.
     owners: HashMap<(Socket, Addr), LegKey>,
-    /// The later claimants.
+    /// The legs that claimed a source later. One of them takes over when its owner releases it.
     other_claimants: HashMap<(Socket, Addr), HashSet<LegKey>>,
 }
 
@@ -44,7 +44,7 @@ impl Ports {
         self.pairs[usize::from(pair)]
     }
 
-    pub fn reach(&self, addr: Addr) -> bool {
+    pub fn can_reach(&self, addr: Addr) -> bool {
         self.pairs.first().is_some_and(|own| own.is_ipv4() == addr.is_ipv4())
     }
 

@@ -1,4 +1,4 @@
-//! From a datagram to the leg that sent it.
+//! Finding the leg that a datagram came from, including latching behind a NAT.
 
 use smallvec::SmallVec;
 
@@ -20,20 +20,21 @@ impl MediaPlane {
         if control && floor::is_report(packet) && self.ports.owner(socket, from).is_none() {
             return cx.counters.count(Counter::ReportsIgnored);
         }
-        // Port 0 is our own mark for a host that may be latched.
+        // Port 0 in `ports` marks a host that may be latched, so a packet from port 0 must not match it.
         let Some(key) = self.ports.owner(socket, from).filter(|_| from.port() != 0) else {
             return self.receive_from_unknown_source(cx, socket, from, packet);
         };
         if control && self.separate_claimants(socket, from) {
-            // It may be either leg's. The sender will repeat it.
+            // The packet may be from either leg, so drop it. Its sender will retransmit.
             return cx.counters.count(Counter::PacketsUnknownSource);
         }
-        if self.open_and_handle(cx, key, control, None, packet).is_none() {
+        if self.decrypt_and_handle(cx, key, control, None, packet).is_none() {
             cx.counters.count(Counter::PacketsMalformed);
         }
     }
 
-    /// Restricted latching (RFC 7362 section 5): once, and only to the host that the leg signalled from.
+    /// Latches a leg to a new source, if exactly one can have sent the packet. This is restricted latching (RFC 7362
+    /// section 5): once, and only to the host that the leg signalled from.
     fn receive_from_unknown_source(&mut self, cx: &mut Context, socket: Socket, from: Addr, packet: &[u8]) {
         let (control, host) = (socket.is_control(), from.with_port(0));
         let candidates = self.ports.owner(socket, host).into_iter().chain(self.ports.other_claimants(socket, host));
@@ -42,22 +43,22 @@ impl MediaPlane {
         for key in candidates {
             if self.legs[key].protection(control).is_none() {
                 plain.extend(self.may_have_sent(key, control, packet).then_some(key));
-            } else if self.open_and_handle(cx, key, control, Some(from), packet).is_some() {
+            } else if self.decrypt_and_handle(cx, key, control, Some(from), packet).is_some() {
                 return;
             }
         }
         if plain.len() > 1 {
-            // Many NATs keep the port.
+            // Many NATs preserve the port, so prefer the leg that signalled this one.
             plain.retain(|&mut key| {
                 self.legs[key].endpoint(control).signalled.is_some_and(|addr| addr.port() == from.port())
             });
         }
-        if !matches!(plain[..], [key] if self.open_and_handle(cx, key, control, Some(from), packet).is_some()) {
+        if !matches!(plain[..], [key] if self.decrypt_and_handle(cx, key, control, Some(from), packet).is_some()) {
             cx.counters.count(Counter::PacketsUnknownSource);
         }
     }
 
-    /// Whether the packet agrees with all that signalling told us of the leg.
+    /// Whether a packet is well-formed and has the SSRC that the leg's SDP gave, if it gave one.
     fn may_have_sent(&self, key: LegKey, control: bool, packet: &[u8]) -> bool {
         let leg = &self.legs[key];
         if control {
@@ -70,8 +71,8 @@ impl MediaPlane {
         }
     }
 
-    /// `None` if the packet is not authentic or not well-formed.
-    fn open_and_handle(
+    /// Decrypts a packet if the leg uses SRTP, and handles it. `None` if it is not authentic or not well-formed.
+    fn decrypt_and_handle(
         &mut self,
         cx: &mut Context,
         key: LegKey,
@@ -79,12 +80,12 @@ impl MediaPlane {
         latch_to: Option<Addr>,
         packet: &[u8],
     ) -> Option<()> {
-        let opened = self.legs[key]
+        let decrypted = self.legs[key]
             .protection(control)
-            .map(|protection| protection.open(packet, control).ok_or(()))
+            .map(|protection| protection.unprotect(packet, control).ok_or(()))
             .transpose()
             .ok()?;
-        let packet = opened.as_ref().map_or(packet, AsRef::as_ref);
+        let packet = decrypted.as_ref().map_or(packet, AsRef::as_ref);
         if control {
             for message in FloorMessage::all_in(packet) {
                 let message = message?;
@@ -100,7 +101,7 @@ impl MediaPlane {
         Some(())
     }
 
-    /// The first sound packet ends latching, whether it came from the signalled address or another.
+    /// Ends latching at the first valid packet, whether it came from the signalled address or another.
     #[inline]
     fn settle_address(&mut self, cx: &mut Context, key: LegKey, control: bool, latch_to: Option<Addr>) {
         let endpoint = *self.legs[key].endpoint(control);

@@ -42,13 +42,13 @@ impl<'a> FanOut<'a> {
 }
 
 impl MediaLeg {
-    /// Stores an RTP packet that is for this leg alone, under its key if it has one.
+    /// Stores an RTP packet that is for this leg alone, encrypted if the leg uses SRTP.
     pub(super) fn store_for_leg(&mut self, out: &mut Packets, packet: &[u8]) -> Option<PacketRange> {
-        let sealed = match self.protection(false) {
-            Some(protection) => Some(protection.seal(packet, false)?),
+        let encrypted = match self.protection(false) {
+            Some(protection) => Some(protection.protect(packet, false)?),
             None => None,
         };
-        Some(out.store(|bytes| bytes.extend_from_slice(sealed.as_ref().map_or(packet, AsRef::as_ref))))
+        Some(out.store(|bytes| bytes.extend_from_slice(encrypted.as_ref().map_or(packet, AsRef::as_ref))))
     }
 }
 
@@ -72,7 +72,7 @@ impl MediaPlane {
         if !talks || (!is_duplex && self.with_floor(cx, session_key, |floor| floor.admits_speech(key)) != Some(true)) {
             return cx.counters.count(Counter::PacketsOutOfState);
         }
-        self.speech_buffer(cx, session_key, rtp);
+        self.buffer_packet(cx, session_key, rtp);
         let mut fan_out = FanOut::of(rtp);
         for &listener in self.sessions[session_key].connected.iter().filter(|&&listener| listener != key) {
             let leg = &mut self.legs[listener];

@@ -9,7 +9,7 @@ pub struct Rtp<'a> {
 impl<'a> Rtp<'a> {
     const FIXED: usize = 12;
 
-    /// Checks the version and that the CSRC list and extension fit. Padding is left to the listener.
+    /// Checks the version, and that the CSRC list and extension fit. Padding is forwarded unchecked.
     #[inline]
     pub fn parse(bytes: &'a [u8]) -> Option<Rtp<'a>> {
         let first = *bytes.first().filter(|first| *first >> 6 == 2)?;
@@ -69,7 +69,7 @@ impl RtpRewriter {
         RtpRewriter { ssrc: random as u32, sequence: (random >> 49) as u16, source: None, last: (0, 0), clock_rate }
     }
 
-    /// The timestamp for something of our own that starts now. Speech after it starts a talkspurt.
+    /// Returns the timestamp for an event of our own that starts now. The next speech starts a new talkspurt.
     pub fn interrupt(&mut self, now_millis: u64) -> u32 {
         (self.source, self.last) = (None, (self.timestamp_at(now_millis), now_millis));
         self.last.0
@@ -87,12 +87,12 @@ impl RtpRewriter {
         self.last.0.wrapping_add(elapsed as u32)
     }
 
-    /// `packet` is a whole RTP packet.
+    /// Gives `packet`, a whole copy of `original`, this stream's sequence number, timestamp and SSRC.
     pub fn apply(&mut self, packet: &mut [u8], original: &Rtp<'_>, now_millis: u64) {
         let offset = match self.source {
             Some((ssrc, offset)) if ssrc == original.ssrc() => offset,
             _ => {
-                // A new talker's clock continues ours, and the marker bit starts a talkspurt.
+                // A new talker's timestamps continue from ours, and the marker bit starts a talkspurt.
                 packet[1] |= 0x80;
                 self.timestamp_at(now_millis).wrapping_sub(original.timestamp())
             }

@@ -7,19 +7,20 @@ use smallvec::SmallVec;
 
 use crate::sdp::{Crypto, Local, Remote, Suite};
 
-/// The cipher keeps state for each SSRC, so a peer gets only this many for one key.
+/// The most SSRCs that a peer may use with one key, since the cipher keeps state for each.
 const MAX_SOURCES: usize = 64;
 const REPLAY_WINDOW: usize = 128;
 
-/// One direction of one stream.
+/// The key and cipher for one direction of one stream.
 struct Keyed {
     key: Crypto,
-    /// Built on first use: most legs never speak.
+    /// Built on first use, since most legs never speak.
     cipher: Option<Cipher>,
 }
 
 impl Keyed {
-    /// An unchanged key keeps its counters, or its keystream would repeat.
+    /// Applies a renegotiated key. If it is unchanged the cipher is kept, since resetting its counters would reuse
+    /// keystream.
     fn update(old: Option<Keyed>, key: &Crypto) -> Keyed {
         old.filter(|old| old.key.key_and_salt() == key.key_and_salt())
             .unwrap_or_else(|| Keyed { key: key.clone(), cipher: None })
@@ -41,12 +42,12 @@ impl Keyed {
     }
 }
 
-/// Both directions of speech or of floor control.
+/// SRTP for both directions of speech, or SRTCP for both directions of floor control.
 pub struct Protection {
     inbound: Keyed,
     outbound: Keyed,
     sources: SmallVec<[u32; 4]>,
-    /// False while the peer has dropped its key. The counters stay, in case it returns.
+    /// False while the peer's SDP has no key. The ciphers are kept, in case the same key returns.
     active: bool,
 }
 
@@ -62,8 +63,8 @@ impl Protection {
         Some(Protection { inbound, outbound: Keyed::update(outbound, ours), sources, active: true })
     }
 
-    /// The plain packet, if it is authentic and no replay.
-    pub fn open(&mut self, packet: &[u8], control: bool) -> Option<impl AsRef<[u8]> + use<>> {
+    /// Decrypts a packet. `None` if it is not authentic, or is a replay.
+    pub fn unprotect(&mut self, packet: &[u8], control: bool) -> Option<impl AsRef<[u8]> + use<>> {
         let at = if control { 4 } else { 8 };
         let ssrc = u32::from_be_bytes(packet.get(at..at + 4)?.try_into().ok()?);
         let is_known = self.sources.contains(&ssrc);
@@ -73,7 +74,7 @@ impl Protection {
         Some(plain)
     }
 
-    pub fn seal(&mut self, packet: &[u8], control: bool) -> Option<impl AsRef<[u8]> + use<>> {
+    pub fn protect(&mut self, packet: &[u8], control: bool) -> Option<impl AsRef<[u8]> + use<>> {
         let cipher = self.outbound.cipher()?;
         if control { cipher.encrypt_rtcp(packet) } else { cipher.encrypt_rtp(packet) }.ok()
     }

@@ -1,7 +1,7 @@
 //! Speech held for members who have not answered yet (RFC 4964).
 //!
-//! Each member who answers in time hears it from the start, at the pace it was
-//! spoken, and the floor stays taken until the last of them has heard it all.
+//! Each member who answers in time hears the speech from its start, at the pace that it was spoken. The floor stays
+//! taken until the last of them has heard it all.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -28,22 +28,22 @@ pub struct SpeechBuffer {
     dropped: usize,
     bytes: usize,
     last_arrival: Time,
-    /// The legs that are being played to.
+    /// How many legs are hearing the buffer.
     listeners: usize,
     pub closes: Option<TimerId>,
-    /// Nobody else will need the start.
+    /// Whether the buffer takes no new listeners, so that packets which all have heard may be dropped.
     closed: bool,
 }
 
 pub struct Playback {
-    /// The next packet, counted from the first ever spooled.
+    /// The index of the next packet to play, counting those dropped from the front.
     next: usize,
     due: Time,
     timer: Option<TimerId>,
 }
 
 impl SpeechBuffer {
-    /// Whether the end of the talk burst must wait.
+    /// Whether there is buffered speech, which the end of the talk burst must wait for.
     pub fn holds_speech(&self) -> bool {
         !self.packets.is_empty()
     }
@@ -61,61 +61,59 @@ impl MediaPlane {
         self.sessions
             .get(key)
             .and_then(|session| session.speech_buffer.as_ref())
-            .is_some_and(|speech_buffer| speech_buffer.listeners > 0)
+            .is_some_and(|buffer| buffer.listeners > 0)
     }
 
-    /// No more members are awaited, so the buffer need only outlast its present listeners.
+    /// Closes the buffer to new listeners. It is freed when its present listeners have heard it all.
     pub fn expect_no_more(&mut self, cx: &mut Context, key: SessionKey) {
-        if let Some(speech_buffer) = self.sessions.get_mut(key).and_then(|session| session.speech_buffer.as_mut()) {
-            speech_buffer.closed = true;
-            self.timers.clear(&mut speech_buffer.closes);
+        if let Some(buffer) = self.sessions.get_mut(key).and_then(|session| session.speech_buffer.as_mut()) {
+            buffer.closed = true;
+            self.timers.clear(&mut buffer.closes);
             self.drop_buffer_if_played(cx, key);
         }
     }
 
     #[inline]
-    pub(super) fn speech_buffer(&mut self, cx: &mut Context, key: SessionKey, rtp: &Rtp<'_>) {
+    pub(super) fn buffer_packet(&mut self, cx: &mut Context, key: SessionKey, rtp: &Rtp<'_>) {
         let (session, limit) = (&mut self.sessions[key], self.settings.buffer);
-        let Some(speech_buffer) = &mut session.speech_buffer else { return };
-        if speech_buffer.closed && speech_buffer.bytes >= limit / 2 {
+        let Some(buffer) = &mut session.speech_buffer else { return };
+        if buffer.closed && buffer.bytes >= limit / 2 {
             let slowest =
                 session.connected.iter().filter_map(|&leg| Some(self.legs[leg].playback.as_ref()?.next)).min();
-            for (_, packet) in speech_buffer.packets.drain(..slowest.map_or(0, |next| next - speech_buffer.dropped)) {
-                speech_buffer.bytes -= packet.len();
-                speech_buffer.dropped += 1;
+            for (_, packet) in buffer.packets.drain(..slowest.map_or(0, |next| next - buffer.dropped)) {
+                buffer.bytes -= packet.len();
+                buffer.dropped += 1;
             }
         }
-        if speech_buffer.bytes + rtp.as_bytes().len() > limit {
+        if buffer.bytes + rtp.as_bytes().len() > limit {
             cx.counters.count(Counter::PacketsOutOfState);
         } else {
-            let gap = LONGEST_GAP.min(cx.now - std::mem::replace(&mut speech_buffer.last_arrival, cx.now));
-            speech_buffer.packets.push_back((gap, rtp.as_bytes().into()));
-            speech_buffer.bytes += rtp.as_bytes().len();
+            let gap = LONGEST_GAP.min(cx.now - std::mem::replace(&mut buffer.last_arrival, cx.now));
+            buffer.packets.push_back((gap, rtp.as_bytes().into()));
+            buffer.bytes += rtp.as_bytes().len();
         }
-        // The talker is stopped while there is still room for the rest of the word.
-        if speech_buffer.bytes > limit / 8 * 7 {
+        // Revoke the floor before the buffer is full, which leaves room for the talker to finish a word.
+        if buffer.bytes > limit / 8 * 7 {
             self.with_floor(cx, key, |floor| floor.revoke(Revocation::NoResources));
         }
     }
 
     pub(super) fn start_playback(&mut self, cx: &mut Context, key: LegKey) {
         let leg = &mut self.legs[key];
-        let Some(speech_buffer) = self.sessions[leg.session]
-            .speech_buffer
-            .as_mut()
-            .filter(|speech_buffer| !speech_buffer.closed && speech_buffer.caller != key)
+        let Some(buffer) =
+            self.sessions[leg.session].speech_buffer.as_mut().filter(|buffer| !buffer.closed && buffer.caller != key)
         else {
             return;
         };
-        if speech_buffer.closes.is_none() {
-            speech_buffer.closes = Some(self.timers.start(cx.now + OPEN_FOR, MediaTimer::BufferCloses(leg.session)));
+        if buffer.closes.is_none() {
+            buffer.closes = Some(self.timers.start(cx.now + OPEN_FOR, MediaTimer::BufferCloses(leg.session)));
         }
-        if speech_buffer.holds_speech() {
-            speech_buffer.listeners += 1;
-            // A little later, so that the ACK and Floor Taken are there first.
+        if buffer.holds_speech() {
+            buffer.listeners += 1;
+            // Start a little later, so that the ACK and Floor Taken arrive first.
             let due = cx.now + Duration::from_millis(20);
             leg.playback = Some(Box::new(Playback {
-                next: speech_buffer.dropped,
+                next: buffer.dropped,
                 due,
                 timer: Some(self.timers.start(due, MediaTimer::Playback(key))),
             }));
@@ -124,14 +122,14 @@ impl MediaPlane {
 
     pub(super) fn play(&mut self, cx: &mut Context, key: LegKey) {
         let leg = &mut self.legs[key];
-        let speech_buffer = self.sessions.get(leg.session).and_then(|session| session.speech_buffer.as_ref());
-        let Some((speech_buffer, mut playback)) = speech_buffer.zip(leg.playback.take()) else { return };
+        let buffer = self.sessions.get(leg.session).and_then(|session| session.speech_buffer.as_ref());
+        let Some((buffer, mut playback)) = buffer.zip(leg.playback.take()) else { return };
         while playback.due <= cx.now {
-            if let Some(rtp) = Rtp::parse(&speech_buffer.packets[playback.next - speech_buffer.dropped].1) {
+            if let Some(rtp) = Rtp::parse(&buffer.packets[playback.next - buffer.dropped].1) {
                 FanOut::of(&rtp).send_to(cx, &mut self.out, leg);
             }
             playback.next += 1;
-            let Some(&(gap, _)) = speech_buffer.packets.get(playback.next - speech_buffer.dropped) else {
+            let Some(&(gap, _)) = buffer.packets.get(playback.next - buffer.dropped) else {
                 leg.playback = Some(playback);
                 return self.stop_playback(cx, key);
             };
@@ -141,32 +139,26 @@ impl MediaPlane {
         leg.playback = Some(playback);
     }
 
-    /// From now on the leg hears live speech.
+    /// Ends a leg's playback, so that it hears live speech from now on.
     pub(super) fn stop_playback(&mut self, cx: &mut Context, key: LegKey) {
         let leg = &mut self.legs[key];
         let Some(mut playback) = leg.playback.take() else { return };
         self.timers.clear(&mut playback.timer);
-        if let Some(speech_buffer) =
-            self.sessions.get_mut(leg.session).and_then(|session| session.speech_buffer.as_mut())
-        {
-            speech_buffer.listeners -= 1;
+        if let Some(buffer) = self.sessions.get_mut(leg.session).and_then(|session| session.speech_buffer.as_mut()) {
+            buffer.listeners -= 1;
             let session = leg.session;
             self.drop_buffer_if_played(cx, session);
         }
     }
 
     fn drop_buffer_if_played(&mut self, cx: &mut Context, key: SessionKey) {
-        if self.sessions[key]
-            .speech_buffer
-            .take_if(|speech_buffer| speech_buffer.closed && speech_buffer.listeners == 0)
-            .is_some()
-        {
+        if self.sessions[key].speech_buffer.take_if(|buffer| buffer.closed && buffer.listeners == 0).is_some() {
             self.with_floor(cx, key, |floor| floor.drained());
             self.events.push(MediaEvent::Drained(key));
         }
     }
 
-    /// Speech that cannot wait has come, so what is left of the buffer is dropped.
+    /// Drops what is left of the buffer, for a talker who cannot wait for it.
     pub(super) fn discard_buffer(&mut self, cx: &mut Context, key: SessionKey) {
         for leg in self.sessions[key].connected.clone() {
             self.stop_playback(cx, leg);

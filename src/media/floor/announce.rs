@@ -18,26 +18,26 @@ const POSITION_UNKNOWN: u8 = 255;
 impl FloorServer<'_> {
     pub(super) fn send(
         &mut self,
-        requester: &FloorParticipant,
+        recipient: &FloorParticipant,
         kind: FloorMessageKind,
         fields: impl FnOnce(&mut FloorWriter<'_>),
     ) {
-        self.send_at(requester, kind, self.floor.indicator.urgency, fields);
+        self.send_at(recipient, kind, self.floor.indicator.urgency, fields);
     }
 
     pub(super) fn send_at(
         &mut self,
-        requester: &FloorParticipant,
+        recipient: &FloorParticipant,
         kind: FloorMessageKind,
         urgency: Urgency,
         fields: impl FnOnce(&mut FloorWriter<'_>),
     ) {
-        let leg = &mut self.legs[requester.leg];
+        let leg = &mut self.legs[recipient.leg];
         let Some(to) = leg.floor.addr() else { return };
         let mut stored = self.out.store(|out| {
             let mut message = FloorWriter::new(out, kind, self.floor.ssrc);
             fields(&mut message);
-            if let Some(track) = &requester.track {
+            if let Some(track) = &recipient.track {
                 message.field(FloorField::TrackInfo, &track.to_bytes());
             }
             if kind != FloorMessageKind::Ack {
@@ -45,13 +45,13 @@ impl FloorServer<'_> {
             }
         });
         if let Some(protection) = leg.protection(true) {
-            let Some(sealed) = protection.seal(self.out.get(&stored), true) else { return };
-            stored = self.out.store(|out| out.extend_from_slice(sealed.as_ref()));
+            let Some(encrypted) = protection.protect(self.out.get(&stored), true) else { return };
+            stored = self.out.store(|out| out.extend_from_slice(encrypted.as_ref()));
         }
         self.out.send(Socket::control(leg.pair), to, stored);
     }
 
-    /// Floor Taken or Floor Idle to all who do not hold the floor.
+    /// Sends Floor Taken or Floor Idle to every participant but the floor holder.
     pub(super) fn announce(&mut self) {
         self.floor.sequence = self.floor.sequence.wrapping_add(1);
         for &leg in self.connected {
@@ -59,7 +59,7 @@ impl FloorServer<'_> {
         }
     }
 
-    /// Floor Taken or Floor Idle to one participant.
+    /// Sends Floor Taken or Floor Idle to one participant.
     pub(super) fn tell_state(&mut self, leg: LegKey) {
         self.floor.sequence = self.floor.sequence.wrapping_add(1);
         self.send_state(leg);
@@ -70,14 +70,14 @@ impl FloorServer<'_> {
             let hears = matches!(&self.floor.state, FloorState::Taken { holder, .. } | FloorState::Draining(holder) if holder.leg != key);
             return self.legs[key].key_transmitter(self.cx, self.out, hears);
         }
-        let (sequence, requester) = (self.floor.sequence, &key.into());
+        let (sequence, recipient) = (self.floor.sequence, &key.into());
         let talker = match &self.floor.state {
             FloorState::Closed => return,
             _ if self.is_uplink(key) => return,
             FloorState::Taken { holder, .. } if holder.leg == key => return,
             FloorState::Taken { holder: talker, .. } | FloorState::Draining(talker) if talker.leg != key => talker,
             _ => {
-                return self.send(requester, FloorMessageKind::Idle, |message| {
+                return self.send(recipient, FloorMessageKind::Idle, |message| {
                     _ = message.number(FloorField::SequenceNumber, sequence)
                 });
             }
@@ -86,7 +86,7 @@ impl FloorServer<'_> {
         let may_request = leg.participant().is_some_and(|participant| !participant.receive_only);
         let own_ssrc = leg.rewriter.as_ref().map(|rewriter| rewriter.ssrc);
         let (name, ssrc) = (talker.name.clone(), own_ssrc.or(talker.ssrc));
-        self.send(requester, FloorMessageKind::Taken, |message| {
+        self.send(recipient, FloorMessageKind::Taken, |message| {
             message
                 .field(FloorField::GrantedParty, name.as_bytes())
                 .number(FloorField::PermissionToRequest, may_request.into());
@@ -103,33 +103,33 @@ impl FloorServer<'_> {
         });
     }
 
-    pub(super) fn deny(&mut self, requester: &FloorParticipant, cause: Denial) {
+    pub(super) fn deny(&mut self, recipient: &FloorParticipant, cause: Denial) {
         self.cx.counters.count(Counter::FloorDenials);
-        self.send(requester, FloorMessageKind::Deny, |message| {
+        self.send(recipient, FloorMessageKind::Deny, |message| {
             _ = message.number(FloorField::RejectCause, cause as u16)
         });
     }
 
-    pub(super) fn tell_revoked(&mut self, requester: &FloorParticipant, cause: Revocation) {
-        self.send(requester, FloorMessageKind::Revoke, |message| {
+    pub(super) fn tell_revoked(&mut self, recipient: &FloorParticipant, cause: Revocation) {
+        self.send(recipient, FloorMessageKind::Revoke, |message| {
             _ = message.number(FloorField::RejectCause, cause as u16)
         });
     }
 
-    pub(super) fn tell_position(&mut self, requester: &FloorParticipant) {
-        let info = match self.floor.queue.iter().enumerate().find(|(_, queued)| queued.is(requester)) {
+    pub(super) fn tell_position(&mut self, recipient: &FloorParticipant) {
+        let info = match self.floor.queue.iter().enumerate().find(|(_, queued)| queued.is(recipient)) {
             Some((ahead, queued)) if ahead < LAST_POSITION => [ahead as u8 + 1, queued.priority],
             Some((_, queued)) => [POSITION_UNKNOWN, queued.priority],
             None => [NOT_QUEUED, 0],
         };
-        self.send(requester, FloorMessageKind::QueuePositionInfo, |message| {
+        self.send(recipient, FloorMessageKind::QueuePositionInfo, |message| {
             _ = message.field(FloorField::QueueInfo, &info)
         });
     }
 
-    pub(super) fn acknowledge(&mut self, requester: &FloorParticipant, kind: FloorMessageKind) {
+    pub(super) fn acknowledge(&mut self, recipient: &FloorParticipant, kind: FloorMessageKind) {
         let source = if self.floor.uplink.is_some() { SOURCE_NON_CONTROLLING } else { SOURCE_CONTROLLING };
-        self.send(requester, FloorMessageKind::Ack, |message| {
+        self.send(recipient, FloorMessageKind::Ack, |message| {
             _ = message.number(FloorField::Source, source).field(FloorField::MessageType, &[kind as u8, 0])
         });
     }

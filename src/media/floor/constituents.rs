@@ -1,4 +1,5 @@
-//! The floor of a temporary group's call, where one leg stands for all the users of a constituent (TS 24.380 6.3.4.7).
+//! Floor control in a temporary group's call, where one leg carries all the users of a constituent group (TS 24.380
+//! 6.3.4.7). Such a leg, to a non-controlling function, is called a link.
 
 use std::rc::Rc;
 
@@ -10,7 +11,7 @@ use crate::directory::{Group, Id, Urgency};
 use crate::media::{LegKey, MediaPlane, SessionKey};
 use crate::sip::Context;
 
-/// A floor request of someone behind a non-controlling function, in a floor message or in SIP INFO.
+/// The floor request of a user behind a non-controlling function, from a floor message or from SIP INFO.
 pub struct Talker {
     pub user: Option<Id>,
     pub priority: u8,
@@ -32,7 +33,7 @@ impl Talker {
 }
 
 impl FloorServer<'_> {
-    /// A user whom the link may not name talks under the name of its group.
+    /// The floor request for a talker behind a link. If the link may not assert that user, its group's ID is used.
     pub(super) fn request_of(&self, link: LegKey, talker: Talker) -> Option<FloorRequest> {
         let request = self.request(link, talker.priority, talker.ssrc)?;
         let routes = self.legs[link].participant()?.link.as_ref()?;
@@ -45,14 +46,18 @@ impl FloorServer<'_> {
         })
     }
 
-    /// Before the floor opens, every request waits, whether its sender has negotiated queueing or not.
+    /// Queues a request made before the floor opens, whether or not its sender negotiated queueing.
     pub(super) fn queue_before_opening(&mut self, request: FloorRequest) -> Result<FloorOutcome, Denial> {
         self.enqueue(request, self.settings.max_queue + Group::MAX_CONSTITUENTS)
     }
 
-    /// Gives the floor to the best of the gathered requests, once the caller and the constituents are all there.
+    /// Opens the floor once the caller is answered and all constituent groups have responded. The best queued request
+    /// is granted, and those without queueing are denied.
     pub(super) fn open_to_queued(&mut self) {
-        if !self.floor.is_due || self.floor.awaits_constituents || !matches!(self.floor.state, FloorState::Closed) {
+        if !self.floor.is_caller_answered
+            || self.floor.awaits_constituents
+            || !matches!(self.floor.state, FloorState::Closed)
+        {
             return;
         }
         self.grant_next();
@@ -67,13 +72,13 @@ impl FloorServer<'_> {
     fn merge(&mut self, link: LegKey, talker: Option<Talker>) {
         let request = talker.and_then(|talker| self.request_of(link, talker));
         match request {
-            // One who is talking already goes before others of the same rank.
+            // Someone who is already talking goes ahead of other requests of the same rank.
             Some(request) if matches!(self.floor.state, FloorState::Closed) => {
                 self.floor.queue.retain(|queued| !queued.is(&request.requester()));
                 let place = self.floor.queue.partition_point(|queued| queued.rank() > request.rank());
                 self.floor.queue.insert(place, request);
             }
-            Some(request) => _ = self.settle(request, super::Implicit::Message),
+            Some(request) => _ = self.arbitrate_implicit(request, super::Implicit::Message),
             None => self.tell_state(link),
         }
     }
@@ -85,7 +90,7 @@ impl MediaPlane {
         self.sessions[key].floor.awaits_constituents = true;
     }
 
-    /// Every non-controlling function has given its final response, and its floor request if it had one.
+    /// Call when every non-controlling function has sent its final response, and its floor request if it had one.
     pub fn all_responses_in(&mut self, cx: &mut Context, key: SessionKey) {
         self.with_floor(cx, key, |server| {
             server.floor.awaits_constituents = false;
@@ -93,7 +98,7 @@ impl MediaPlane {
         });
     }
 
-    /// Takes the request of whoever had the floor in a constituent's own call. `None` if it could not be read.
+    /// Takes the floor request of whoever was talking in a constituent group's own call. `None` if it was unreadable.
     pub fn merge_talker(&mut self, cx: &mut Context, link: LegKey, talker: Option<Talker>) {
         self.with_floor(cx, self.legs[link].session, |floor| floor.merge(link, talker));
     }

@@ -55,13 +55,13 @@ pub fn is_report(packet: &[u8]) -> bool {
 pub struct FloorMessage<'a> {
     pub kind: FloorMessageKind,
     pub asks_for_ack: bool,
-    /// The SSRC in its header.
+    /// The sender's SSRC, from the RTCP header.
     pub sender: u32,
     fields: &'a [u8],
 }
 
 impl<'a> FloorMessage<'a> {
-    /// The floor messages in a compound packet. Anything malformed or unknown yields `None` and ends it.
+    /// The floor messages in a compound packet, skipping RTCP reports. A malformed or unknown one yields `None`.
     pub fn all_in(mut packet: &'a [u8]) -> impl Iterator<Item = Option<FloorMessage<'a>>> {
         std::iter::from_fn(move || {
             while !packet.is_empty() {
@@ -108,7 +108,7 @@ impl<'a> FloorMessage<'a> {
         }
     }
 
-    /// The first two bytes of a field.
+    /// The first two bytes of a field, as a big-endian number.
     pub fn number(&self, field: FloorField) -> Option<u16> {
         self.field(field)?.first_chunk().map(|bytes| u16::from_be_bytes(*bytes))
     }
@@ -153,7 +153,7 @@ impl<'a> FloorWriter<'a> {
         FloorWriter { out, start }
     }
 
-    /// A value longer than 255 bytes is cut.
+    /// Appends a field. A value longer than 255 bytes is truncated.
     pub fn field(&mut self, field: FloorField, value: &[u8]) -> &mut Self {
         let value = &value[..value.len().min(255)];
         self.out.extend_from_slice(&[field as u8, value.len() as u8]);

@@ -1,4 +1,4 @@
-//! The floor control server (TS 24.380 6.3.4 and 6.3.5).
+//! The floor control server (TS 24.380 6.3.4 and 6.3.5). Clause numbers in this folder refer to TS 24.380.
 
 mod announce;
 mod constituents;
@@ -33,14 +33,14 @@ pub struct FloorSettings {
     pub t3: Duration,
     /// Inactivity: an idle floor ends the call after this long, unless the group has a hang timer.
     pub t4: Option<Duration>,
-    /// Between repeats of Floor Idle.
+    /// The interval between retransmissions of Floor Idle.
     pub t7: Duration,
-    /// Between repeats of Floor Revoke.
+    /// The interval between retransmissions of Floor Revoke.
     pub t8: Duration,
-    /// Between repeats of Floor Granted.
+    /// The interval between retransmissions of Floor Granted.
     pub t20: Duration,
     pub max_queue: usize,
-    /// A request pre-empts a lower priority only if it has at least this one.
+    /// The lowest floor priority that may pre-empt a talker of lower priority.
     pub preemptive_priority: u8,
 }
 
@@ -61,7 +61,7 @@ impl Default for FloorSettings {
     }
 }
 
-/// What kind of call the floor belongs to (8.2.3.15).
+/// The Floor Indicator field: what kind of call the floor belongs to (8.2.3.15).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Indicator {
     pub urgency: Urgency,
@@ -120,11 +120,11 @@ pub enum FloorTimer {
     T3,
     /// Inactivity.
     T4,
-    /// Repeat Floor Idle, this many more times.
+    /// Retransmit Floor Idle, this many more times.
     T7(u8),
-    /// Repeat Floor Revoke.
+    /// Retransmit Floor Revoke.
     T8,
-    /// Repeat Floor Granted, this many more times.
+    /// Retransmit Floor Granted, this many more times.
     T20(u8),
 }
 
@@ -167,7 +167,7 @@ impl FloorRequest {
 }
 
 enum FloorState {
-    /// The caller has no answer yet.
+    /// Floor control has not started: the caller is unanswered, or constituent groups are awaited.
     Closed,
     Idle,
     Taken {
@@ -176,25 +176,24 @@ enum FloorState {
         has_spoken: bool,
         revoked: Option<Revocation>,
     },
-    /// The talker has stopped, but listeners are still hearing the buffer.
+    /// The talker has stopped, but listeners are still hearing buffered speech.
     Draining(FloorRequest),
 }
 
 /// One session's floor.
 pub(super) struct Floor {
     state: FloorState,
-    /// The next to be granted first.
+    /// The waiting requests, in the order that they will be granted.
     queue: Vec<FloorRequest>,
-    /// Ours.
+    /// Our SSRC in floor messages.
     ssrc: u32,
-    /// Of Floor Taken and Floor Idle.
+    /// The Message Sequence Number of Floor Taken and Floor Idle.
     sequence: u16,
     indicator: Indicator,
     t4: Option<Duration>,
-    /// The caller has been answered.
-    is_due: bool,
+    is_caller_answered: bool,
     awaits_constituents: bool,
-    /// Another server decides.
+    /// Set at a non-controlling function, where the controlling function makes the decisions.
     uplink: Option<Uplink>,
     /// T1 or T4.
     silence: Option<TimerId>,
@@ -213,7 +212,7 @@ impl Floor {
             sequence: 0,
             indicator,
             t4,
-            is_due: false,
+            is_caller_answered: false,
             awaits_constituents: false,
             uplink: None,
             silence: None,
@@ -229,7 +228,7 @@ impl Floor {
     }
 }
 
-/// A floor, with all that it acts upon.
+/// One session's floor, borrowed together with everything that it acts on.
 pub(super) struct FloorServer<'a> {
     cx: &'a mut Context,
     key: SessionKey,
@@ -240,14 +239,14 @@ pub(super) struct FloorServer<'a> {
     timers: &'a mut Wheel<super::MediaTimer>,
     out: &'a mut Packets,
     events: &'a mut Vec<MediaEvent>,
-    /// Members are awaited, so a lone talker is not alone.
+    /// Whether speech is being buffered for members yet to answer, so that a lone participant may have the floor.
     is_buffering: bool,
     holds_speech: bool,
-    /// Set when an urgent request cannot wait for the buffer.
+    /// Set to have the speech buffer discarded after this event, because another talker cannot wait for it.
     discards_speech: bool,
 }
 
-/// How an implicit floor request (6.3.4.2.2) learns that it was granted.
+/// How the sender of an implicit floor request (6.3.4.2.2) is told that it was granted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Implicit {
     /// By Floor Granted.
@@ -294,7 +293,7 @@ impl MediaPlane {
         Some(result)
     }
 
-    /// Starts floor control, as the caller is answered.
+    /// Starts floor control. Call it when the caller is answered.
     pub fn open_floor(&mut self, cx: &mut Context, caller: LegKey, implicit: Option<Implicit>) -> FloorOutcome {
         let session = self.legs[caller].session;
         if self.sessions[session].is_duplex {
@@ -307,19 +306,19 @@ impl MediaPlane {
     pub fn reopen_floor(&mut self, cx: &mut Context, session: SessionKey) {
         if !self.sessions[session].is_duplex {
             self.with_floor(cx, session, |floor| {
-                floor.floor.is_due = true;
+                floor.floor.is_caller_answered = true;
                 floor.grant_next();
             });
         }
     }
 
-    /// Tells a participant the floor's state, or acts on the implicit request that it came with.
+    /// Sends a participant the floor's state or, if it made an implicit floor request, acts on that.
     pub fn send_floor_state(&mut self, cx: &mut Context, leg: LegKey, implicit: Option<Implicit>) -> FloorOutcome {
         self.with_floor(cx, self.legs[leg].session, |floor| floor.send_floor_state(leg, implicit))
             .unwrap_or(FloorOutcome::Ignored)
     }
 
-    /// The call's priority has changed. Requests that were more urgent than it now is are so no longer.
+    /// Sets the call's urgency, and lowers to it any granted or queued request that is more urgent.
     pub fn set_call_urgency(&mut self, cx: &mut Context, session: SessionKey, urgency: Urgency) {
         self.with_floor(cx, session, |floor| floor.set_urgency(urgency));
     }

@@ -12,23 +12,23 @@ use crate::directory::Urgency;
 use crate::media::{self, LegKey, MediaEvent};
 use crate::timer::TimerId;
 
-/// Counters C7 and C20: how often each message is sent in all.
+/// Counters C7 and C20: how many times Floor Idle and Floor Granted are sent in all.
 const IDLE_TRANSMISSIONS: u8 = 10;
 const GRANTED_TRANSMISSIONS: u8 = 3;
 
-/// How the winner of the floor is told.
+/// How Floor Granted reaches the new floor holder.
 #[derive(Clone, Copy, PartialEq)]
 enum GrantDelivery {
-    /// It has just asked, and will ask again if the answer is lost.
+    /// Sent once. The participant has just asked, and retransmits its request if the answer is lost.
     Once,
-    /// It is not asking any more, so the answer is repeated until it speaks (T20).
+    /// Retransmitted until the participant speaks (T20), since it is not retransmitting a request.
     Retransmitted,
     InSdp,
 }
 
 impl FloorServer<'_> {
     pub fn open(&mut self, caller: LegKey, implicit: Option<Implicit>) -> FloorOutcome {
-        self.floor.is_due = true;
+        self.floor.is_caller_answered = true;
         if self.floor.uplink.is_some() {
             return self.send_floor_state(caller, implicit);
         }
@@ -56,11 +56,12 @@ impl FloorServer<'_> {
             self.tell_state(leg);
             return FloorOutcome::Ignored;
         };
-        self.settle(request, implicit)
+        self.arbitrate_implicit(request, implicit)
     }
 
-    /// A request that came by SIP is never denied: its sender is told the floor's state.
-    pub(super) fn settle(&mut self, request: FloorRequest, implicit: Implicit) -> FloorOutcome {
+    /// Decides a floor request that came by SIP. It gets no Floor Deny: unless granted, its sender is told the floor's
+    /// state.
+    pub(super) fn arbitrate_implicit(&mut self, request: FloorRequest, implicit: Implicit) -> FloorOutcome {
         let leg = request.leg;
         let outcome = self.arbitrate(request, implicit.into()).unwrap_or(FloorOutcome::Ignored);
         if outcome != FloorOutcome::Granted {
@@ -90,7 +91,7 @@ impl FloorServer<'_> {
             (FloorMessageKind::Request, _) => self
                 .receive_request(&requester, self.request(leg, message.priority().unwrap_or(0), Some(message.sender))),
             (FloorMessageKind::Release, _) => self.release(&requester),
-            (FloorMessageKind::QueuePositionRequest, Some(_)) => self.pass_up(&requester, message.kind),
+            (FloorMessageKind::QueuePositionRequest, Some(_)) => self.forward_to_controller(&requester, message.kind),
             (FloorMessageKind::QueuePositionRequest, None) => self.tell_position(&requester),
             (FloorMessageKind::Ack, _) => {}
             _ => self.cx.counters.count(Counter::PacketsOutOfState),
@@ -109,16 +110,17 @@ impl FloorServer<'_> {
         }
     }
 
-    /// The key of a phone or a radio. Neither can be told the outcome, so they never wait in the queue.
-    pub fn key(&mut self, leg: LegKey, takes: bool, ssrc: Option<u32>) {
+    /// Handles a phone or a radio pressing or releasing its key. Neither can be told the outcome, so neither is queued.
+    pub fn key(&mut self, leg: LegKey, is_pressed: bool, ssrc: Option<u32>) {
         let priority = if self.legs[leg].gateway.is_some() { u8::MAX } else { 0 };
         match self.request(leg, priority, ssrc) {
-            Some(request) if takes => _ = self.arbitrate(request, GrantDelivery::Once),
+            Some(request) if is_pressed => _ = self.arbitrate(request, GrantDelivery::Once),
             _ => self.release(&leg.into()),
         }
     }
 
-    /// The priority is the lowest of what was asked, negotiated and allowed (6.3.5.4.4).
+    /// A leg's floor request, or `None` if it may not ask. The priority is the lowest of those asked for, negotiated
+    /// and allowed (6.3.5.4.4).
     pub(super) fn request(&self, key: LegKey, asked: u8, ssrc: Option<u32>) -> Option<FloorRequest> {
         let leg = &self.legs[key];
         let can_ask = leg.floor.addr().is_some() || leg.keypad.is_some() || leg.gateway.is_some();
@@ -134,7 +136,7 @@ impl FloorServer<'_> {
         })
     }
 
-    /// A link has none, since it could not say for whom.
+    /// A leg's implicit floor request. A link has none, since it could not say for which of its users.
     fn implicit_request(&self, key: LegKey) -> Option<FloorRequest> {
         let leg = &self.legs[key];
         leg.participant().filter(|participant| participant.link.is_none())?;
@@ -177,7 +179,8 @@ impl FloorServer<'_> {
         Ok(FloorOutcome::Granted)
     }
 
-    /// The request waits in the queue, negotiated or not, while the holder has its grace (6.3.4.4.7).
+    /// Revokes the floor for `request`, which waits out the holder's grace time in the queue even if it did not
+    /// negotiate queueing (6.3.4.4.7).
     fn preempt(&mut self, request: FloorRequest) -> Result<FloorOutcome, Denial> {
         let requester = request.requester();
         let is_first =
@@ -191,7 +194,7 @@ impl FloorServer<'_> {
         Ok(outcome)
     }
 
-    /// A repeated request keeps its place unless its rank has changed.
+    /// Queues a request by rank. A retransmitted one keeps its place, unless its rank has changed.
     pub(super) fn enqueue(&mut self, request: FloorRequest, limit: usize) -> Result<FloorOutcome, Denial> {
         let requester = request.requester();
         if !self.floor.queue.iter().any(|queued| queued.is(&requester) && queued.rank() == request.rank()) {
@@ -216,7 +219,7 @@ impl FloorServer<'_> {
     fn grant(&mut self, request: FloorRequest, delivery: GrantDelivery) {
         let is_same_burst =
             matches!(&self.floor.state, FloorState::Draining(talker) if talker.is(&request.requester()));
-        // The buffer is for one talker's speech, and for when nobody else is there.
+        // The buffer holds one talker's speech, so a new talker discards it, unless nobody else is connected yet.
         self.discards_speech |= self.is_buffering && !is_same_burst && self.connected.len() > 1;
         self.floor.stop_timers(self.timers);
         self.events.push(MediaEvent::Granted(request.leg));
@@ -237,7 +240,7 @@ impl FloorServer<'_> {
         let FloorState::Taken { holder, revoked: revoked @ None, .. } = &mut self.floor.state else { return };
         *revoked = Some(cause);
         let requester = holder.requester();
-        // A radio cannot hear Floor Revoke, so it has no use for the grace.
+        // A radio never gets Floor Revoke, so a grace time would be wasted on it.
         let grace = if self.legs[requester.leg].gateway.is_some() { Duration::ZERO } else { self.settings.t3 };
         self.cx.counters.count(Counter::FloorRevocations);
         self.timers.clear(&mut self.floor.limit);
@@ -257,18 +260,20 @@ impl FloorServer<'_> {
         }
         self.dequeue(requester);
         if self.floor.uplink.is_some() {
-            self.pass_up(requester, FloorMessageKind::Release);
+            self.forward_to_controller(requester, FloorMessageKind::Release);
         }
         self.tell_state(requester.leg);
     }
 
     pub fn left(&mut self, leg: LegKey) {
         if self.is_uplink(leg) {
-            return self.stand_alone();
+            return self.resume_local_control();
         }
         let withdrawn: Vec<FloorRequest> = self.floor.queue.extract_if(.., |queued| queued.leg == leg).collect();
         if self.floor.uplink.is_some() {
-            withdrawn.iter().for_each(|request| self.pass_up(&request.requester(), FloorMessageKind::Release));
+            withdrawn
+                .iter()
+                .for_each(|request| self.forward_to_controller(&request.requester(), FloorMessageKind::Release));
         }
         if matches!(&self.floor.state, FloorState::Taken { holder, .. } if holder.leg == leg) {
             self.end_burst();
@@ -279,12 +284,12 @@ impl FloorServer<'_> {
         let FloorState::Taken { holder, .. } = std::mem::replace(&mut self.floor.state, FloorState::Idle) else {
             return;
         };
-        // Speech that was already on its way is no offence.
-        self.legs[holder.leg].quiet_until = self.cx.now + self.settings.t8;
+        // Speech still in flight from the former holder must not trigger a Floor Revoke.
+        self.legs[holder.leg].no_revoke_before = self.cx.now + self.settings.t8;
         if self.floor.uplink.is_some() {
-            // The others are told when the controlling function has said what comes next.
+            // The other participants are told the new state when the controlling function announces it.
             self.floor.stop_timers(self.timers);
-            self.pass_up(&holder.requester(), FloorMessageKind::Release);
+            self.forward_to_controller(&holder.requester(), FloorMessageKind::Release);
         } else if self.holds_speech {
             let leg = holder.leg;
             self.floor.stop_timers(self.timers);
@@ -301,7 +306,7 @@ impl FloorServer<'_> {
         }
     }
 
-    /// To the first in the queue, or else to nobody (6.3.4.3.2).
+    /// Grants the floor to the first request in the queue, or else makes it idle (6.3.4.3.2).
     pub(super) fn grant_next(&mut self) {
         if !self.floor.queue.is_empty() {
             let next = self.floor.queue.remove(0);
@@ -317,10 +322,10 @@ impl FloorServer<'_> {
     /// Whether a speech packet from this leg is to be forwarded.
     #[inline]
     pub fn admits_speech(&mut self, key: LegKey) -> bool {
-        let (now, is_from_above) = (self.cx.now, self.is_uplink(key));
+        let (now, is_from_controller) = (self.cx.now, self.is_uplink(key));
         match &mut self.floor.state {
             FloorState::Taken { holder, last_speech, has_spoken, revoked } if holder.leg == key => {
-                // T1 is not restarted for each packet: when it fires, it looks at this.
+                // T1 is not restarted for each packet. When it fires, it checks `last_speech`.
                 *last_speech = now;
                 if !std::mem::replace(has_spoken, true) && revoked.is_none() {
                     self.timers.clear(&mut self.floor.retransmission);
@@ -328,13 +333,13 @@ impl FloorServer<'_> {
                 }
                 return true;
             }
-            FloorState::Taken { .. } if is_from_above => return false,
-            // Speech may overtake its Floor Taken.
-            _ if is_from_above => return true,
+            FloorState::Taken { .. } if is_from_controller => return false,
+            // Speech from the controlling function may arrive before its Floor Taken.
+            _ if is_from_controller => return true,
             FloorState::Closed => {}
-            _ if now < self.legs[key].quiet_until => {}
+            _ if now < self.legs[key].no_revoke_before => {}
             _ => {
-                self.legs[key].quiet_until = now + self.settings.t8;
+                self.legs[key].no_revoke_before = now + self.settings.t8;
                 self.tell_revoked(&key.into(), Revocation::NoPermission);
             }
         }
@@ -384,7 +389,7 @@ impl FloorServer<'_> {
 }
 
 impl From<Implicit> for GrantDelivery {
-    /// Floor Granted may overtake the 200 and be lost.
+    /// Floor Granted is retransmitted, since it may arrive before the 200 and be dropped.
     fn from(implicit: Implicit) -> GrantDelivery {
         if implicit == Implicit::Sdp { GrantDelivery::InSdp } else { GrantDelivery::Retransmitted }
     }

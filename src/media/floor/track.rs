@@ -1,4 +1,4 @@
-//! The Track Info field (TS 24.380 8.2.3.13): which participant behind a non-controlling function a message is of.
+//! The Track Info field (TS 24.380 8.2.3.13), which identifies a participant behind a non-controlling function.
 
 use smallvec::SmallVec;
 
@@ -8,7 +8,7 @@ use crate::base::text;
 pub struct Track {
     pub queueing: bool,
     pub participant_type: Box<str>,
-    /// Each function on the way up adds one, and takes it off again on the way down.
+    /// Each non-controlling function appends one to a request, and removes it from the response.
     pub references: SmallVec<[u32; 2]>,
 }
 
@@ -19,11 +19,11 @@ impl PartialEq for Track {
 }
 
 impl Track {
-    /// With these, the field fits its length byte even after one more reference.
+    /// With this limit and `MAX_REFERENCES`, the field fits its one-byte length even after one more reference.
     pub const MAX_TYPE: usize = 64;
     pub const MAX_REFERENCES: usize = 16;
 
-    /// With no reference yet. A type that is missing or too long is "unknown".
+    /// Track Info with no references yet. A participant type that is missing or too long becomes "unknown".
     pub fn new(queueing: bool, participant_type: Option<&str>) -> Track {
         let known = participant_type.filter(|name| (1..=Track::MAX_TYPE).contains(&name.len()));
         Track { queueing, participant_type: known.unwrap_or("unknown").into(), references: SmallVec::new() }

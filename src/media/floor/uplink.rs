@@ -1,5 +1,6 @@
-//! The floor at a non-controlling function (TS 24.380 6.5): requests go up to the controlling function with Track
-//! Info, and its decisions come down. The queue holds the requests that it has yet to grant or deny.
+//! Floor control at a non-controlling function (TS 24.380 6.5). Floor requests are forwarded with Track Info on the
+//! uplink, the leg to the controlling function, and its decisions are relayed back. The queue holds the requests that
+//! it has yet to grant or deny.
 
 use std::rc::Rc;
 
@@ -13,18 +14,18 @@ use crate::base::Counter;
 use crate::media::{LegKey, MediaEvent, MediaPlane, SessionKey};
 use crate::sip::Context;
 
-/// What a decision says beyond whom it is for.
+/// The fields that are copied when the controlling function's message is relayed to a participant.
 const PASSED_FIELDS: [FloorField; 5] =
     [FloorField::RejectCause, FloorField::Duration, FloorField::Ssrc, FloorField::Priority, FloorField::QueueInfo];
 
 #[derive(Clone, Copy)]
 pub(super) struct Uplink {
     pub leg: LegKey,
-    /// Our talker got the floor before the merge, and the controlling function has yet to decide on that.
+    /// Whether our talker got the floor before the merge, and the controlling function has yet to rule on that.
     is_merging: bool,
 }
 
-/// Unique among the legs that exist at one time.
+/// A leg's participant reference in Track Info. It is unique among the legs that exist at one time.
 fn reference_of(leg: LegKey) -> u32 {
     leg.data().as_ffi() as u32
 }
@@ -34,7 +35,7 @@ impl FloorServer<'_> {
         self.floor.uplink.is_some_and(|uplink| uplink.leg == leg)
     }
 
-    /// The holder, if it is one of ours.
+    /// The floor holder, if it is a participant on this side of the uplink.
     fn own_holder(&self) -> Option<FloorRequest> {
         match &self.floor.state {
             FloorState::Taken { holder, .. } if !self.is_uplink(holder.leg) => Some(holder.clone()),
@@ -50,21 +51,21 @@ impl FloorServer<'_> {
         Rc::new(track)
     }
 
-    /// Whom a message from above is for.
+    /// The participant that a message from the controlling function is for.
     fn addressee(&self, mut track: Track) -> Option<FloorParticipant> {
         let reference = track.references.pop()?;
         let leg = *self.connected.iter().find(|&&leg| reference_of(leg) == reference && !self.is_uplink(leg))?;
         Some(FloorParticipant { leg, track: (!track.references.is_empty()).then(|| Rc::new(track)) })
     }
 
-    fn send_up(&mut self, track: Rc<Track>, kind: FloorMessageKind) {
+    fn send_to_controller(&mut self, track: Rc<Track>, kind: FloorMessageKind) {
         if let Some(uplink) = self.floor.uplink {
             self.send(&FloorParticipant { leg: uplink.leg, track: Some(track) }, kind, |_| {});
         }
     }
 
-    pub(super) fn pass_up(&mut self, requester: &FloorParticipant, kind: FloorMessageKind) {
-        self.send_up(self.track_of(requester), kind);
+    pub(super) fn forward_to_controller(&mut self, requester: &FloorParticipant, kind: FloorMessageKind) {
+        self.send_to_controller(self.track_of(requester), kind);
     }
 
     fn send_request(&mut self, request: &FloorRequest) {
@@ -91,7 +92,7 @@ impl FloorServer<'_> {
         Ok(FloorOutcome::Queued)
     }
 
-    /// Takes a message from the controlling function.
+    /// Handles a message from the controlling function.
     pub(super) fn receive_from_controller(&mut self, uplink: Uplink, message: &FloorMessage<'_>) {
         let track = message.field(FloorField::TrackInfo).and_then(Track::parse);
         let holder = self.own_holder();
@@ -107,18 +108,20 @@ impl FloorServer<'_> {
             (FloorMessageKind::Taken, _) => self.taken_elsewhere(uplink.leg, message),
             (FloorMessageKind::Granted, Some(requester)) if self.holds(&requester) => {
                 self.floor.uplink = Some(Uplink { is_merging: false, ..uplink });
-                self.pass_down(&requester, message);
+                self.forward_to_participant(&requester, message);
             }
             (FloorMessageKind::Granted, requester) => {
                 match requester.and_then(|requester| self.floor.queue.iter().position(|queued| queued.is(&requester))) {
                     Some(place) => {
                         let request = self.floor.queue.remove(place);
                         self.events.push(MediaEvent::Granted(request.leg));
-                        self.pass_down(&request.requester(), message);
+                        self.forward_to_participant(&request.requester(), message);
                         self.follow_state(Some(request));
                     }
-                    // Whoever asked has let go or left since.
-                    None => track.into_iter().for_each(|track| self.send_up(Rc::new(track), FloorMessageKind::Release)),
+                    // The requester has released or left since it asked, so give the floor back.
+                    None => track
+                        .into_iter()
+                        .for_each(|track| self.send_to_controller(Rc::new(track), FloorMessageKind::Release)),
                 }
             }
             (FloorMessageKind::Deny, Some(requester)) if self.holds(&requester) => {
@@ -129,20 +132,20 @@ impl FloorServer<'_> {
             }
             (FloorMessageKind::Deny, Some(requester)) => {
                 self.dequeue(&requester);
-                self.pass_down(&requester, message);
+                self.forward_to_participant(&requester, message);
             }
             (FloorMessageKind::Revoke, Some(requester)) if self.legs[requester.leg].gateway.is_some() => {
                 self.release(&requester)
             }
             (FloorMessageKind::Revoke | FloorMessageKind::QueuePositionInfo, Some(requester)) => {
-                self.pass_down(&requester, message)
+                self.forward_to_participant(&requester, message)
             }
             (FloorMessageKind::Ack, _) => {}
             _ => self.cx.counters.count(Counter::PacketsOutOfState),
         }
     }
 
-    fn pass_down(&mut self, requester: &FloorParticipant, message: &FloorMessage<'_>) {
+    fn forward_to_participant(&mut self, requester: &FloorParticipant, message: &FloorMessage<'_>) {
         self.send(requester, message.kind, |out| {
             for (field, value) in PASSED_FIELDS.into_iter().filter_map(|field| Some((field, message.field(field)?))) {
                 out.field(field, value);
@@ -166,14 +169,14 @@ impl FloorServer<'_> {
         }
     }
 
-    /// The floor is another's, or nobody's, by the controlling function's word.
+    /// Adopts the state that the controlling function announced: taken by `talker`, or idle.
     fn follow_state(&mut self, talker: Option<FloorRequest>) {
         if let Some(holder) = self.own_holder() {
-            self.legs[holder.leg].quiet_until = self.cx.now + self.settings.t8;
+            self.legs[holder.leg].no_revoke_before = self.cx.now + self.settings.t8;
             if self.floor.uplink.is_some_and(|uplink| uplink.is_merging) {
-                // Nothing else tells it that it has lost to another group's talker.
+                // Our talker lost to another group's in the merge, and no other message would tell it so.
                 self.tell_revoked(&holder.requester(), Revocation::Preempted);
-                self.pass_up(&holder.requester(), FloorMessageKind::Release);
+                self.forward_to_controller(&holder.requester(), FloorMessageKind::Release);
             }
         }
         self.floor.uplink.iter_mut().for_each(|uplink| uplink.is_merging = false);
@@ -181,7 +184,8 @@ impl FloorServer<'_> {
         self.announce();
     }
 
-    /// Of the timers, only T1 runs here, for a talker of ours: it ends a burst whose Floor Release was lost.
+    /// Sets the floor holder. Only T1 runs here, and only for our own talker, to end a burst whose Floor Release was
+    /// lost.
     fn set_holder(&mut self, talker: Option<FloorRequest>) {
         self.floor.stop_timers(self.timers);
         let last_speech = self.cx.now;
@@ -196,7 +200,7 @@ impl FloorServer<'_> {
         }
     }
 
-    /// Takes the session's floor from its own server, which may be in any state.
+    /// Hands floor decisions to the controlling function on `leg`, whatever state the floor is in.
     fn follow_controller(&mut self, leg: LegKey) {
         let holder = self.own_holder();
         self.floor.uplink = Some(Uplink { leg, is_merging: holder.is_some() });
@@ -207,14 +211,14 @@ impl FloorServer<'_> {
         }
     }
 
-    /// The controlling function has gone, and what is left of the call has its own floor again.
-    pub(super) fn stand_alone(&mut self) {
+    /// Resumes deciding the floor locally, because the controlling function has left the call.
+    pub(super) fn resume_local_control(&mut self) {
         let is_own = self.own_holder().is_some();
         (self.floor.uplink, self.floor.indicator.temporary) = (None, false);
         self.floor.queue.sort_by_key(|request| std::cmp::Reverse(request.rank()));
         if is_own {
             self.floor.limit = self.start(self.settings.t2, FloorTimer::T2);
-        } else if self.floor.is_due {
+        } else if self.floor.is_caller_answered {
             self.grant_next();
         } else {
             self.floor.state = FloorState::Closed;
@@ -223,15 +227,15 @@ impl FloorServer<'_> {
 }
 
 impl MediaPlane {
-    /// Makes a leg the way to the session's controlling function, until it leaves.
+    /// Makes a leg the session's uplink: its controlling function decides the floor until that leg leaves.
     pub fn follow_controller(&mut self, cx: &mut Context, uplink: LegKey) {
         let session = self.legs[uplink].session;
-        // In this order, since the end of the buffer would otherwise grant the floor to the next in the queue.
+        // The order matters: discarding the buffer first would grant the floor to the next in the queue.
         self.with_floor(cx, session, |floor| floor.follow_controller(uplink));
         self.discard_buffer(cx, session);
     }
 
-    /// The request of the participant here who has the floor, as the controlling function should see it.
+    /// The floor request of our own participant who has the floor, in the form to send to the controlling function.
     pub fn own_talker(&mut self, cx: &mut Context, session: SessionKey) -> Option<Talker> {
         self.with_floor(cx, session, |floor| {
             let holder = floor.own_holder()?;
@@ -246,8 +250,8 @@ impl MediaPlane {
         })?
     }
 
-    /// The controlling function now knows our address, and gets the requests that are waiting.
-    /// The talker's is among them unless it goes by SIP.
+    /// Sends the waiting floor requests to the controlling function, once it knows our address. `with_talker` adds the
+    /// current talker's, for when that is not sent by SIP INFO.
     pub fn hand_over_requests(&mut self, cx: &mut Context, session: SessionKey, with_talker: bool) {
         self.with_floor(cx, session, |floor| {
             let requests = floor.own_holder().filter(|_| with_talker).into_iter().chain(floor.floor.queue.clone());
