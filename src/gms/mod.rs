@@ -12,7 +12,6 @@ mod dialog;
 mod document;
 mod fetch;
 mod keeper;
-mod link;
 mod settings;
 mod signalling;
 mod subscriber;
@@ -22,14 +21,13 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use self::keeper::Keeper;
-use self::link::{Link, Stopper};
 pub use self::settings::{Bearer, Settings};
-use crate::runtime::{Clock, StartError};
+use crate::runtime::{Clock, PortStopper, StartError};
 use crate::store::snapshots::Snapshots;
 
 /// Dropping it stops it. A fetch under way is not awaited, and its result is discarded.
 pub struct Gms {
-    stopper: Stopper,
+    stopper: PortStopper,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -38,14 +36,14 @@ impl Gms {
     pub fn start(settings: &Settings, snapshots: Arc<Snapshots>, clock: Clock) -> Result<Gms, StartError> {
         let settings = Arc::new(settings.clone());
         let seed = crate::runtime::random_seed()?;
-        let (link, stopper) = Link::open(&settings)
+        let (sockets, stopper, contact) = signalling::bind(&settings)
             .map_err(StartError::of(format_args!("cannot listen on {} (gms.listen)", settings.listen)))?;
         let no_thread = || StartError::of("cannot start a thread");
         let keeper = Keeper::start(settings.clone(), snapshots, clock).map_err(no_thread())?;
         // The keeper stops when the sender is dropped.
         let (claims, claimed) = crossbeam::channel::bounded(1024);
         let mut gms = Gms { stopper, threads: Vec::new() };
-        let signalling = move || signalling::run(settings, link, seed, clock, &claims);
+        let signalling = move || signalling::run(settings, sockets, contact, seed, clock, &claims);
         gms.threads.push(spawn("gms-sip", signalling).map_err(no_thread())?);
         gms.threads.push(spawn("gms-documents", move || keeper.run(&claimed)).map_err(no_thread())?);
         Ok(gms)

@@ -1,34 +1,65 @@
 //! The thread that joins the subscriber to its sockets and the clock.
 
 use std::collections::BTreeMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
+use std::time::Duration;
 
 use crossbeam::channel::Sender;
 use tracing::{info, warn};
 
 use super::Settings;
 use super::bodies::Claim;
-use super::link::{Input, Link};
 use super::subscriber::{Event, Subscriber};
-use crate::runtime::Clock;
+use crate::base::Addr;
+use crate::runtime::{Clock, ConnectionLimits, PortInput, PortLimits, PortSockets, PortStopper, SipPort};
+
+/// Binds `gms.listen`. Also returns the address for Via and Contact.
+pub fn bind(settings: &Settings) -> io::Result<(PortSockets, PortStopper, Addr)> {
+    let (sockets, stopper) = PortSockets::bind(settings.listen)?;
+    let ip = match (settings.advertise, sockets.local.ip()) {
+        (Some(advertised), _) => advertised,
+        (None, wildcard) if wildcard.is_unspecified() => address_towards(wildcard, settings.next_hop)?,
+        (None, local) => local,
+    };
+    let contact = Addr::new(ip, sockets.local.port());
+    Ok((sockets, stopper, contact))
+}
+
+/// Our source address towards `remote`. Connecting a UDP socket consults the routing table, and sends nothing.
+fn address_towards(wildcard: IpAddr, remote: Addr) -> io::Result<IpAddr> {
+    let probe = UdpSocket::bind((wildcard, 0))?;
+    probe.connect(SocketAddr::from(remote))?;
+    Ok(probe.local_addr()?.ip())
+}
+
+fn limits() -> PortLimits {
+    // A notifier's connection is quiet between refreshes, however far apart they are, and must stay open.
+    let idle_timeout = Duration::from_secs(u32::MAX.into());
+    let connections = ConnectionLimits { idle_timeout, ..ConnectionLimits::default() };
+    PortLimits { connections, evict_beyond: 16, max_message_size: 1 << 20 }
+}
 
 pub fn run(
     settings: Arc<Settings>,
-    mut link: Link,
+    sockets: PortSockets,
+    contact: Addr,
     seed: [u8; 32],
     clock: Clock,
     keeper: &Sender<BTreeMap<usize, Claim>>,
 ) {
-    let mut subscriber = Subscriber::new(settings.clone(), link.contact(), seed, clock.now());
-    while !link.is_stopped() {
-        for input in link.wait(subscriber.next_deadline().map(|deadline| deadline - clock.now())) {
+    let mut port = SipPort::new(sockets, limits(), clock);
+    let mut subscriber = Subscriber::new(settings.clone(), contact, seed, clock.now());
+    while !port.is_stopped() {
+        for input in port.wait(subscriber.next_deadline()) {
             match input {
-                Input::Message(bytes, flow) => subscriber.receive(clock.now(), &bytes, flow),
-                Input::Undeliverable(bytes, cause) => subscriber.undeliverable(clock.now(), &bytes, &cause),
+                PortInput::Message(bytes, flow) => subscriber.receive(clock.now(), &bytes, flow),
+                PortInput::Undeliverable(bytes, cause) => subscriber.undeliverable(clock.now(), &bytes, &cause),
             }
         }
         subscriber.handle_timeout(clock.now());
-        subscriber.take_messages().iter().for_each(|(flow, message)| link.send(flow, message));
+        port.send(subscriber.take_messages().iter());
         for event in subscriber.take_events() {
             match event {
                 Event::Subscribed(groups) => info!(groups, "gms: subscribed at {}", settings.uri),
@@ -43,6 +74,5 @@ pub fn run(
         }
     }
     subscriber.unsubscribe(clock.now());
-    subscriber.take_messages().iter().for_each(|(flow, message)| link.send(flow, message));
-    link.close();
+    port.send(subscriber.take_messages().iter());
 }

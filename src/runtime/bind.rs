@@ -103,7 +103,7 @@ pub fn bind(settings: &RuntimeSettings, shards: usize) -> Result<Bound, StartErr
     Ok(Bound { sockets, listening, own_media_ports })
 }
 
-fn open(transport: Transport, addr: Addr, shared: bool) -> io::Result<Socket> {
+pub fn open(transport: Transport, addr: Addr, shared: bool) -> io::Result<Socket> {
     let addr = SocketAddr::from(addr);
     let socket = Socket::new(
         Domain::for_address(addr),
@@ -119,7 +119,7 @@ fn open(transport: Transport, addr: Addr, shared: bool) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn local_addr(socket: &Socket) -> io::Result<Addr> {
+pub fn local_addr(socket: &Socket) -> io::Result<Addr> {
     socket.local_addr()?.as_socket().map(Addr::from).ok_or_else(|| io::Error::other("not an IP socket"))
 }
 

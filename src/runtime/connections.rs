@@ -78,6 +78,8 @@ pub struct Connections {
     /// Those with something to write, or a change of state to act on.
     dirty: Vec<ConnectionId>,
     unsent: Vec<Box<[u8]>>,
+    /// Why a connection last failed, for a caller that logs why a message was not sent.
+    pub last_error: Option<io::Error>,
     refused: u64,
     buffer: Vec<u8>,
 }
@@ -89,14 +91,15 @@ impl Connections {
         serial: u32,
         limits: ConnectionLimits,
         tls: Tls,
-        engine: &engine::EngineSettings,
+        max_message_size: usize,
+        routes: &Routes,
     ) -> Connections {
         Connections {
             shard,
             limits,
-            max_message_size: engine.max_message_size,
+            max_message_size,
             tls,
-            names: ServerNames::of(&engine.routes),
+            names: ServerNames::of(routes),
             all: HashMap::new(),
             by_remote: HashMap::new(),
             untrusted_per_source: HashMap::new(),
@@ -104,6 +107,7 @@ impl Connections {
             timers: Wheel::default(),
             dirty: Vec::new(),
             unsent: Vec::new(),
+            last_error: None,
             refused: 0,
             buffer: vec![0; READ_SIZE],
         }
@@ -121,6 +125,19 @@ impl Connections {
 
     pub fn len(&self) -> usize {
         self.all.len()
+    }
+
+    pub fn is_usable(&self, id: ConnectionId) -> bool {
+        self.all.get(&id).is_some_and(|connection| connection.state != ConnectionState::Failed)
+    }
+
+    /// Closes the inbound connections that have been idle longest, until there are at most `max` connections.
+    pub fn evict_beyond(&mut self, max: usize) {
+        while self.all.len() > max {
+            let inbound = self.all.iter().filter(|(_, connection)| connection.is_inbound);
+            let Some((&id, _)) = inbound.min_by_key(|(_, connection)| connection.last_activity) else { return };
+            self.close(id);
+        }
     }
 
     /// Returns whether more may be waiting.
@@ -225,7 +242,9 @@ impl Connections {
             .connection
             .filter(is_usable)
             .or_else(|| self.by_remote.get(&(flow.transport, flow.remote)).copied().filter(is_usable));
-        let id = existing.or_else(|| self.connect(registry, listeners, now, flow).ok());
+        let id = existing.or_else(|| {
+            self.connect(registry, listeners, now, flow).map_err(|error| self.last_error = Some(error)).ok()
+        });
         let Some((id, connection)) = id.and_then(|id| Some((id, self.all.get_mut(&id)?))) else {
             return self.unsent.push(bytes.into());
         };
@@ -264,6 +283,7 @@ impl Connections {
         let (length, more) = connection.read(&mut self.buffer).unwrap_or_else(|error| {
             let is_orderly = error.kind() == io::ErrorKind::UnexpectedEof && connection.state == ConnectionState::Open;
             connection.state = if is_orderly { ConnectionState::Closing } else { ConnectionState::Failed };
+            self.last_error = Some(error);
             (0, false)
         });
         let arrival = Arrival {
@@ -320,7 +340,8 @@ impl Connections {
         while let Some(id) = self.dirty.pop() {
             let Some(connection) = self.all.get_mut(&id) else { continue };
             connection.is_listed_dirty = false;
-            let failed = connection.state == ConnectionState::Failed || connection.flush(now).is_err();
+            let failed = connection.state == ConnectionState::Failed
+                || connection.flush(now).map_err(|error| self.last_error = Some(error)).is_err();
             if failed || (connection.state == ConnectionState::Closing && !connection.has_output()) {
                 counters.add(Counter::ConnectionsDropped, failed.into());
                 self.close(id);

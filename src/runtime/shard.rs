@@ -47,7 +47,7 @@ impl PollSource {
         Token(value << 2 | kind)
     }
 
-    fn of(Token(token): Token) -> PollSource {
+    pub fn of(Token(token): Token) -> PollSource {
         match (token & 3, token >> 2) {
             (1, index) => PollSource::Sip(index as u8),
             (2, index) => PollSource::Media(index as u16),
@@ -110,7 +110,8 @@ impl Shard {
                 Random::new(seeds.fresh, u64::MAX).u32(),
                 settings.connections,
                 settings.tls,
-                &engine,
+                engine.max_message_size,
+                &engine.routes,
             ),
             engine: Engine::new(engine, placement).with_entropy(seeds.fresh),
             index,
