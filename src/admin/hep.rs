@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 
-use super::Collector;
+use super::HepCollector;
 use crate::base::Addr;
 use crate::report::Packet;
 use crate::sip::Transport;
@@ -28,19 +28,19 @@ enum Chunk {
     Payload = 15,
 }
 
-pub struct Sender {
+pub struct HepSender {
     socket: UdpSocket,
-    collector: Collector,
+    collector: HepCollector,
 }
 
-impl Sender {
-    pub fn open(collector: Collector) -> io::Result<Sender> {
+impl HepSender {
+    pub fn open(collector: HepCollector) -> io::Result<HepSender> {
         let any = if collector.address.is_ipv4() {
             IpAddr::from(Ipv4Addr::UNSPECIFIED)
         } else {
             Ipv6Addr::UNSPECIFIED.into()
         };
-        Ok(Sender { socket: UdpSocket::bind((any, 0))?, collector })
+        Ok(HepSender { socket: UdpSocket::bind((any, 0))?, collector })
     }
 
     pub fn send(&self, packet: &Packet) -> io::Result<()> {

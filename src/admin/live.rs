@@ -6,8 +6,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::Admin;
-use super::question::Question;
-use super::search::Search;
+use super::query::NodeQuery;
+use super::search::SearchText;
 use crate::directory::Id;
 use crate::mcptt::controlling::Controlling;
 use crate::report::{AffiliationView, EmergencyView, Page, Rank, SessionDetail, SessionQuery, SessionView};
@@ -51,13 +51,13 @@ impl Admin {
 
 /// The first sessions after a rank, and how many match in all.
 #[derive(Serialize, Deserialize)]
-pub struct Sessions {
-    pub search: Search,
+pub struct ListSessions {
+    pub search: SearchText,
     pub after: Option<Rank>,
     pub limit: usize,
 }
 
-impl Question for Sessions {
+impl NodeQuery for ListSessions {
     const NAME: &str = "sessions";
     type Answer = (Vec<SessionView>, usize);
 
@@ -72,12 +72,12 @@ impl Question for Sessions {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Session {
+pub struct SessionById {
     pub id: String,
     pub from: usize,
 }
 
-impl Question for Session {
+impl NodeQuery for SessionById {
     const NAME: &str = "session";
     type Answer = Option<SessionDetail>;
 
@@ -90,7 +90,7 @@ impl Question for Session {
 #[derive(Serialize, Deserialize)]
 pub struct Emergencies;
 
-impl Question for Emergencies {
+impl NodeQuery for Emergencies {
     const NAME: &str = "emergencies";
     type Answer = Vec<EmergencyView>;
 
@@ -104,7 +104,7 @@ pub struct Affiliations {
     pub group: Id,
 }
 
-impl Question for Affiliations {
+impl NodeQuery for Affiliations {
     const NAME: &str = "affiliations";
     type Answer = Vec<AffiliationView>;
 
@@ -116,23 +116,23 @@ impl Question for Affiliations {
 
 /// Its answer is whether there was such a thing here.
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Order {
+pub enum OperatorCommand {
     End { session: String },
     Expel { session: String, user: Id },
     ClearEmergency { group: Id },
 }
 
-impl Question for Order {
+impl NodeQuery for OperatorCommand {
     const NAME: &str = "order";
     type Answer = bool;
 
     fn answer(&self, admin: &Admin) -> bool {
-        let order = self.clone();
-        let obey = move |controlling: &mut Controlling, cx: &mut Env| match &order {
-            Order::End { session } => controlling.end_call(cx, session),
-            Order::Expel { session, user } => controlling.expel(cx, session, user),
-            Order::ClearEmergency { group } => controlling.clear_emergency(cx, group),
+        let command = self.clone();
+        let execute = move |controlling: &mut Controlling, cx: &mut Env| match &command {
+            OperatorCommand::End { session } => controlling.end_call(cx, session),
+            OperatorCommand::Expel { session, user } => controlling.expel(cx, session, user),
+            OperatorCommand::ClearEmergency { group } => controlling.clear_emergency(cx, group),
         };
-        admin.find(move |controlling, cx| obey(controlling, cx).then_some(())).is_some()
+        admin.find(move |controlling, cx| execute(controlling, cx).then_some(())).is_some()
     }
 }

@@ -13,7 +13,7 @@ use tracing::{Event, Level, Metadata, Subscriber, warn};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
-use super::Log;
+use super::LogSettings;
 
 /// Each statement may log this many lines in a window.
 const BURST: u32 = 300;
@@ -21,7 +21,7 @@ const WINDOW: Duration = Duration::from_secs(10);
 /// Lines that wait for standard error.
 const QUEUE: usize = 4096;
 /// How long an exit waits for them.
-const PATIENCE: Duration = Duration::from_secs(2);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 const LEVELS: [Level; 5] = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG, Level::TRACE];
 
 /// An index into `LEVELS`.
@@ -39,22 +39,22 @@ pub fn suppressed() -> u64 {
 
 /// Dropping it writes out what is queued.
 pub struct Logger {
-    queue: Sender<Entry>,
+    queue: Sender<QueuedItem>,
 }
 
-enum Entry {
+enum QueuedItem {
     Line(Vec<u8>),
     Flush(Sender<()>),
 }
 
 impl Logger {
-    pub fn start(settings: Log) -> io::Result<Logger> {
+    pub fn start(settings: LogSettings) -> io::Result<Logger> {
         set_level(settings.level);
         let (queue, entries) = channel::bounded(QUEUE);
-        let allowances = Arc::new(Allowances::new());
-        let filter = Filter(allowances.clone());
-        std::thread::Builder::new().name("log".into()).spawn(move || write_out(&entries, &allowances))?;
-        let lines = Lines(queue.clone());
+        let limiter = Arc::new(LineLimiter::new());
+        let filter = LogFilter(limiter.clone());
+        std::thread::Builder::new().name("log".into()).spawn(move || write_out(&entries, &limiter))?;
+        let lines = QueueWriter(queue.clone());
         let layer = tracing_subscriber::fmt::layer().with_writer(move || lines.clone()).with_target(false);
         let layer = if settings.json { layer.json().flatten_event(true).boxed() } else { layer.boxed() };
         tracing_subscriber::registry().with(layer).with(filter).try_init().map_err(io::Error::other)?;
@@ -77,25 +77,25 @@ impl Logger {
 
 impl Drop for Logger {
     fn drop(&mut self) {
-        let (deadline, (done, flushed)) = (Instant::now() + PATIENCE, channel::bounded(1));
-        if self.queue.send_deadline(Entry::Flush(done), deadline).is_ok() {
+        let (deadline, (done, flushed)) = (Instant::now() + FLUSH_TIMEOUT, channel::bounded(1));
+        if self.queue.send_deadline(QueuedItem::Flush(done), deadline).is_ok() {
             _ = flushed.recv_deadline(deadline);
         }
     }
 }
 
-fn write_out(entries: &Receiver<Entry>, allowances: &Allowances) {
+fn write_out(entries: &Receiver<QueuedItem>, limiter: &LineLimiter) {
     let (mut window_ends, mut reported) = (Instant::now() + WINDOW, 0);
     loop {
         match entries.recv_deadline(window_ends) {
-            Ok(Entry::Line(line)) => _ = io::stderr().write_all(one_line(&line).as_bytes()),
-            Ok(Entry::Flush(done)) => _ = done.send(()),
+            Ok(QueuedItem::Line(line)) => _ = io::stderr().write_all(one_line(&line).as_bytes()),
+            Ok(QueuedItem::Flush(done)) => _ = done.send(()),
             Err(error) if error.is_disconnected() => return,
             Err(_) => {}
         }
         if Instant::now() >= window_ends {
             window_ends = Instant::now() + WINDOW;
-            allowances.renew();
+            limiter.renew();
             let lines = suppressed() - reported;
             reported += lines;
             if lines > 0 {
@@ -120,11 +120,11 @@ fn one_line(line: &[u8]) -> String {
 
 /// The formatter writes each event in one piece.
 #[derive(Clone)]
-struct Lines(Sender<Entry>);
+struct QueueWriter(Sender<QueuedItem>);
 
-impl Write for Lines {
+impl Write for QueueWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        if self.0.try_send(Entry::Line(line.to_vec())).is_err() {
+        if self.0.try_send(QueuedItem::Line(line.to_vec())).is_err() {
             SUPPRESSED.fetch_add(1, Relaxed);
         }
         Ok(line.len())
@@ -136,40 +136,40 @@ impl Write for Lines {
 }
 
 /// The lines logged in this window. Each statement claims a place, so that a flood of one silences no other.
-struct Allowances {
-    places: [Allowance; 4096],
+struct LineLimiter {
+    counts: [StatementCount; 4096],
     hasher: RandomState,
 }
 
 #[derive(Default)]
-struct Allowance {
+struct StatementCount {
     /// The statement's hash, or 0 while the place is free.
     owner: AtomicU64,
     used: AtomicU32,
 }
 
-impl Allowances {
-    fn new() -> Allowances {
-        Allowances { places: std::array::from_fn(|_| Allowance::default()), hasher: RandomState::new() }
+impl LineLimiter {
+    fn new() -> LineLimiter {
+        LineLimiter { counts: std::array::from_fn(|_| StatementCount::default()), hasher: RandomState::new() }
     }
 
     fn take(&self, statement: impl std::hash::Hash) -> bool {
         let hash = self.hasher.hash_one(statement).max(1);
-        let (before, after) = self.places.split_at(hash as usize % self.places.len());
-        let is_own = |place: &&Allowance| {
-            place.owner.compare_exchange(0, hash, Relaxed, Relaxed).err().is_none_or(|owner| owner == hash)
+        let (before, after) = self.counts.split_at(hash as usize % self.counts.len());
+        let is_own = |count: &&StatementCount| {
+            count.owner.compare_exchange(0, hash, Relaxed, Relaxed).err().is_none_or(|owner| owner == hash)
         };
-        after.iter().chain(before).find(is_own).is_some_and(|place| place.used.fetch_add(1, Relaxed) < BURST)
+        after.iter().chain(before).find(is_own).is_some_and(|count| count.used.fetch_add(1, Relaxed) < BURST)
     }
 
     fn renew(&self) {
-        self.places.iter().for_each(|place| place.used.store(0, Relaxed));
+        self.counts.iter().for_each(|count| count.used.store(0, Relaxed));
     }
 }
 
-struct Filter(Arc<Allowances>);
+struct LogFilter(Arc<LineLimiter>);
 
-impl<S: Subscriber> Layer<S> for Filter {
+impl<S: Subscriber> Layer<S> for LogFilter {
     /// The level can change, so our own statements are asked about each time.
     fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
         let is_wanted = metadata.target().starts_with("muster") || *metadata.level() <= Level::WARN;
@@ -198,12 +198,12 @@ mod tests {
 
     #[test]
     fn every_statement_gets_its_own_burst_in_each_window() {
-        let allowances = Allowances::new();
+        let limiter = LineLimiter::new();
         for _ in 0..2 {
             for statement in 0..400 {
-                assert_eq!((0..2 * BURST).filter(|_| allowances.take(statement)).count(), BURST as usize);
+                assert_eq!((0..2 * BURST).filter(|_| limiter.take(statement)).count(), BURST as usize);
             }
-            allowances.renew();
+            limiter.renew();
         }
     }
 
@@ -211,7 +211,7 @@ mod tests {
     fn a_full_queue_loses_the_line_and_does_not_wait() {
         let (queue, entries) = channel::bounded(1);
         let before = suppressed();
-        (0..3).for_each(|_| Lines(queue.clone()).write_all(b"line\n").unwrap());
+        (0..3).for_each(|_| QueueWriter(queue.clone()).write_all(b"line\n").unwrap());
         assert_eq!((entries.len(), suppressed() - before), (1, 2));
     }
 }

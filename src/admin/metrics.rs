@@ -12,11 +12,11 @@ use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
 use super::live::Emergencies;
-use super::pulse::{self, Reading};
-use super::question::Question;
+use super::query::NodeQuery;
+use super::stats::{self, Reading};
 use super::{Admin, log};
 use crate::base::Counter;
-use crate::cluster::{State, View};
+use crate::cluster::{ClusterView, NodeState};
 
 pub use prometheus_text::CONTENT_TYPE;
 
@@ -24,14 +24,14 @@ impl Admin {
     pub(super) fn metrics(&self) -> Result<String, fmt::Error> {
         let mut registry = Registry::with_prefix("muster");
         registry.register("build", "The running version", Info::new([("version", env!("CARGO_PKG_VERSION"))]));
-        let set_up_times = self.pulse.set_up_times.clone();
+        let set_up_times = self.stats.set_up_times.clone();
         registry.register("call_setup_seconds", "Time from a caller's INVITE to its 200", set_up_times);
         let ((calls_fail, calls_lost), (audit_fails, audit_lost)) = (self.calls.health(), self.audit.health());
         let (records_fail, records_lost, directory) =
             (calls_fail || audit_fails, calls_lost + audit_lost, self.directory());
         let emergencies = Emergencies.answer(self).len() as u64;
         let gauges = [
-            (pulse::IN_EMERGENCY, "Groups in emergency or imminent peril, or with an alert", emergencies),
+            (stats::IN_EMERGENCY, "Groups in emergency or imminent peril, or with an alert", emergencies),
             ("uptime_seconds", "Time since the server started", self.started.elapsed().as_secs()),
             ("groups", "Groups in force", directory.groups().len() as u64),
             ("profiles", "User profiles in force", directory.profiles().len() as u64),
@@ -52,15 +52,15 @@ impl Admin {
         for (name, help, value) in counters {
             registry.register(name, help, ConstCounter::new(value));
         }
-        registry.register_collector(Box::new(ShardFigures(pulse::read(&self.node.shards))));
+        registry.register_collector(Box::new(ShardFigures(stats::read(&self.node.shards))));
         let mut text = String::new();
         prometheus_text::encode(&mut text, &registry).map(|()| text)
     }
 }
 
-fn cluster_gauges(view: &View) -> [(&'static str, &'static str, u64); 5] {
+fn cluster_gauges(view: &ClusterView) -> [(&'static str, &'static str, u64); 5] {
     let own = view.members.iter().find(|member| member.name == view.node);
-    let up = view.members.iter().filter(|member| member.state == State::Up && member.linked);
+    let up = view.members.iter().filter(|member| member.state == NodeState::Up && member.linked);
     [
         ("cluster_acting", "1 while this node acts for its slots", view.acting.into()),
         ("cluster_etcd_reachable", "1 while this node holds its lease", view.etcd_reachable.into()),
@@ -75,7 +75,7 @@ struct ShardFigures(Vec<Reading>);
 
 impl Collector for ShardFigures {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let (counters, gauges) = pulse::total(&self.0);
+        let (counters, gauges) = stats::total(&self.0);
         for (name, help, value) in gauges.iter() {
             ConstGauge::new(value as i64).encode(encoder.encode_descriptor(name, help, None, MetricType::Gauge)?)?;
         }

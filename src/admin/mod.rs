@@ -1,20 +1,20 @@
 //! All that an operator sees of a node: the API and console, metrics, records, traces and the log.
 
-mod books;
 mod hep;
 mod http;
-mod ledger;
 mod live;
 pub mod log;
 mod metrics;
 pub mod pcap;
 mod periodic;
-mod pulse;
-mod question;
+mod query;
 mod recorder;
+mod records;
 mod reload;
+mod rotating_log;
 mod search;
 mod settings;
+mod stats;
 mod trace;
 
 use std::sync::atomic::AtomicBool;
@@ -22,23 +22,23 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
-use self::books::{Call, Change, Entry};
-use self::http::Listener;
-use self::ledger::Ledger;
+use self::http::HttpListener;
 pub use self::periodic::Periodic;
-use self::pulse::Pulse;
+use self::records::{AuditEntry, LogEntry};
 pub use self::reload::{ReloadFn, Reloaded};
-pub use self::settings::{AdminSettings, Collector, Log, Records, Settings, Token};
+use self::rotating_log::RotatingLog;
+pub use self::settings::{AdminSettings, ApiToken, HepCollector, HttpSettings, LogSettings, RecordSettings};
+use self::stats::StatsSampler;
 use self::trace::Tracer;
 use crate::base::Addr;
 use crate::cluster::Cluster;
 use crate::directory::Directory;
-use crate::report::Timestamp;
+use crate::report::{CallRecord, Timestamp};
 use crate::runtime::{Shards, StartError};
 use crate::sip::Transport;
 use crate::store::Store;
 
-/// Handles to the running parts of a node. The server owns those, and stops them after [`Threads`].
+/// Handles to the running parts of a node. The server owns those, and stops them after [`AdminThreads`].
 pub struct NodeHandles {
     pub shards: Shards,
     pub store: Store,
@@ -59,16 +59,16 @@ pub struct Admin {
     /// Held from the checks of an edit until it is in force.
     editing: Mutex<()>,
     started: Instant,
-    pulse: Pulse,
-    calls: Ledger,
-    audit: Ledger,
+    stats: StatsSampler,
+    calls: RotatingLog,
+    audit: RotatingLog,
     tracer: Mutex<Tracer>,
 }
 
 /// The threads that work on an [`Admin`]. Dropping it stops them, the listener first.
-pub struct Threads {
-    listener: Option<Listener>,
-    _pulse: Option<Periodic>,
+pub struct AdminThreads {
+    listener: Option<HttpListener>,
+    _stats: Option<Periodic>,
     _recorder: Option<Periodic>,
 }
 
@@ -77,7 +77,7 @@ impl Admin {
         node: NodeHandles,
         settings: AdminSettings,
         reload: ReloadFn,
-    ) -> Result<(Arc<Admin>, Threads), StartError> {
+    ) -> Result<(Arc<Admin>, AdminThreads), StartError> {
         let listen = settings.http.as_ref().map(|http| http.listen);
         // Another node's API may show this one's figures.
         let is_watched = listen.is_some() || node.cluster.is_some();
@@ -87,13 +87,13 @@ impl Admin {
             name: node.cluster.as_ref().map(|cluster| cluster.view().node),
             editing: Mutex::new(()),
             tracer: Mutex::default(),
-            calls: Ledger::open(Call::BOOK, &settings.records),
+            calls: RotatingLog::open(CallRecord::LOG_NAME, &settings.records),
             is_draining: AtomicBool::new(false),
             reload: Mutex::new(reload),
             reload_failed: AtomicBool::new(false),
             started: Instant::now(),
-            pulse: Pulse::new(&node.shards),
-            audit: Ledger::open(Change::BOOK, &settings.records),
+            stats: StatsSampler::new(&node.shards),
+            audit: RotatingLog::open(AuditEntry::LOG_NAME, &settings.records),
             settings: Mutex::new(Arc::new(settings)),
             node,
         });
@@ -105,19 +105,17 @@ impl Admin {
         }
         if let Some(cluster) = admin.node.cluster.as_ref() {
             let admin = Arc::downgrade(&admin);
-            cluster.answer_with(move |question| {
-                admin.upgrade().and_then(|admin| admin.answer(question)).unwrap_or_default()
-            });
+            cluster.answer_with(move |query| admin.upgrade().and_then(|admin| admin.answer(query)).unwrap_or_default());
         }
         let every = |name, interval, work: fn(&Admin)| {
             let admin = admin.clone();
             Periodic::start(name, interval, move || work(&admin))
         };
-        let take_pulse = |admin: &Admin| admin.pulse.take(&admin.node.shards);
-        let threads = Threads {
-            _pulse: is_watched.then(|| every("pulse", pulse::INTERVAL, take_pulse)).transpose()?,
+        let take_sample = |admin: &Admin| admin.stats.take(&admin.node.shards);
+        let threads = AdminThreads {
+            _stats: is_watched.then(|| every("stats", stats::INTERVAL, take_sample)).transpose()?,
             _recorder: wants_reports.then(|| every("recorder", recorder::INTERVAL, Admin::collect)).transpose()?,
-            listener: listen.map(|listen| Listener::start(listen, admin.clone())).transpose()?,
+            listener: listen.map(|listen| HttpListener::start(listen, admin.clone())).transpose()?,
         };
         Ok((admin, threads))
     }
@@ -138,7 +136,7 @@ impl Admin {
 
     fn is_ready(&self) -> bool {
         let is_acting = self.node.cluster.as_ref().is_none_or(|cluster| cluster.view().acting);
-        is_acting && !self.is_draining.load(Relaxed) && self.pulse.is_ready()
+        is_acting && !self.is_draining.load(Relaxed) && self.stats.is_ready()
     }
 
     /// As in `udp:127.0.0.1:5060`.
@@ -147,7 +145,7 @@ impl Admin {
     }
 }
 
-impl Threads {
+impl AdminThreads {
     /// The console's, with the port as it was bound.
     pub fn url(&self, admin: &Admin) -> Option<String> {
         Some(admin.settings().http.as_ref()?.url_at(self.listener.as_ref()?.address))

@@ -23,13 +23,13 @@ impl Admin {
                 Report::Sessionless(call) => calls.extend(keeps_calls.then(|| call.record())),
             }
         }
-        self.pulse.note_set_ups(&set_ups);
+        self.stats.note_set_ups(&set_ups);
         lock(&self.tracer).take(packets, &self.node.shards);
         calls.sort_by_key(|call| call.ended);
         for call in calls.iter().filter(|call| matches!(call.outcome, Outcome::Abandoned | Outcome::Refused)) {
             info!(id = call.id, group = call.group, caller = call.caller, "call {}", call.explanation);
         }
-        self.enter(calls, false);
+        self.append_records(calls, false);
         // An entry that the disk refused is tried again.
         self.audit.append([(); 0], true);
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tracing::{error, info, warn};
 
-use super::books::Change;
+use super::records::AuditEntry;
 use super::{Admin, AdminSettings, lock};
 
 /// Makes the server read its configuration again. On an error, which has one cause a line, nothing has changed.
@@ -40,7 +40,7 @@ impl Admin {
         let outcome = self.reload().map(|reloaded| reloaded.summary);
         let (status, detail) = outcome.clone().map_or_else(|causes| (400, causes), |summary| (200, summary));
         let (time, action) = (self.now(), "reload".into());
-        self.audit(Change { time, by: signal.into(), from: None, action, status, detail: Some(detail) });
+        self.audit(AuditEntry { time, by: signal.into(), from: None, action, status, detail: Some(detail) });
         outcome
     }
 }

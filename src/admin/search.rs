@@ -6,14 +6,14 @@ use crate::directory::Id;
 
 /// The empty search finds everything.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Search(String);
+pub struct SearchText(String);
 
-impl Search {
-    pub fn new(text: &str) -> Result<Search, String> {
+impl SearchText {
+    pub fn new(text: &str) -> Result<SearchText, String> {
         if text.len() > Id::MAX_LENGTH {
             return Err(format!("a search is at most {} bytes long", Id::MAX_LENGTH));
         }
-        Ok(Search(text.trim().to_lowercase()))
+        Ok(SearchText(text.trim().to_lowercase()))
     }
 
     pub fn as_str(&self) -> &str {

@@ -13,16 +13,16 @@ use crate::store::Origins;
 /// All that [`super::Admin`] takes from the configuration. A reload replaces it whole.
 pub struct AdminSettings {
     /// `None` without `[admin]`.
-    pub http: Option<Settings>,
-    pub records: Records,
+    pub http: Option<HttpSettings>,
+    pub records: RecordSettings,
     pub origins: Arc<Origins>,
 }
 
 /// A bearer token. It is never printed.
 #[derive(Clone)]
-pub struct Token(pub(crate) String);
+pub struct ApiToken(pub(crate) String);
 
-impl Token {
+impl ApiToken {
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -33,7 +33,7 @@ impl Token {
     }
 }
 
-impl fmt::Debug for Token {
+impl fmt::Debug for ApiToken {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Token(..)")
     }
@@ -41,19 +41,19 @@ impl fmt::Debug for Token {
 
 /// `[admin]`.
 #[derive(Clone, Debug)]
-pub struct Settings {
+pub struct HttpSettings {
     pub listen: SocketAddr,
     /// For reading and writing.
-    pub token: Option<Token>,
-    pub read_token: Option<Token>,
+    pub token: Option<ApiToken>,
+    pub read_token: Option<ApiToken>,
     /// The file that the chain in `tls` came from.
     pub certificate: Option<PathBuf>,
     pub tls: Option<Arc<rustls::ServerConfig>>,
     /// Where traces may be sent.
-    pub hep: Option<Collector>,
+    pub hep: Option<HepCollector>,
 }
 
-impl Settings {
+impl HttpSettings {
     /// How a program on this machine reaches the listener.
     pub fn url(&self) -> String {
         self.url_at(self.listen)
@@ -73,7 +73,7 @@ impl Settings {
 
 /// A receiver of HEP, such as Homer or sngrep.
 #[derive(Clone, Copy, Debug)]
-pub struct Collector {
+pub struct HepCollector {
     pub address: SocketAddr,
     /// Tells this server's packets from others' there.
     pub agent: u32,
@@ -81,7 +81,7 @@ pub struct Collector {
 
 /// `[records]`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Records {
+pub struct RecordSettings {
     /// Whether calls are recorded. Changes are audited in any case.
     pub calls: bool,
     /// Whether the proxy's are among them.
@@ -94,7 +94,7 @@ pub struct Records {
 
 /// `[log]`.
 #[derive(Clone, Copy, Debug)]
-pub struct Log {
+pub struct LogSettings {
     pub json: bool,
     pub level: tracing::Level,
 }

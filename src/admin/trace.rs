@@ -10,7 +10,7 @@ use base64::prelude::BASE64_STANDARD;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use super::question::Question;
+use super::query::NodeQuery;
 use super::{Admin, hep, lock};
 use crate::admin::pcap::Capture;
 use crate::base::Addr;
@@ -25,7 +25,7 @@ const MAX_BYTES: usize = 16 << 20;
 pub struct Tracer {
     subjects: Vec<Id>,
     until: Option<Timestamp>,
-    hep: Option<hep::Sender>,
+    hep: Option<hep::HepSender>,
     packets: VecDeque<Packet>,
     bytes: usize,
     dropped: usize,
@@ -62,7 +62,7 @@ impl Tracer {
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Command {
+pub enum TraceCommand {
     /// In place of the last trace and its packets.
     Start {
         subjects: Vec<Id>,
@@ -74,7 +74,7 @@ pub enum Command {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct State {
+pub struct TraceState {
     subjects: Vec<Id>,
     /// `None` once it has stopped.
     until: Option<Timestamp>,
@@ -83,16 +83,16 @@ pub struct State {
     pub dropped: usize,
 }
 
-impl Question for Command {
+impl NodeQuery for TraceCommand {
     const NAME: &str = "trace";
-    type Answer = State;
+    type Answer = TraceState;
 
-    fn answer(&self, admin: &Admin) -> State {
+    fn answer(&self, admin: &Admin) -> TraceState {
         let (mut tracer, shards) = (lock(&admin.tracer), &admin.node.shards);
         match self {
-            Command::Start { subjects, seconds, hep } => {
+            TraceCommand::Start { subjects, seconds, hep } => {
                 let collector = admin.settings().http.as_ref().and_then(|settings| settings.hep).filter(|_| *hep);
-                let opened = collector.map(hep::Sender::open).transpose();
+                let opened = collector.map(hep::HepSender::open).transpose();
                 let hep =
                     opened.inspect_err(|error| warn!("cannot open a socket for HEP: {error}")).unwrap_or_default();
                 let (subjects, until) =
@@ -100,11 +100,11 @@ impl Question for Command {
                 *tracer = Tracer { subjects: subjects.clone(), until, hep, ..Tracer::default() };
                 shards.ask(move |shard| shard.engine.trace(subjects.clone()));
             }
-            Command::Stop => tracer.stop(shards),
-            Command::Look => {}
+            TraceCommand::Stop => tracer.stop(shards),
+            TraceCommand::Look => {}
         }
         let Tracer { subjects, until, hep, packets, dropped, .. } = &*tracer;
-        State {
+        TraceState {
             subjects: subjects.clone(),
             until: *until,
             hep: hep.is_some(),
@@ -115,9 +115,9 @@ impl Question for Command {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Packets;
+pub struct TracedPackets;
 
-impl Question for Packets {
+impl NodeQuery for TracedPackets {
     const NAME: &str = "packets";
     /// Each one's time in microseconds, its source and destination, and its bytes in Base64.
     type Answer = Vec<(u64, [SocketAddr; 2], String)>;
@@ -133,7 +133,7 @@ impl Question for Packets {
 impl Admin {
     /// The packets of all nodes, as a pcap file.
     pub(super) fn capture(&self) -> io::Result<Vec<u8>> {
-        let mut packets: Vec<_> = self.ask(&Packets).values().flatten().collect();
+        let mut packets: Vec<_> = self.ask(&TracedPackets).values().flatten().collect();
         packets.sort_by_key(|(at, ..)| *at);
         let mut file = Vec::new();
         let mut capture = Capture::new(&mut file)?;

@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use hashbrown::{HashMap, HashSet};
 
-use super::etcd::{If, MAX_OPS, Op, Revision};
+use super::encoding::{self, KeyWrite};
+use super::etcd::{Compare, MAX_OPS, Revision, TxnOp};
 use super::keyspace::{DOCUMENTS, FACTS, Keyspace, PART};
-use super::link::{APPLY_PATIENCE, Question};
-use super::stored::{self, Write};
-use super::{Shared, lock};
+use super::link::{APPLY_TIMEOUT, PeerRequest};
+use super::{ClusterShared, lock};
 use crate::directory::Id;
 use crate::engine::SlotSet;
 use crate::journal::StoreRecord;
-use crate::store::{Backend, Edit, Kind, Records, StoreError, Version};
+use crate::store::{Backend, DocumentKind, Edit, RecordScan, StoreError, Version};
 
 /// Writes in one transaction. Each may take three operations.
 const MAX_WRITES: usize = MAX_OPS / 3;
@@ -24,16 +24,16 @@ const MAX_BYTES: usize = 1 << 20;
 const READ_BATCH: usize = 256;
 const EDIT_TRIES: usize = 20;
 /// How long an answer waits for this node's shards to have the change.
-const OWN_PATIENCE: Duration = Duration::from_secs(5);
+const LOCAL_APPLY_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub struct SharedStore(pub(super) Arc<Shared>);
+pub struct EtcdBackend(pub(super) Arc<ClusterShared>);
 
-fn size((key, value): &Write) -> usize {
+fn size((key, value): &KeyWrite) -> usize {
     key.len() + value.as_ref().map_or(0, Vec::len).min(PART) + 200
 }
 
 /// Packs units into as few transactions as etcd allows, in order. Only a unit too large for one is divided.
-fn pack(units: impl IntoIterator<Item = Vec<Write>>) -> Vec<Vec<Write>> {
+fn pack(units: impl IntoIterator<Item = Vec<KeyWrite>>) -> Vec<Vec<KeyWrite>> {
     let (mut full, mut open, mut bytes) = (Vec::new(), Vec::new(), 0);
     for unit in units {
         // The first write needs room for all.
@@ -53,7 +53,7 @@ fn pack(units: impl IntoIterator<Item = Vec<Write>>) -> Vec<Vec<Write>> {
 }
 
 /// etcd refuses a transaction that has a key twice, so only the last write to each is kept.
-fn operations(keys: &Keyspace, writes: &[Write]) -> io::Result<Vec<Op>> {
+fn operations(keys: &Keyspace, writes: &[KeyWrite]) -> io::Result<Vec<TxnOp>> {
     let mut seen = HashSet::new();
     let last: Vec<_> = writes.iter().rev().filter(|(key, _)| seen.insert(key)).collect();
     let mut ops = Vec::new();
@@ -63,16 +63,16 @@ fn operations(keys: &Keyspace, writes: &[Write]) -> io::Result<Vec<Op>> {
     Ok(ops)
 }
 
-impl SharedStore {
+impl EtcdBackend {
     fn store<'a>(&self, commits: impl Iterator<Item = &'a [StoreRecord]>, is_imported: bool) -> io::Result<()> {
-        let Shared { keys, warden, .. } = &*self.0;
-        let incarnation = warden.incarnation().filter(|_| warden.has_lease());
+        let ClusterShared { keys, fencing, .. } = &*self.0;
+        let incarnation = fencing.incarnation().filter(|_| fencing.has_lease());
         let incarnation = incarnation.ok_or_else(|| io::Error::other("this node has no lease in etcd"))?;
-        let (now, mut units, mut concerned) = (warden.clock.now(), Vec::new(), SlotSet::default());
+        let (now, mut units, mut concerned) = (fencing.clock.now(), Vec::new(), SlotSet::default());
         for commit in commits {
-            let is_awaited = |fact: &&StoreRecord| is_imported || fact.is_applied_after_storing();
+            let is_awaited = |record: &&StoreRecord| is_imported || record.is_applied_after_storing();
             concerned.extend(commit.iter().filter(is_awaited).flat_map(StoreRecord::slots));
-            let writes = commit.iter().map(|fact| stored::writes(keys, fact, is_imported, now));
+            let writes = commit.iter().map(|record| encoding::writes(keys, record, is_imported, now));
             units.push(writes.collect::<io::Result<Vec<_>>>()?.into_iter().flatten().collect());
         }
         let mut watched = 0;
@@ -86,8 +86,8 @@ impl SharedStore {
             }
         }
         if !concerned.is_empty() {
-            let roster = lock(&self.0.roster).clone();
-            let owners = roster.members().filter(|(.., tenure)| concerned.without(&tenure.slots) != concerned);
+            let nodes = lock(&self.0.nodes).clone();
+            let owners = nodes.members().filter(|(.., tenure)| concerned.without(&tenure.slots) != concerned);
             let numbers: Vec<_> = owners.map(|(_, record, _)| record.number).collect();
             self.await_shards(watched, |number| numbers.contains(&number));
         }
@@ -96,8 +96,8 @@ impl SharedStore {
 
     /// So a call that follows a 200 finds the change, on whichever node. One that does not answer will find it in etcd.
     fn await_shards(&self, revision: Revision, is_concerned: impl Fn(u8) -> bool) {
-        self.0.hub.ask(is_concerned, &Question::Applied(revision), APPLY_PATIENCE);
-        self.0.progress.wait_for(revision, OWN_PATIENCE);
+        self.0.links.ask(is_concerned, &PeerRequest::Applied(revision), APPLY_TIMEOUT);
+        self.0.progress.wait_for(revision, LOCAL_APPLY_TIMEOUT);
     }
 
     /// Returns the version that each finds, and a revision before which they were read.
@@ -105,7 +105,7 @@ impl SharedStore {
         let (keys, mut found) = (&self.0.keys, Vec::new());
         let (key_of, revision) = (|edit: &Edit| keys.key(DOCUMENTS, &edit.key()), keys.revision()?);
         for batch in edits.chunks(READ_BATCH) {
-            let (_, entries) = keys.read(batch.iter().map(|edit| Op::get(&key_of(edit))).collect())?;
+            let (_, entries) = keys.read(batch.iter().map(|edit| TxnOp::get(&key_of(edit))).collect())?;
             let stored: HashMap<_, _> = entries.into_iter().map(|entry| (entry.key, entry.value)).collect();
             for edit in batch {
                 found.push(edit.check(stored.get(&key_of(edit)))?);
@@ -115,17 +115,17 @@ impl SharedStore {
     }
 }
 
-impl Backend for SharedStore {
+impl Backend for EtcdBackend {
     fn write(&mut self, commits: &[&[StoreRecord]]) -> io::Result<()> {
         self.store(commits.iter().copied(), false)
     }
 
-    fn import(&mut self, facts: &[StoreRecord]) -> io::Result<()> {
-        facts.chunks(16 * MAX_WRITES).try_for_each(|batch| self.store(std::iter::once(batch), true))
+    fn import(&mut self, records: &[StoreRecord]) -> io::Result<()> {
+        records.chunks(16 * MAX_WRITES).try_for_each(|batch| self.store(std::iter::once(batch), true))
     }
 
-    fn document(&mut self, kind: Kind, id: &Id) -> io::Result<Option<String>> {
-        let (_, mut found) = self.0.keys.read(vec![Op::get(&self.0.keys.key(DOCUMENTS, &kind.key(id)))])?;
+    fn document(&mut self, kind: DocumentKind, id: &Id) -> io::Result<Option<String>> {
+        let (_, mut found) = self.0.keys.read(vec![TxnOp::get(&self.0.keys.key(DOCUMENTS, &kind.key(id)))])?;
         Ok(found.pop().map(|entry| String::from_utf8_lossy(&entry.value).into_owned()))
     }
 
@@ -139,8 +139,8 @@ impl Backend for SharedStore {
             let mut versions = versions.into_iter();
             let write = |edit: &Edit| (keys.key(DOCUMENTS, &edit.key()), edit.xml().map(Vec::from));
             for writes in pack([rest.iter().map(write).collect()]) {
-                let ops = operations(keys, &writes)?.into_iter().chain([Op::put(&marker, "")]).collect();
-                let reply = keys.etcd.transact(vec![If::not_put_since(&marker, revision)], ops)?;
+                let ops = operations(keys, &writes)?.into_iter().chain([TxnOp::put(&marker, "")]).collect();
+                let reply = keys.etcd.transact(vec![Compare::not_put_since(&marker, revision)], ops)?;
                 if !reply.succeeded {
                     continue 'tries;
                 }
@@ -153,18 +153,18 @@ impl Backend for SharedStore {
         Err(io::Error::other("other nodes keep changing documents; try again").into())
     }
 
-    fn records(&mut self) -> io::Result<Records> {
+    fn records(&mut self) -> io::Result<RecordScan> {
         let (shared, revision) = (self.0.clone(), self.0.keys.revision()?);
         Ok(Box::new(move |visit| {
             let keys = &shared.keys;
             keys.scan(DOCUMENTS, revision, |entry| {
                 visit(keys.name_in(DOCUMENTS, &entry.key).unwrap_or_default(), &entry.value)
             })?;
-            let now = shared.warden.clock.now();
+            let now = shared.fencing.clock.now();
             keys.scan(FACTS, revision, |entry| {
-                let is_first_copy = stored::read(keys, &entry)
-                    .is_some_and(|it| it.slot == it.fact.slots()[0] && it.fact.is_live_at(now));
-                stored::plain(keys, &entry).filter(|_| is_first_copy).map_or(Ok(()), |(key, value)| visit(key, value))
+                let is_first_copy = encoding::read(keys, &entry)
+                    .is_some_and(|it| it.slot == it.record.slots()[0] && it.record.is_live_at(now));
+                encoding::plain(keys, &entry).filter(|_| is_first_copy).map_or(Ok(()), |(key, value)| visit(key, value))
             })
         }))
     }
@@ -177,7 +177,7 @@ mod tests {
     #[test]
     fn a_commit_is_divided_only_if_no_transaction_could_hold_it() {
         let unit = |count: usize, bytes: usize| vec![(String::new(), Some(vec![0; bytes])); count];
-        let lengths = |units: Vec<Vec<Write>>| pack(units).iter().map(Vec::len).collect::<Vec<_>>();
+        let lengths = |units: Vec<Vec<KeyWrite>>| pack(units).iter().map(Vec::len).collect::<Vec<_>>();
         assert_eq!(
             lengths(vec![unit(600, 1), unit(300, 1), unit(200, 1), unit(2100, 1), unit(1, 1)]),
             [900, 200, 1000, 1000, 101]

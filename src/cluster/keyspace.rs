@@ -5,8 +5,8 @@ use std::sync::{Arc, Mutex};
 
 use hashbrown::HashSet;
 
-use super::etcd::{Entry, Etcd, If, Op, Reply, end_of};
-use super::{Settings, lock};
+use super::etcd::{Compare, Etcd, EtcdResponse, KeyValue, TxnOp, end_of};
+use super::{ClusterSettings, lock};
 use crate::base::Slot;
 use crate::store::Version;
 use crate::store::format::VERSION;
@@ -27,7 +27,7 @@ pub const CALLS: &str = "calls/";
 
 pub struct Keyspace {
     pub etcd: Etcd,
-    settings: Arc<Settings>,
+    settings: Arc<ClusterSettings>,
     /// The keys whose values may have parts, which the next write must remove.
     parted: Mutex<HashSet<String>>,
     /// How many fenced transactions this process has begun.
@@ -39,7 +39,7 @@ fn fence_value(incarnation: u64, count: u64) -> String {
 }
 
 impl Keyspace {
-    pub fn new(settings: Arc<Settings>) -> io::Result<Keyspace> {
+    pub fn new(settings: Arc<ClusterSettings>) -> io::Result<Keyspace> {
         Ok(Keyspace { etcd: Etcd::new(settings.clone())?, settings, parted: Mutex::default(), fenced: Mutex::new(1) })
     }
 
@@ -64,8 +64,8 @@ impl Keyspace {
     /// The cluster's seed, which the first node sets. It also checks the format of all that is stored.
     pub fn seed(&self, fresh: [u8; 32]) -> io::Result<Result<[u8; 32], String>> {
         let (key, ours) = (self.key("format", ""), format!("muster-store {VERSION} "));
-        self.etcd.transact(vec![If::absent(&key)], vec![Op::put(&key, ours.clone() + &hex::encode(fresh))])?;
-        let stored = self.etcd.transact(Vec::new(), vec![Op::get(&key)])?.entries().pop().unwrap_or_default().value;
+        self.etcd.transact(vec![Compare::absent(&key)], vec![TxnOp::put(&key, ours.clone() + &hex::encode(fresh))])?;
+        let stored = self.etcd.transact(Vec::new(), vec![TxnOp::get(&key)])?.entries().pop().unwrap_or_default().value;
         let mut seed = [0; 32];
         let read = stored.strip_prefix(ours.as_bytes()).and_then(|hex| hex::decode_to_slice(hex, &mut seed).ok());
         Ok(read.map(|()| seed).ok_or_else(|| format!("{key} does not name format {VERSION}, which this Muster reads")))
@@ -75,28 +75,33 @@ impl Keyspace {
         self.key("fences/", node)
     }
 
-    pub fn raise_fence(&self, incarnation: u64) -> Op {
-        Op::put(&self.fence_key(&self.settings.node), fence_value(incarnation, 1))
+    pub fn raise_fence(&self, incarnation: u64) -> TxnOp {
+        TxnOp::put(&self.fence_key(&self.settings.node), fence_value(incarnation, 1))
     }
 
     /// After it, no write of that node's succeeds.
-    pub fn remove_fence(&self, node: &str) -> Op {
-        Op::delete(&self.fence_key(node))
+    pub fn remove_fence(&self, node: &str) -> TxnOp {
+        TxnOp::delete(&self.fence_key(node))
     }
 
     /// This node is still a member, and has made no fenced transaction after the one with this count.
-    pub fn is_member(&self, incarnation: u64, count: u64) -> Vec<If> {
+    pub fn is_member(&self, incarnation: u64, count: u64) -> Vec<Compare> {
         let (low, high) = (fence_value(incarnation, 0), fence_value(incarnation, count.saturating_add(1)));
-        If::between(&self.fence_key(&self.settings.node), low.as_bytes(), high.as_bytes()).into()
+        Compare::between(&self.fence_key(&self.settings.node), low.as_bytes(), high.as_bytes()).into()
     }
 
     /// A transaction that fails once this node has been evicted. One that is given up for lost cannot land
     /// after a later one, and so cannot undo it or write to a slot that has been released.
-    pub fn fenced(&self, incarnation: u64, mut conditions: Vec<If>, mut ops: Vec<Op>) -> io::Result<Reply> {
+    pub fn fenced(
+        &self,
+        incarnation: u64,
+        mut conditions: Vec<Compare>,
+        mut ops: Vec<TxnOp>,
+    ) -> io::Result<EtcdResponse> {
         let mut count = lock(&self.fenced);
         *count += 1;
         conditions.extend(self.is_member(incarnation, *count));
-        ops.push(Op::put(&self.fence_key(&self.settings.node), fence_value(incarnation, *count)));
+        ops.push(TxnOp::put(&self.fence_key(&self.settings.node), fence_value(incarnation, *count)));
         self.etcd.transact(conditions, ops)
     }
 
@@ -105,11 +110,11 @@ impl Keyspace {
     }
 
     /// The operations that put or remove a value. The parts of a long one are written first, and count once these name them.
-    pub fn write(&self, key: &str, value: Option<&[u8]>) -> io::Result<Vec<Op>> {
+    pub fn write(&self, key: &str, value: Option<&[u8]>) -> io::Result<Vec<TxnOp>> {
         let Some(long) = value.filter(|value| value.len() > PART) else {
             let stale = lock(&self.parted).contains(key).then(|| self.parts_of(key));
-            let cleanup = stale.map(|all| Op::delete_between(all.as_bytes(), &end_of(&all)));
-            return Ok([value.map_or_else(|| Op::delete(key), |value| Op::put(key, value))]
+            let cleanup = stale.map(|all| TxnOp::delete_between(all.as_bytes(), &end_of(&all)));
+            return Ok([value.map_or_else(|| TxnOp::delete(key), |value| TxnOp::put(key, value))]
                 .into_iter()
                 .chain(cleanup)
                 .collect());
@@ -118,22 +123,22 @@ impl Keyspace {
         let (all, hash) = (self.parts_of(key), Version::of(long).to_string());
         let own = format!("{all}{hash}/");
         for (number, part) in long.chunks(PART).enumerate() {
-            self.etcd.transact(Vec::new(), vec![Op::put(&format!("{own}{number:04x}"), part)])?;
+            self.etcd.transact(Vec::new(), vec![TxnOp::put(&format!("{own}{number:04x}"), part)])?;
         }
         Ok(vec![
-            Op::put(key, [IN_PARTS, hash.as_bytes()].concat()),
-            Op::delete_between(all.as_bytes(), own.as_bytes()),
-            Op::delete_between(&end_of(&own), &end_of(&all)),
+            TxnOp::put(key, [IN_PARTS, hash.as_bytes()].concat()),
+            TxnOp::delete_between(all.as_bytes(), own.as_bytes()),
+            TxnOp::delete_between(&end_of(&own), &end_of(&all)),
         ])
     }
 
     /// Makes an entry's value whole. `read_at` is a revision at which it was current.
-    pub fn complete(&self, entry: &mut Entry, read_at: i64) -> io::Result<()> {
+    pub fn complete(&self, entry: &mut KeyValue, read_at: i64) -> io::Result<()> {
         let Some(hash) = entry.value.strip_prefix(IN_PARTS) else { return Ok(()) };
         let parts = format!("{}{}/", self.parts_of(&entry.key), String::from_utf8_lossy(hash));
         lock(&self.parted).insert(entry.key.clone());
         entry.value.clear();
-        let join = |mut part: Entry| {
+        let join = |mut part: KeyValue| {
             entry.value.append(&mut part.value);
             Ok(())
         };
@@ -141,7 +146,7 @@ impl Keyspace {
     }
 
     /// Reads at one revision, which it returns too.
-    pub fn read(&self, ops: Vec<Op>) -> io::Result<(i64, Vec<Entry>)> {
+    pub fn read(&self, ops: Vec<TxnOp>) -> io::Result<(i64, Vec<KeyValue>)> {
         let reply = self.etcd.transact(Vec::new(), ops)?;
         let (revision, mut entries) = (reply.revision(), reply.entries());
         entries.iter_mut().try_for_each(|entry| self.complete(entry, revision))?;
@@ -149,12 +154,12 @@ impl Keyspace {
     }
 
     /// Visits an area as it was at a revision.
-    pub fn scan(&self, area: &str, revision: i64, mut visit: impl FnMut(Entry) -> io::Result<()>) -> io::Result<()> {
+    pub fn scan(&self, area: &str, revision: i64, mut visit: impl FnMut(KeyValue) -> io::Result<()>) -> io::Result<()> {
         let visit = |mut entry| self.complete(&mut entry, revision).and_then(|()| visit(entry));
         self.etcd.scan(&self.key(area, ""), revision, visit).map(drop)
     }
 
     pub fn revision(&self) -> io::Result<i64> {
-        Ok(self.read(vec![Op::get(&self.key("format", ""))])?.0)
+        Ok(self.read(vec![TxnOp::get(&self.key("format", ""))])?.0)
     }
 }

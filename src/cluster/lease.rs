@@ -5,19 +5,19 @@ use std::io;
 use crossbeam::channel::{Receiver, RecvTimeoutError};
 use tracing::{info, warn};
 
-use super::Shared;
-use super::etcd::Op;
+use super::ClusterShared;
+use super::etcd::TxnOp;
 use super::keyspace::{LEASES, NODES};
 
 /// Runs until the sender of `prompts` is dropped. `report_loss` gets an incarnation that etcd no longer knows.
-pub fn keep(shared: &Shared, prompts: &Receiver<()>, report_loss: impl Fn(u64)) {
+pub fn keep(shared: &ClusterShared, wake_ups: &Receiver<()>, report_loss: impl Fn(u64)) {
     let (mut lease, mut is_failing) = (None, false);
-    while prompts.recv_timeout(shared.settings.beat()) != Err(RecvTimeoutError::Disconnected) {
-        let Some(incarnation) = shared.warden.incarnation() else { continue };
-        let asked = shared.warden.clock.now();
+    while wake_ups.recv_timeout(shared.settings.heartbeat()) != Err(RecvTimeoutError::Disconnected) {
+        let Some(incarnation) = shared.fencing.incarnation() else { continue };
+        let asked = shared.fencing.clock.now();
         match renew(shared, incarnation, &mut lease) {
             Ok(true) => {
-                shared.warden.with(|guard, _| guard.renewed(incarnation, asked));
+                shared.fencing.with(|state, _| state.renewed(incarnation, asked));
                 if std::mem::take(&mut is_failing) {
                     info!("cluster: the lease is renewed again");
                 }
@@ -32,7 +32,7 @@ pub fn keep(shared: &Shared, prompts: &Receiver<()>, report_loss: impl Fn(u64)) 
 }
 
 /// A lease that has lapsed is replaced, unless this node has been evicted meanwhile.
-fn renew(shared: &Shared, incarnation: u64, lease: &mut Option<i64>) -> io::Result<bool> {
+fn renew(shared: &ClusterShared, incarnation: u64, lease: &mut Option<i64>) -> io::Result<bool> {
     let (keys, settings) = (&shared.keys, &shared.settings);
     let (key, applied) = (keys.key(LEASES, &settings.node), shared.progress.get());
     if let Some(held) = *lease
@@ -44,7 +44,7 @@ fn renew(shared: &Shared, incarnation: u64, lease: &mut Option<i64>) -> io::Resu
     }
     let granted = keys.etcd.grant(settings.lease)?;
     // The change to our record stops an eviction that is on its way.
-    let ops = vec![Op::put_leased(&key, granted), Op::touch(&keys.key(NODES, &settings.node))];
+    let ops = vec![TxnOp::put_leased(&key, granted), TxnOp::touch(&keys.key(NODES, &settings.node))];
     *lease = keys.etcd.transact(keys.is_member(incarnation, u64::MAX), ops)?.succeeded.then_some(granted);
     Ok(lease.is_some())
 }

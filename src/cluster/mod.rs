@@ -4,17 +4,17 @@
 //! nodes, and the store's thread writes. Shards wait for none of them: they get a map of the slots, and a fence.
 
 mod backend;
+mod coordinator;
+mod encoding;
 mod etcd;
-mod guard;
+mod fencing;
 mod keyspace;
 mod lease;
 mod link;
 mod mirror;
-mod roster;
+mod nodes;
 mod settings;
 mod start;
-mod steward;
-mod stored;
 mod view;
 mod watch;
 
@@ -25,91 +25,91 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::Sender;
 use tracing::{info, warn};
 
-use self::guard::Warden;
+use self::coordinator::CoordinatorCommand;
+use self::fencing::SharedFencing;
 use self::keyspace::Keyspace;
-use self::link::{Hub, Links, Question};
-use self::mirror::Progress;
-use self::roster::Roster;
-pub use self::settings::{Hidden, Settings};
-pub use self::start::Applicant;
-use self::steward::Order;
-pub use self::view::{Member, State, View};
+use self::link::{LinkThread, PeerLinks, PeerRequest};
+use self::mirror::AppliedRevision;
+use self::nodes::NodeTable;
+pub use self::settings::{ClusterSettings, SecretText};
+pub use self::start::PendingMember;
+pub use self::view::{ClusterView, NodeState, NodeView};
 use crate::runtime::{Shards, wait_while};
 
 const LINGER: Duration = Duration::from_secs(2);
-const SURRENDER_TIMEOUT: Duration = Duration::from_secs(10);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(10);
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// What the cluster's threads share.
-struct Shared {
-    settings: Arc<Settings>,
+struct ClusterShared {
+    settings: Arc<ClusterSettings>,
     keys: Arc<Keyspace>,
     seed: [u8; 32],
     shards: Shards,
-    warden: Arc<Warden>,
-    progress: Arc<Progress>,
-    hub: Arc<Hub>,
+    fencing: Arc<SharedFencing>,
+    progress: Arc<AppliedRevision>,
+    links: Arc<PeerLinks>,
     /// A copy of the steward's.
-    roster: Mutex<Roster>,
+    nodes: Mutex<NodeTable>,
 }
 
 /// The way to the cluster from control threads.
 #[derive(Clone)]
-pub struct Cluster(Arc<Shared>);
+pub struct Cluster(Arc<ClusterShared>);
 
 impl Cluster {
-    pub fn view(&self) -> View {
-        View::of(&self.0)
+    pub fn view(&self) -> ClusterView {
+        ClusterView::of(&self.0)
     }
 
     /// Sets what answers other nodes' [`Cluster::ask_others`]. It may block.
     pub fn answer_with(&self, handler: impl Fn(&[u8]) -> Vec<u8> + Send + Sync + 'static) {
-        *lock(&self.0.hub.handler) = Some(Arc::new(handler));
+        *lock(&self.0.links.handler) = Some(Arc::new(handler));
     }
 
     /// Blocks for the answer of each other member, or the reason why there is none, by name.
-    pub fn ask_others(&self, question: &[u8], patience: Duration) -> Vec<(String, Result<Vec<u8>, String>)> {
-        self.0.hub.ask(|_| true, &Question::Other(question.to_vec()), patience)
+    pub fn ask_others(&self, request: &[u8], timeout: Duration) -> Vec<(String, Result<Vec<u8>, String>)> {
+        self.0.links.ask(|_| true, &PeerRequest::Other(request.to_vec()), timeout)
     }
 }
 
 /// This node's part in the cluster. Dropping it stops the shards acting, and lets others take what slots it has.
 pub struct Membership {
     pub cluster: Cluster,
-    orders: Sender<Order>,
+    commands: Sender<CoordinatorCommand>,
     threads: Vec<JoinHandle<()>>,
     /// Last, since others take a closed port to mean that this node has stopped.
-    _links: Links,
+    _link_thread: LinkThread,
 }
 
 impl Membership {
     fn has_slots(&self) -> bool {
         let shared = &self.cluster.0;
-        lock(&shared.roster).tenure(&shared.settings.node).is_some_and(|tenure| !tenure.slots.is_empty())
+        lock(&shared.nodes).tenure(&shared.settings.node).is_some_and(|tenure| !tenure.slots.is_empty())
     }
 
     /// Whether etcd is there, and another node that takes slots.
-    pub fn has_heir(&self) -> bool {
+    pub fn has_successor(&self) -> bool {
         let shared = &self.cluster.0;
-        shared.warden.has_lease() && lock(&shared.roster).takers().iter().any(|taker| **taker != shared.settings.node)
+        shared.fencing.has_lease() && lock(&shared.nodes).eligible().iter().any(|name| **name != shared.settings.node)
     }
 
     /// Gives the slots to other nodes, each at a quiet moment, for as long as `goes_on`. Returns whether all have gone.
     pub fn hand_over(&self, mut goes_on: impl FnMut() -> bool) -> bool {
         let shared = &self.cluster.0;
         shared.shards.ask(|shard| shard.engine.begin_leaving());
-        let _ = self.orders.send(Order::Leave);
+        let _ = self.commands.send(CoordinatorCommand::Leave);
         // A lease that is late by a moment is no reason to end calls.
-        let mut heir_seen = Instant::now();
+        let mut successor_seen = Instant::now();
         wait_while(|| {
-            heir_seen = if self.has_heir() { Instant::now() } else { heir_seen };
-            let may_come = !shared.warden.has_lease() && heir_seen.elapsed() < 2 * shared.settings.lease;
-            self.has_slots() && (self.has_heir() || may_come) && goes_on()
+            successor_seen = if self.has_successor() { Instant::now() } else { successor_seen };
+            let may_come = !shared.fencing.has_lease() && successor_seen.elapsed() < 2 * shared.settings.lease;
+            self.has_slots() && (self.has_successor() || may_come) && goes_on()
         });
-        if !shared.warden.has_lease() {
+        if !shared.fencing.has_lease() {
             warn!(
                 "cluster: no call can be handed over without etcd; other nodes that lack it stand still once this one stops"
             );
@@ -118,10 +118,10 @@ impl Membership {
     }
 
     /// Saves and releases at once what slots it still has. Returns false if etcd does not take them.
-    pub fn surrender(&self) -> bool {
-        let _ = self.orders.send(Order::Surrender);
+    pub fn release_now(&self) -> bool {
+        let _ = self.commands.send(CoordinatorCommand::ReleaseNow);
         let start = Instant::now();
-        wait_while(|| self.has_slots() && self.cluster.0.warden.has_lease() && start.elapsed() < SURRENDER_TIMEOUT);
+        wait_while(|| self.has_slots() && self.cluster.0.fencing.has_lease() && start.elapsed() < RELEASE_TIMEOUT);
         !self.has_slots()
     }
 
@@ -129,13 +129,13 @@ impl Membership {
     pub fn linger(&self, mut goes_on: impl FnMut() -> bool) {
         info!("cluster: all slots are handed over");
         let start = Instant::now();
-        wait_while(|| start.elapsed() < LINGER && self.has_heir() && goes_on());
+        wait_while(|| start.elapsed() < LINGER && self.has_successor() && goes_on());
     }
 }
 
 impl Drop for Membership {
     fn drop(&mut self) {
-        let _ = self.orders.send(Order::Stop);
+        let _ = self.commands.send(CoordinatorCommand::Stop);
         self.threads.drain(..).for_each(|thread| _ = thread.join());
     }
 }

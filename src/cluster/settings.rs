@@ -7,7 +7,7 @@ use std::time::Duration;
 use rustls::pki_types::CertificateDer;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Settings {
+pub struct ClusterSettings {
     pub node: String,
     /// URLs with no path.
     pub etcd: Vec<String>,
@@ -23,24 +23,24 @@ pub struct Settings {
     /// `None` for the system's.
     pub authorities: Option<Vec<CertificateDer<'static>>>,
     /// Our certificate chain, and its key in PEM.
-    pub identity: Option<(Vec<CertificateDer<'static>>, Hidden)>,
+    pub identity: Option<(Vec<CertificateDer<'static>>, SecretText)>,
     /// A user and a password.
-    pub login: Option<(String, Hidden)>,
+    pub login: Option<(String, SecretText)>,
 }
 
-impl Settings {
+impl ClusterSettings {
     pub const HISTORY: Duration = Duration::from_secs(60);
 
     /// Between two renewals of the lease, and two pings on a link.
-    pub(super) fn beat(&self) -> Duration {
+    pub(super) fn heartbeat(&self) -> Duration {
         self.lease / 10
     }
 }
 
 #[derive(Clone, PartialEq, Eq)]
-pub struct Hidden(pub String);
+pub struct SecretText(pub String);
 
-impl fmt::Debug for Hidden {
+impl fmt::Debug for SecretText {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("..")
     }

@@ -9,25 +9,25 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{self, Receiver};
 use tracing::warn;
 
-use super::backend::SharedStore;
-use super::guard::Warden;
+use super::backend::EtcdBackend;
+use super::coordinator::{Coordinator, CoordinatorCommand, JoinStatus};
+use super::fencing::SharedFencing;
 use super::keyspace::Keyspace;
-use super::link::Links;
-use super::mirror::{Mirror, Progress};
-use super::roster::{Record, Tenure};
-use super::steward::{Order, Report, Steward};
-use super::{Cluster, Membership, Settings, Shared, lease};
+use super::link::LinkThread;
+use super::mirror::{AppliedRevision, Mirror};
+use super::nodes::{NodeRecord, Tenure};
+use super::{Cluster, ClusterSettings, ClusterShared, Membership, lease};
 use crate::base::Random;
 use crate::runtime::{Runtime, StartError};
 use crate::store::snapshots::Snapshots;
-use crate::store::{Queue, Running};
+use crate::store::{CommitQueue, StoreThread};
 
 /// How long a start waits for etcd, or beyond the lease of an earlier run, with no progress.
-const PATIENCE: Duration = Duration::from_secs(10);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A node that has reached etcd, and has not yet joined.
-pub struct Applicant {
-    settings: Arc<Settings>,
+pub struct PendingMember {
+    settings: Arc<ClusterSettings>,
     keys: Arc<Keyspace>,
     listener: TcpListener,
     /// That of the cluster's tokens and secret.
@@ -38,20 +38,20 @@ fn cannot_join() -> impl FnOnce(io::Error) -> StartError {
     StartError::of("cannot join the cluster")
 }
 
-impl Applicant {
+impl PendingMember {
     /// The first node of a cluster makes `fresh` its seed.
-    pub fn new(settings: &Settings, fresh: [u8; 32]) -> Result<Applicant, StartError> {
+    pub fn new(settings: &ClusterSettings, fresh: [u8; 32]) -> Result<PendingMember, StartError> {
         let (settings, start) = (Arc::new(settings.clone()), Instant::now());
         let cannot_listen = StartError::of(format!("cannot listen on {} (cluster.link)", settings.link));
         let listener = TcpListener::bind(settings.link).map_err(cannot_listen)?;
         let keys = Arc::new(Keyspace::new(settings.clone()).map_err(cannot_join())?);
         let mut seed = keys.seed(fresh).inspect_err(|cause| warn!("cluster: {cause}; trying again"));
-        while seed.is_err() && start.elapsed() < PATIENCE {
-            std::thread::sleep(settings.beat());
+        while seed.is_err() && start.elapsed() < JOIN_TIMEOUT {
+            std::thread::sleep(settings.heartbeat());
             seed = keys.seed(fresh);
         }
         let seed = seed.and_then(|seed| seed.map_err(io::Error::other)).map_err(cannot_join())?;
-        Ok(Applicant { settings, keys, listener, seed })
+        Ok(PendingMember { settings, keys, listener, seed })
     }
 
     /// Returns once this node is a member, with all documents and with its share of the slots that were vacant.
@@ -59,38 +59,41 @@ impl Applicant {
         self,
         runtime: &Runtime,
         snapshots: Arc<Snapshots>,
-        queue: Queue,
-    ) -> Result<(Running, Membership), StartError> {
+        queue: CommitQueue,
+    ) -> Result<(StoreThread, Membership), StartError> {
         let incarnation = Random::new(crate::runtime::random_seed()?, 0).u64();
         let (link, shards) = (self.advertised().map_err(cannot_join())?, runtime.shards.clone());
-        let Applicant { settings, keys, listener, seed } = self;
-        let (warden, progress) = (Arc::new(Warden::new(settings.lease, shards.clock)), Arc::<Progress>::default());
-        let links = Links::start(listener, &settings, shards.clone(), warden.clone(), progress.clone());
-        let links = links.map_err(cannot_join())?;
+        let PendingMember { settings, keys, listener, seed } = self;
+        let (fencing, progress) =
+            (Arc::new(SharedFencing::new(settings.lease, shards.clock)), Arc::<AppliedRevision>::default());
+        let link_thread = LinkThread::start(listener, &settings, shards.clone(), fencing.clone(), progress.clone());
+        let link_thread = link_thread.map_err(cannot_join())?;
         let tenure = Tenure {
             incarnation,
             link,
-            fingerprint: links.hub.fingerprint(),
+            fingerprint: link_thread.links.fingerprint(),
             lease_seconds: settings.lease.as_secs(),
             guarantors: BTreeSet::new(),
             is_leaving: false,
             slots: Default::default(),
         };
-        let patience = PATIENCE + settings.lease;
-        let (hub, roster) = (links.hub.clone(), Mutex::default());
-        let shared = Arc::new(Shared { settings, keys, seed, shards: shards.clone(), warden, progress, hub, roster });
-        let running = queue.start(SharedStore(shared.clone()), shards, snapshots.clone())?;
+        let timeout = JOIN_TIMEOUT + settings.lease;
+        let (links, nodes) = (link_thread.links.clone(), Mutex::default());
+        let shared =
+            Arc::new(ClusterShared { settings, keys, seed, shards: shards.clone(), fencing, progress, links, nodes });
+        let running = queue.start(EtcdBackend(shared.clone()), shards, snapshots.clone())?;
 
-        let ((orders, obeyed), (prompts, prompted)) = (channel::unbounded(), channel::bounded(1));
+        let ((commands, command_queue), (wake_ups, woken)) = (channel::unbounded(), channel::bounded(1));
         let (reports, reported) = channel::unbounded();
         let mirror = Mirror::new(shared.clone(), snapshots);
-        let steward = Steward::new(shared.clone(), running.store.clone(), mirror, (record(runtime), tenure), prompts);
-        let (cluster, losses) = (Cluster(shared.clone()), orders.clone());
-        let mut membership = Membership { cluster, orders, threads: Vec::new(), _links: links };
-        let keep = move || lease::keep(&shared, &prompted, |lost| _ = losses.send(Order::Lost(lost)));
-        membership.spawn("cluster-steward", move || steward.run(&obeyed, &reports)).map_err(cannot_join())?;
+        let coordinator =
+            Coordinator::new(shared.clone(), running.store.clone(), mirror, (record(runtime), tenure), wake_ups);
+        let (cluster, losses) = (Cluster(shared.clone()), commands.clone());
+        let mut membership = Membership { cluster, commands, threads: Vec::new(), _link_thread: link_thread };
+        let keep = move || lease::keep(&shared, &woken, |lost| _ = losses.send(CoordinatorCommand::Lost(lost)));
+        membership.spawn("cluster-coord", move || coordinator.run(&command_queue, &reports)).map_err(cannot_join())?;
         membership.spawn("cluster-lease", keep).map_err(cannot_join())?;
-        await_ready(&reported, patience).map_err(cannot_join())?;
+        await_ready(&reported, timeout).map_err(cannot_join())?;
         Ok((running, membership))
     }
 
@@ -112,10 +115,10 @@ impl Membership {
     }
 }
 
-fn record(runtime: &Runtime) -> Record {
+fn record(runtime: &Runtime) -> NodeRecord {
     let named = runtime.shards.ask(|shard| shard.addresses()).into_iter().flatten();
     let bound = runtime.listening.iter().map(|(_, addr)| *addr).filter(|addr| addr.is_unicast());
-    Record {
+    NodeRecord {
         number: 0,
         version: env!("CARGO_PKG_VERSION").into(),
         sip: runtime.listening.iter().map(|(transport, addr)| format!("{}:{addr}", transport.name())).collect(),
@@ -124,14 +127,14 @@ fn record(runtime: &Runtime) -> Record {
     }
 }
 
-fn await_ready(reports: &Receiver<Report>, patience: Duration) -> io::Result<()> {
+fn await_ready(reports: &Receiver<JoinStatus>, timeout: Duration) -> io::Result<()> {
     let mut progressed = Instant::now();
     for report in reports {
         match report {
-            Report::Ready => break,
-            Report::Progress => progressed = Instant::now(),
-            Report::Stuck(cause) if progressed.elapsed() > patience => return Err(io::Error::other(cause)),
-            Report::Stuck(_) => {}
+            JoinStatus::Ready => break,
+            JoinStatus::Progress => progressed = Instant::now(),
+            JoinStatus::Stuck(cause) if progressed.elapsed() > timeout => return Err(io::Error::other(cause)),
+            JoinStatus::Stuck(_) => {}
         }
     }
     Ok(())

@@ -2,23 +2,23 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Shared, lock};
+use super::{ClusterShared, lock};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct View {
+pub struct ClusterView {
     /// The one whose view it is.
     pub node: String,
     pub etcd_reachable: bool,
     /// False while it stands still behind its fence.
     pub acting: bool,
     pub vacant_slots: usize,
-    pub members: Vec<Member>,
+    pub members: Vec<NodeView>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Member {
+pub struct NodeView {
     pub name: String,
-    pub state: State,
+    pub state: NodeState,
     pub slots: usize,
     /// Empty for one that is down.
     pub link: String,
@@ -30,7 +30,7 @@ pub struct Member {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum State {
+pub enum NodeState {
     Up,
     /// It is handing its slots over.
     Leaving,
@@ -40,28 +40,28 @@ pub enum State {
     Down,
 }
 
-impl View {
-    pub(super) fn of(shared: &Shared) -> View {
-        let (roster, own_name) = (lock(&shared.roster).clone(), &shared.settings.node);
-        let members = roster.records.iter().map(|(name, (record, _))| Member {
+impl ClusterView {
+    pub(super) fn of(shared: &ClusterShared) -> ClusterView {
+        let (nodes, own_name) = (lock(&shared.nodes).clone(), &shared.settings.node);
+        let members = nodes.records.iter().map(|(name, (record, _))| NodeView {
             name: name.clone(),
             state: match &record.tenure {
-                None => State::Down,
-                Some(_) if !roster.leased.contains(name) => State::Silent,
-                Some(tenure) if tenure.is_leaving => State::Leaving,
-                Some(_) => State::Up,
+                None => NodeState::Down,
+                Some(_) if !nodes.leased.contains(name) => NodeState::Silent,
+                Some(tenure) if tenure.is_leaving => NodeState::Leaving,
+                Some(_) => NodeState::Up,
             },
             slots: record.tenure.as_ref().map_or(0, |tenure| tenure.slots.len()),
             link: record.tenure.as_ref().map(|tenure| tenure.link.to_string()).unwrap_or_default(),
-            linked: name == own_name || shared.hub.is_linked(name),
+            linked: name == own_name || shared.links.is_linked(name),
             sip: record.sip.clone(),
             version: record.version.clone(),
         });
-        View {
+        ClusterView {
             node: own_name.clone(),
-            etcd_reachable: shared.warden.has_lease(),
-            acting: shared.warden.fence.allows(shared.warden.clock.now()),
-            vacant_slots: roster.vacant().len(),
+            etcd_reachable: shared.fencing.has_lease(),
+            acting: shared.fencing.fence.allows(shared.fencing.clock.now()),
+            vacant_slots: nodes.vacant().len(),
             members: members.collect(),
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crossbeam::channel::{self, Receiver};
 
-use super::Shared;
+use super::ClusterShared;
 use super::etcd::Watched;
 use super::keyspace::LIVE;
 
@@ -24,7 +24,7 @@ pub struct Watch {
 impl Watch {
     /// It starts with the last revision that has been applied, and not the next: some releases of etcd lose a removal
     /// at the revision of a compaction, and still let a watch start there. The channel closes when it ends.
-    pub fn start(shared: &Arc<Shared>) -> io::Result<Watch> {
+    pub fn start(shared: &Arc<ClusterShared>) -> io::Result<Watch> {
         let (sender, changes) = channel::bounded(BACKLOG);
         let (keys, from) = (shared.keys.clone(), shared.progress.get());
         let failures = keys.etcd.failures();
@@ -37,7 +37,7 @@ impl Watch {
     }
 
     /// Its endpoint has failed some request, and another one is working.
-    pub fn is_suspect(&self, shared: &Shared) -> bool {
-        shared.keys.etcd.failures() != self.failures && shared.warden.has_lease()
+    pub fn is_suspect(&self, shared: &ClusterShared) -> bool {
+        shared.keys.etcd.failures() != self.failures && shared.fencing.has_lease()
     }
 }

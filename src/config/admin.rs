@@ -9,9 +9,9 @@ use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
 use tracing::Level;
 
-use super::section::{Section, Value};
+use super::section::{TomlSection, Value};
 use super::values::{self, boolean, choice, number};
-use crate::admin::{Collector, Log, Records, Settings, Token};
+use crate::admin::{ApiToken, HepCollector, HttpSettings, LogSettings, RecordSettings};
 use crate::runtime::certificates;
 
 const PORT: u16 = 8080;
@@ -19,7 +19,7 @@ const HEP_PORT: u16 = 9060;
 /// A shorter token that the network can reach gets a warning.
 const SOUND_TOKEN: usize = 16;
 
-pub fn admin(mut section: Section<'_>) -> Option<Settings> {
+pub fn admin(mut section: TomlSection<'_>) -> Option<HttpSettings> {
     let listen = section.get("listen", values::socket_address(PORT));
     let (certificate, key) = (section.path("certificate"), section.path("key"));
     for (name, other) in [("certificate", "key"), ("key", "certificate")] {
@@ -31,11 +31,11 @@ pub fn admin(mut section: Section<'_>) -> Option<Settings> {
     let tls =
         identity.and_then(|(chain, key)| https(chain, key).map_err(|(key, cause)| section.error(key, cause)).ok());
     let agent = section.get("hep_id", number(0..=u32::MAX)).unwrap_or(2001);
-    let settings = Settings {
+    let settings = HttpSettings {
         listen: listen.unwrap_or(SocketAddr::new(Ipv4Addr::LOCALHOST.into(), PORT)),
         token: section.get("token", token),
         read_token: section.get("read_token", token),
-        hep: section.get("hep", values::socket_address(HEP_PORT)).map(|address| Collector { address, agent }),
+        hep: section.get("hep", values::socket_address(HEP_PORT)).map(|address| HepCollector { address, agent }),
         certificate,
         tls,
     };
@@ -54,7 +54,7 @@ fn https(chain: &Path, key: &Path) -> Result<Arc<ServerConfig>, (&'static str, S
     config.map(Arc::new).map_err(|error| ("key", format!("the certificate or its key cannot be used: {error}")))
 }
 
-fn review(settings: &Settings, section: &Section<'_>) {
+fn review(settings: &HttpSettings, section: &TomlSection<'_>) {
     if settings.token.as_ref().zip(settings.read_token.as_ref()).is_some_and(|(a, b)| a.as_str() == b.as_str()) {
         section.error("read_token", "is the same as admin.token, so its holders could write");
     }
@@ -74,21 +74,21 @@ fn review(settings: &Settings, section: &Section<'_>) {
 }
 
 /// The error never repeats the value.
-fn token(value: &Value<'_>) -> Result<Token, String> {
+fn token(value: &Value<'_>) -> Result<ApiToken, String> {
     let text = values::text(value)?;
     if (1..=1024).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic()) {
-        Ok(Token(text))
+        Ok(ApiToken(text))
     } else {
         Err("expected from 1 to 1024 ASCII letters, digits and signs, with no spaces".into())
     }
 }
 
-pub fn records(mut section: Section<'_>, default_folder: Option<PathBuf>) -> Records {
+pub fn records(mut section: TomlSection<'_>, default_folder: Option<PathBuf>) -> RecordSettings {
     let (calls, proxied) = (section.get("calls", boolean).unwrap_or(true), section.get("proxied", boolean));
     if proxied == Some(true) && !calls {
         section.error("proxied", "needs records.calls");
     }
-    Records {
+    RecordSettings {
         calls,
         proxied: proxied.unwrap_or(false),
         folder: section.path("path").or(default_folder),
@@ -97,9 +97,9 @@ pub fn records(mut section: Section<'_>, default_folder: Option<PathBuf>) -> Rec
     }
 }
 
-pub fn log(mut section: Section<'_>) -> Log {
+pub fn log(mut section: TomlSection<'_>) -> LogSettings {
     let levels = [("error", Level::ERROR), ("warn", Level::WARN), ("info", Level::INFO), ("debug", Level::DEBUG)];
-    Log {
+    LogSettings {
         json: section.get("format", choice(&[("text", false), ("json", true)])).unwrap_or(false),
         level: section.get("level", choice(&levels)).unwrap_or(Level::INFO),
     }

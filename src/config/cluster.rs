@@ -7,28 +7,28 @@ use rustls::pki_types::CertificateDer;
 use ureq::tls::PrivateKey;
 
 use super::gms::{authorities, is_local, url};
-use super::section::{Section, Value};
+use super::section::{TomlSection, Value};
 use super::values;
-use crate::cluster::{Hidden, Settings};
+use crate::cluster::{ClusterSettings, SecretText};
 use crate::{engine, runtime};
 
 pub fn cluster(
-    root: &mut Section<'_>,
+    root: &mut TomlSection<'_>,
     _engine: &engine::EngineSettings,
     runtime: &runtime::RuntimeSettings,
-) -> Option<Settings> {
-    let mut section = Some(root.section("cluster")).filter(Section::is_present)?;
+) -> Option<ClusterSettings> {
+    let mut section = Some(root.section("cluster")).filter(TomlSection::is_present)?;
     let etcd = section.list("etcd", endpoint).unwrap_or_default();
     if etcd.is_empty() && section.all_valid("etcd", 0) {
         section.error("etcd", "needs at least one URL, such as \"http://127.0.0.1:2379\"");
     }
     let node = section.require("node", name);
     let own_address = runtime.listen.first().map_or(Ipv4Addr::LOCALHOST.into(), |(_, addr)| addr.ip());
-    let settings = Settings {
+    let settings = ClusterSettings {
         node: node.unwrap_or_default(),
         prefix: section.get("prefix", name).unwrap_or_else(|| "muster".into()),
         lease: section.get("lease", lease).unwrap_or(Duration::from_secs(2)),
-        history: section.get("history", history).unwrap_or(Some(Settings::HISTORY)),
+        history: section.get("history", history).unwrap_or(Some(ClusterSettings::HISTORY)),
         link: section.get("link", values::socket_address(0)).unwrap_or(SocketAddr::new(own_address, 0)),
         link_advertise: section.get("link_advertise", values::socket_address(0)),
         authorities: section.path("ca").and_then(|path| authorities(&path).map_err(|it| section.error("ca", it)).ok()),
@@ -70,7 +70,7 @@ fn history(value: &Value<'_>) -> Result<Option<Duration>, String> {
 }
 
 /// Reports one of a pair of keys that is there without the other.
-fn require_both(section: &Section<'_>, [first, second]: [&str; 2]) {
+fn require_both(section: &TomlSection<'_>, [first, second]: [&str; 2]) {
     for (present, absent) in [(first, second), (second, first)] {
         if section.has(present) && !section.has(absent) {
             section.error(present, format_args!("needs cluster.{absent}"));
@@ -78,12 +78,12 @@ fn require_both(section: &Section<'_>, [first, second]: [&str; 2]) {
     }
 }
 
-fn login(section: &mut Section<'_>) -> Option<(String, Hidden)> {
+fn login(section: &mut TomlSection<'_>) -> Option<(String, SecretText)> {
     require_both(section, ["user", "password"]);
-    section.get("user", values::text).zip(section.get("password", values::exact_text).map(Hidden))
+    section.get("user", values::text).zip(section.get("password", values::exact_text).map(SecretText))
 }
 
-fn identity(section: &mut Section<'_>) -> Option<(Vec<CertificateDer<'static>>, Hidden)> {
+fn identity(section: &mut TomlSection<'_>) -> Option<(Vec<CertificateDer<'static>>, SecretText)> {
     require_both(section, ["certificate", "key"]);
     let files =
         runtime::TlsFiles { identity: section.path("certificate").zip(section.path("key")), ..Default::default() };
@@ -94,5 +94,5 @@ fn identity(section: &mut Section<'_>) -> Option<(Vec<CertificateDer<'static>>, 
     if key.is_none() {
         section.error("key", "expected one private key in PEM, with no password");
     }
-    runtime::certificates(chain).ok().zip(key.map(Hidden))
+    runtime::certificates(chain).ok().zip(key.map(SecretText))
 }

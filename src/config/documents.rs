@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use hashbrown::HashMap;
 
-use super::section::Section;
+use super::section::TomlSection;
 use super::{Files, Problem};
 use crate::base::xml;
 use crate::directory::{Account, Directory, Group, Id, Parsed, Profile};
@@ -14,7 +14,7 @@ use crate::store::{Origin, Origins};
 /// Calls `add` with each sound document that defines an ID for the first time.
 fn load<T>(
     files: &Files,
-    section: &Section<'_>,
+    section: &TomlSection<'_>,
     paths: &[PathBuf],
     parse: fn(&str) -> Result<Parsed<T>, xml::XmlError>,
     id_of: fn(&T) -> &Id,
@@ -42,7 +42,12 @@ fn load<T>(
 }
 
 /// A folder that the configuration does not name is read if it is there.
-fn documents_in(files: &Files, section: &mut Section<'_>, key: &'static str, default: Option<&str>) -> Vec<PathBuf> {
+fn documents_in(
+    files: &Files,
+    section: &mut TomlSection<'_>,
+    key: &'static str,
+    default: Option<&str>,
+) -> Vec<PathBuf> {
     let named = section.path(key);
     let is_optional = named.is_none();
     let Some(folder) = named.or_else(|| Some(section.resolve(default?))) else { return Vec::new() };
@@ -54,7 +59,7 @@ fn documents_in(files: &Files, section: &mut Section<'_>, key: &'static str, def
     })
 }
 
-pub fn load_groups(files: &Files, section: &mut Section<'_>, directory: &mut Directory) {
+pub fn load_groups(files: &Files, section: &mut TomlSection<'_>, directory: &mut Directory) {
     let paths = documents_in(files, section, "groups", Some("groups"));
 
     load(
@@ -71,7 +76,7 @@ pub fn load_groups(files: &Files, section: &mut Section<'_>, directory: &mut Dir
     sorted.iter().for_each(|fault| section.error("groups", fault));
 }
 
-pub fn load_profiles(files: &Files, section: &mut Section<'_>, directory: &mut Directory) {
+pub fn load_profiles(files: &Files, section: &mut TomlSection<'_>, directory: &mut Directory) {
     let paths = documents_in(files, section, "profiles", None);
     load(
         files,
@@ -85,7 +90,7 @@ pub fn load_profiles(files: &Files, section: &mut Section<'_>, directory: &mut D
 }
 
 /// Lines of `name:realm:digest`, as Apache's htdigest writes them. A user has one for each algorithm.
-pub fn load_digests(files: &Files, section: &mut Section<'_>, realm: &str, directory: &mut Directory) {
+pub fn load_digests(files: &Files, section: &mut TomlSection<'_>, realm: &str, directory: &mut Directory) {
     let Some(path) = section.path("users") else { return };
     let Ok(text) = files.read(&path).map_err(|problem| section.report(problem)) else { return };
     for (number, line) in

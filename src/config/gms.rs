@@ -8,11 +8,11 @@ use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 use ureq::http::Uri;
 
-use super::section::{Section, Value};
+use super::section::{TomlSection, Value};
 use super::values::{self, period, seconds};
 use crate::base::{Addr, text};
 use crate::directory::{Host, Locator};
-use crate::gms::{Bearer, Settings};
+use crate::gms::{Bearer, GmsSettings};
 use crate::sip::Transport;
 use crate::{engine, runtime};
 
@@ -20,10 +20,10 @@ use crate::{engine, runtime};
 const GROUP_PATH: &str = "org.openmobilealliance.groups/global/byGroupID/";
 
 pub fn gms(
-    mut section: Section<'_>,
+    mut section: TomlSection<'_>,
     engine: &engine::EngineSettings,
     runtime: &runtime::RuntimeSettings,
-) -> Option<Settings> {
+) -> Option<GmsSettings> {
     if !section.is_present() {
         return None;
     }
@@ -59,7 +59,7 @@ pub fn gms(
     if listen.is_ipv4() != next_hop.is_ipv4() {
         section.error("listen", "is not of the same address family as next_hop");
     }
-    Some(Settings {
+    Some(GmsSettings {
         next_hop,
         transport,
         listen,

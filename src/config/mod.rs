@@ -20,8 +20,8 @@ pub use self::files::Files;
 pub use self::outline::Outline;
 use self::problem::Problems;
 pub use self::problem::{ConfigError, Problem};
-use self::section::{Document, Section};
-use crate::admin::{AdminSettings, Log, Records};
+use self::section::{TomlDocument, TomlSection};
+use crate::admin::{AdminSettings, LogSettings, RecordSettings};
 use crate::directory::Directory;
 use crate::store::Origins;
 use crate::{engine, runtime};
@@ -37,14 +37,14 @@ pub const SAMPLE: [(&str, &str); 2] = [
 pub struct Config {
     pub(crate) engine: engine::EngineSettings,
     pub(crate) runtime: runtime::RuntimeSettings,
-    pub(crate) gms: Option<crate::gms::Settings>,
-    pub(crate) cluster: Option<crate::cluster::Settings>,
+    pub(crate) gms: Option<crate::gms::GmsSettings>,
+    pub(crate) cluster: Option<crate::cluster::ClusterSettings>,
     /// `None` where there is nothing to store, or no folder to store it beside.
     pub(crate) store: Option<PathBuf>,
     pub(crate) drain_timeout: Duration,
-    pub(crate) admin: Option<crate::admin::Settings>,
-    pub(crate) records: Records,
-    pub(crate) log: Log,
+    pub(crate) admin: Option<crate::admin::HttpSettings>,
+    pub(crate) records: RecordSettings,
+    pub(crate) log: LogSettings,
     /// The file that a reload reads. `None` for one held in memory.
     pub(crate) path: Option<PathBuf>,
     pub(crate) origins: Arc<Origins>,
@@ -65,7 +65,7 @@ impl Config {
 
     fn read(files: &Files, path: &Path) -> Result<Config, ConfigError> {
         let text = files.read(path).map_err(|problem| ConfigError::new(vec![problem]))?;
-        let document = Document::parse(path, &text)?;
+        let document = TomlDocument::parse(path, &text)?;
         let mut config = Config::from_sections(files, document.root());
         config.path = matches!(files, Files::Disk).then(|| path.to_owned());
         config.origins = Arc::new(document.take_origins());
@@ -75,7 +75,7 @@ impl Config {
     }
 
     /// A faulty value is reported and replaced by its default, so that one run finds every fault.
-    fn from_sections(files: &Files, mut root: Section<'_>) -> Config {
+    fn from_sections(files: &Files, mut root: TomlSection<'_>) -> Config {
         let mut directory = Directory::default();
         let mut sip = root.section("sip");
         let routes = network::routes(root.sections("route"));
@@ -111,8 +111,8 @@ impl Config {
                 "there is no group document (a file ending in .xml), so every group call will be refused",
             );
         }
-        let has_facts = engine.mcptt.is_some() || engine.proxy.registrar.is_some();
-        if !has_facts && engine.routes.all().is_empty() {
+        let needs_store = engine.mcptt.is_some() || engine.proxy.registrar.is_some();
+        if !needs_store && engine.routes.all().is_empty() {
             root.warn(
                 "route",
                 "there is no route, registrar or [mcptt], so only requests that name an address are forwarded",
@@ -122,7 +122,7 @@ impl Config {
             admin: admin::admin(root.section("admin")),
             records: admin::records(root.section("records"), folder.as_ref().map(|folder| folder.join("records"))),
             log: admin::log(root.section("log")),
-            store: folder.filter(|_| has_facts),
+            store: folder.filter(|_| needs_store),
             drain_timeout: sip.get("drain_timeout", values::duration).unwrap_or(Duration::from_secs(30)),
             path: None,
             origins: Arc::default(),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::section::{Section, Value};
+use super::section::{TomlSection, Value};
 use super::values::{self, boolean, choice, duration, number, period};
 use crate::base::Addr;
 use crate::directory::{Host, Keying, Locator, NextHop, Route, Routes, Talkgroup, Trust};
@@ -18,7 +18,7 @@ const MAX_LISTENERS: usize = 32;
 const TRUST: [(&str, Trust); 3] =
     [("own", Trust::Own), ("partner", Trust::Partner), ("trusted-partner", Trust::TrustedPartner)];
 
-pub fn runtime(root: &mut Section<'_>, sip: &mut Section<'_>, routes: &Routes) -> runtime::RuntimeSettings {
+pub fn runtime(root: &mut TomlSection<'_>, sip: &mut TomlSection<'_>, routes: &Routes) -> runtime::RuntimeSettings {
     let loopback = Addr::new(Ipv4Addr::LOCALHOST.into(), 5060);
     let mut listen = sip
         .list("listen", values::listener)
@@ -66,7 +66,7 @@ fn can_reach(listen: &[(Transport, Addr)], hop: &Locator) -> bool {
         .any(|(transport, addr)| addr.is_ipv4() == ip.is_ipv4() && (!needs_udp || *transport == Transport::Udp))
 }
 
-pub fn trusted(sip: &mut Section<'_>) -> Vec<IpNet> {
+pub fn trusted(sip: &mut TomlSection<'_>) -> Vec<IpNet> {
     let loopback = || {
         [IpNet::new_assert(Ipv4Addr::LOCALHOST.into(), 8), IpNet::new_assert(Ipv6Addr::LOCALHOST.into(), 128)].into()
     };
@@ -77,13 +77,13 @@ pub fn trusted(sip: &mut Section<'_>) -> Vec<IpNet> {
     trusted
 }
 
-pub fn timing(sip: &mut Section<'_>) -> Timing {
+pub fn timing(sip: &mut TomlSection<'_>) -> Timing {
     let mut timing = Timing::default();
     sip.set("t1", period, &mut timing.t1);
     Timing { t2: timing.t2.max(timing.t1), ..timing }
 }
 
-fn connections(mut section: Section<'_>) -> ConnectionLimits {
+fn connections(mut section: TomlSection<'_>) -> ConnectionLimits {
     let mut limits = ConnectionLimits::default();
     section.set("max", number(1..=4_000_000), &mut limits.max);
     section.set("max_per_source", number(1..=4_000_000), &mut limits.max_per_source);
@@ -94,7 +94,7 @@ fn connections(mut section: Section<'_>) -> ConnectionLimits {
     limits
 }
 
-fn tls(mut section: Section<'_>, serves: bool, connects: bool) -> Tls {
+fn tls(mut section: TomlSection<'_>, serves: bool, connects: bool) -> Tls {
     let (certificate, key) = (section.path("certificate"), section.path("key"));
     let missing = [("certificate", &certificate), ("key", &key)].into_iter().filter(|(_, path)| path.is_none());
     for (name, _) in missing.filter(|_| serves || certificate.is_some() || key.is_some()) {
@@ -115,7 +115,7 @@ fn tls(mut section: Section<'_>, serves: bool, connects: bool) -> Tls {
     loaded.flatten().unwrap_or_default()
 }
 
-pub fn overload(mut section: Section<'_>) -> (OverloadSettings, RateLimit) {
+pub fn overload(mut section: TomlSection<'_>) -> (OverloadSettings, RateLimit) {
     let (mut overload, mut limit) = (OverloadSettings::default(), RateLimit::default());
     section.set("target_delay", period, &mut overload.target_delay);
     section.set("max_delay", duration, &mut overload.max_delay);
@@ -124,7 +124,7 @@ pub fn overload(mut section: Section<'_>) -> (OverloadSettings, RateLimit) {
     (overload, limit)
 }
 
-pub fn routes(sections: Vec<Section<'_>>) -> Routes {
+pub fn routes(sections: Vec<TomlSection<'_>>) -> Routes {
     let mut routes = Routes::default();
     for mut section in sections {
         let next_hops = section.mixed_list("next_hop", plain_hop, weighted_hop);
@@ -167,7 +167,7 @@ pub fn routes(sections: Vec<Section<'_>>) -> Routes {
 }
 
 /// A partner or a gateway is known by its address, which is that of its next hops unless `sources` says otherwise.
-fn settle_sources(section: &Section<'_>, route: &mut Route) {
+fn settle_sources(section: &TomlSection<'_>, route: &mut Route) {
     if route.domain.starts_with('*') {
         section.error("domain", "must be one host, since this route leads to a partner or a gateway");
     }
@@ -188,7 +188,7 @@ fn settle_sources(section: &Section<'_>, route: &mut Route) {
     route.sources.dedup();
 }
 
-fn talkgroup(mut section: Section<'_>, route: &Route) -> Option<Arc<Talkgroup>> {
+fn talkgroup(mut section: TomlSection<'_>, route: &Route) -> Option<Arc<Talkgroup>> {
     let mut keying = Keying::default();
     let (mut key, mut unkey) = keying.events?;
     section.set("key_event", number(0..=15), &mut key);
@@ -224,7 +224,7 @@ fn plain_hop(value: &Value<'_>) -> Result<NextHop, String> {
     hop_address(value).map(|locator| NextHop { locator, priority: 0, weight: 1 })
 }
 
-fn weighted_hop(mut section: Section<'_>) -> Option<NextHop> {
+fn weighted_hop(mut section: TomlSection<'_>) -> Option<NextHop> {
     let (priority, weight) =
         (section.get("priority", number(0..=u16::MAX)), section.get("weight", number(0..=u16::MAX)));
     Some(NextHop {

@@ -3,13 +3,13 @@
 use std::mem::ManuallyDrop;
 use std::path::{Path, PathBuf};
 
-use super::section::Document;
+use super::section::TomlDocument;
 use super::{ConfigError, Files, admin, values};
-use crate::admin::Settings;
+use crate::admin::HttpSettings;
 
 /// Reading it opens no document, so it is quick with any number of groups and works while one is broken.
 pub struct Outline {
-    pub admin: Option<Settings>,
+    pub admin: Option<HttpSettings>,
     /// `None` without `[mcptt]`.
     pub domain: Option<String>,
     pub groups: PathBuf,
@@ -20,7 +20,7 @@ pub struct Outline {
 impl Outline {
     pub fn load(path: &Path) -> Result<Outline, ConfigError> {
         let text = Files::Disk.read(path).map_err(|problem| ConfigError::new(vec![problem]))?;
-        let document = Document::parse(path, &text)?;
+        let document = TomlDocument::parse(path, &text)?;
         // A section that is dropped reports the keys that were not read.
         let mut root = ManuallyDrop::new(document.root());
         let mut mcptt = ManuallyDrop::new(root.section("mcptt"));

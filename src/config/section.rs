@@ -13,7 +13,7 @@ use crate::store::Origins;
 
 pub type Value<'a> = DeValue<'a>;
 
-pub struct Document<'a> {
+pub struct TomlDocument<'a> {
     path: &'a Path,
     text: &'a str,
     root: DeTable<'a>,
@@ -25,8 +25,8 @@ fn line_at(text: &str, offset: usize) -> u32 {
     memchr::memchr_iter(b'\n', &text.as_bytes()[..offset.min(text.len())]).count() as u32 + 1
 }
 
-impl<'a> Document<'a> {
-    pub fn parse(path: &'a Path, text: &'a str) -> Result<Document<'a>, ConfigError> {
+impl<'a> TomlDocument<'a> {
+    pub fn parse(path: &'a Path, text: &'a str) -> Result<TomlDocument<'a>, ConfigError> {
         let root = DeTable::parse(text).map_err(|error| {
             let line = error.span().map(|span| line_at(text, span.start));
             let written = line.and_then(|line| text.lines().nth(line as usize - 1)).unwrap_or_default();
@@ -38,11 +38,17 @@ impl<'a> Document<'a> {
             };
             ConfigError::new(vec![Problem::new(path, line, format!("{}{hint}", error.message()))])
         })?;
-        Ok(Document { path, text, root: root.into_inner(), problems: RefCell::default(), origins: RefCell::default() })
+        Ok(TomlDocument {
+            path,
+            text,
+            root: root.into_inner(),
+            problems: RefCell::default(),
+            origins: RefCell::default(),
+        })
     }
 
-    pub fn root(&self) -> Section<'_> {
-        Section { document: self, name: String::new(), table: Some(&self.root), span: 0..0, asked: Vec::new() }
+    pub fn root(&self) -> TomlSection<'_> {
+        TomlSection { document: self, name: String::new(), table: Some(&self.root), span: 0..0, asked: Vec::new() }
     }
 
     pub fn take_origins(&self) -> Origins {
@@ -59,8 +65,8 @@ impl<'a> Document<'a> {
 }
 
 /// A table, which may be absent. When it is dropped, the keys that nobody asked for are reported.
-pub struct Section<'a> {
-    document: &'a Document<'a>,
+pub struct TomlSection<'a> {
+    document: &'a TomlDocument<'a>,
     /// With a dot at the end, unless it is the root.
     name: String,
     table: Option<&'a DeTable<'a>>,
@@ -68,7 +74,7 @@ pub struct Section<'a> {
     asked: Vec<&'static str>,
 }
 
-impl<'a> Section<'a> {
+impl<'a> TomlSection<'a> {
     pub fn is_present(&self) -> bool {
         self.table.is_some()
     }
@@ -124,7 +130,7 @@ impl<'a> Section<'a> {
         self.items(key).map(|items| items.iter().filter_map(|item| self.read(key, item, &parse)).collect())
     }
 
-    /// Whether [`Section::list`], having given `count` values, met no fault.
+    /// Whether [`TomlSection::list`], having given `count` values, met no fault.
     pub fn all_valid(&mut self, key: &'static str, count: usize) -> bool {
         self.items(key).is_none_or(|items| items.len() == count)
     }
@@ -141,7 +147,7 @@ impl<'a> Section<'a> {
         self.document.path.parent().unwrap_or(Path::new("")).join(path)
     }
 
-    fn child(&self, key: &str, value: Option<&'a Spanned<Value<'a>>>) -> Section<'a> {
+    fn child(&self, key: &str, value: Option<&'a Spanned<Value<'a>>>) -> TomlSection<'a> {
         let table = value.and_then(|value| value.get_ref().as_table());
         let span = value.map_or(0..0, Spanned::span);
         if let (Some(value), None) = (value, table) {
@@ -150,15 +156,15 @@ impl<'a> Section<'a> {
                 format_args!("{}{key}: expected a table, and found {}", self.name, value.get_ref().type_str()),
             ));
         }
-        Section { document: self.document, name: format!("{}{key}.", self.name), table, span, asked: Vec::new() }
+        TomlSection { document: self.document, name: format!("{}{key}.", self.name), table, span, asked: Vec::new() }
     }
 
-    pub fn section(&mut self, key: &'static str) -> Section<'a> {
+    pub fn section(&mut self, key: &'static str) -> TomlSection<'a> {
         let value = self.value(key);
         self.child(key, value)
     }
 
-    pub fn sections(&mut self, key: &'static str) -> Vec<Section<'a>> {
+    pub fn sections(&mut self, key: &'static str) -> Vec<TomlSection<'a>> {
         self.items(key).unwrap_or_default().iter().map(|item| self.child(key, Some(item))).collect()
     }
 
@@ -167,7 +173,7 @@ impl<'a> Section<'a> {
         &mut self,
         key: &'static str,
         plain: impl Fn(&Value<'_>) -> Result<T, String>,
-        table: impl Fn(Section<'a>) -> Option<T>,
+        table: impl Fn(TomlSection<'a>) -> Option<T>,
     ) -> Vec<T> {
         let items = self.items(key).unwrap_or_default().iter();
         items
@@ -209,7 +215,7 @@ impl<'a> Section<'a> {
     }
 }
 
-impl Drop for Section<'_> {
+impl Drop for TomlSection<'_> {
     fn drop(&mut self) {
         for key in
             self.table.into_iter().flat_map(DeTable::keys).filter(|key| !self.asked.contains(&key.get_ref().as_ref()))

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use super::section::{Section, Value};
+use super::section::{TomlSection, Value};
 use super::values::{self, boolean, choice, number, period, period_or, seconds};
 use super::{Files, Problem, documents};
 use crate::base::Addr;
@@ -13,7 +13,7 @@ use crate::proxy::{self, RegistrarSettings};
 use crate::runtime::MediaPorts;
 use crate::sip::Transport;
 
-pub fn mcptt(files: &Files, mut section: Section<'_>, directory: &mut Directory) -> Option<mcptt::McpttSettings> {
+pub fn mcptt(files: &Files, mut section: TomlSection<'_>, directory: &mut Directory) -> Option<mcptt::McpttSettings> {
     if !section.is_present() {
         return None;
     }
@@ -69,7 +69,7 @@ pub fn mcptt(files: &Files, mut section: Section<'_>, directory: &mut Directory)
     Some(settings)
 }
 
-fn interworking(mut section: Section<'_>) -> Interworking {
+fn interworking(mut section: TomlSection<'_>) -> Interworking {
     let limits = Interworking {
         max_participants: section.get("max_participants", number(2..=u32::MAX)),
         minimum_to_start: section.get("minimum_to_start", number(0..=u32::MAX)),
@@ -80,7 +80,7 @@ fn interworking(mut section: Section<'_>) -> Interworking {
     limits
 }
 
-fn token_keys(files: &Files, mut section: Section<'_>) -> TokenKeys {
+fn token_keys(files: &Files, mut section: TomlSection<'_>) -> TokenKeys {
     let mut keys = TokenKeys::default();
     (keys.issuer, keys.audience) = (section.get("issuer", values::text), section.get("audience", values::text));
     for path in section.list("public_keys", values::text).unwrap_or_default().iter().map(|path| section.resolve(path)) {
@@ -97,7 +97,7 @@ fn token_keys(files: &Files, mut section: Section<'_>) -> TokenKeys {
     keys
 }
 
-fn priorities(section: &mut Section<'_>, priorities: &mut Priorities) {
+fn priorities(section: &mut TomlSection<'_>, priorities: &mut Priorities) {
     let priority = |value: &Value<'_>| {
         values::parsed(value, "mcpttp.N or mcpttq.N with N from 0 to 15", |text| {
             Priorities::is_valid(text.as_bytes()).then(|| text.to_ascii_lowercase())
@@ -113,8 +113,8 @@ fn priorities(section: &mut Section<'_>, priorities: &mut Priorities) {
 }
 
 pub fn media(
-    mut section: Section<'_>,
-    mut floor: Section<'_>,
+    mut section: TomlSection<'_>,
+    mut floor: TomlSection<'_>,
     listen: &[(Transport, Addr)],
 ) -> (media::MediaSettings, MediaPorts) {
     let mut settings = media::MediaSettings::default();
@@ -154,7 +154,7 @@ pub fn media(
     (settings, ports)
 }
 
-pub fn proxy(mut section: Section<'_>, registrar: Option<RegistrarSettings>) -> proxy::ProxySettings {
+pub fn proxy(mut section: TomlSection<'_>, registrar: Option<RegistrarSettings>) -> proxy::ProxySettings {
     let mut settings = proxy::ProxySettings::default();
     section.set("record_route", boolean, &mut settings.record_route);
     section.set("timer_c", period, &mut settings.timer_c);
@@ -166,7 +166,7 @@ pub fn proxy(mut section: Section<'_>, registrar: Option<RegistrarSettings>) -> 
 
 pub fn registrar(
     files: &Files,
-    root: &mut Section<'_>,
+    root: &mut TomlSection<'_>,
     mcptt: Option<&mcptt::McpttSettings>,
     directory: &mut Directory,
 ) -> Option<RegistrarSettings> {
@@ -194,7 +194,7 @@ pub fn registrar(
     Some(settings)
 }
 
-fn add_user(mut section: Section<'_>, realm: &str, directory: &mut Directory) -> Option<()> {
+fn add_user(mut section: TomlSection<'_>, realm: &str, directory: &mut Directory) -> Option<()> {
     let (name, password, user) = (
         section.require("name", values::text),
         section.get("password", values::exact_text),

@@ -9,7 +9,7 @@ const NAMESPACE: &str = "urn:ietf:params:xml:ns:xcap-diff";
 
 /// What a NOTIFY says of one document.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Claim {
+pub enum DocumentStatus {
     /// It exists, with this entity tag.
     Version(String),
     Removed,
@@ -25,15 +25,16 @@ pub fn write_resource_list(out: &mut Vec<u8>, selectors: impl Iterator<Item = St
 }
 
 /// Each selector with its claim, oldest first (RFC 5874). Patches and the `xcap-root` attribute go unread.
-pub fn read_diff(source: &str) -> Result<Vec<(String, Claim)>, xml::XmlError> {
+pub fn read_diff(source: &str) -> Result<Vec<(String, DocumentStatus)>, xml::XmlError> {
     let root = Element::parse(source)?;
     if !root.is(NAMESPACE, "xcap-diff") {
         return Err(root.error(format!("the root is not <xcap-diff> in the namespace {NAMESPACE}")));
     }
     let read = |document: &Element<'_>| {
         let selector = document.attribute("sel").ok_or_else(|| document.error("<document> has no \"sel\""))?;
-        let claim = document.attribute("new-etag").map_or(Claim::Removed, |etag| Claim::Version(etag.into()));
-        Ok((selector.to_owned(), claim))
+        let status =
+            document.attribute("new-etag").map_or(DocumentStatus::Removed, |etag| DocumentStatus::Version(etag.into()));
+        Ok((selector.to_owned(), status))
     };
     root.all(NAMESPACE, "document").map(read).collect()
 }

@@ -12,23 +12,23 @@ use std::sync::Arc;
 use hashbrown::HashSet;
 use sha2::{Digest, Sha256};
 
-use super::Settings;
-use super::document::{Document, MAX_SIZE};
+use super::GmsSettings;
+use super::document::{FetchedDocument, MAX_SIZE};
 
 const FORMAT: &str = "muster-group-cache ";
 const VERSION: u32 = 1;
 /// Decoding to UTF-8 can make a document three times as long.
 const MAX_FILE: u64 = 4 * MAX_SIZE;
 
-pub struct Cache {
-    settings: Arc<Settings>,
+pub struct GroupCache {
+    settings: Arc<GmsSettings>,
     /// The groups whose files could not be used. Those are neither replaced nor removed.
     refused: HashSet<usize>,
 }
 
-impl Cache {
-    pub fn new(settings: Arc<Settings>) -> Cache {
-        Cache { settings, refused: HashSet::new() }
+impl GroupCache {
+    pub fn new(settings: Arc<GmsSettings>) -> GroupCache {
+        GroupCache { settings, refused: HashSet::new() }
     }
 
     /// The start of the name is for people, and the hash tells groups apart.
@@ -39,7 +39,7 @@ impl Cache {
         self.settings.cache.join(format!("{hint}.{}.group", hex::encode(&Sha256::digest(id)[..16])))
     }
 
-    pub fn load(&mut self, group: usize) -> Result<Option<Document>, String> {
+    pub fn load(&mut self, group: usize) -> Result<Option<FetchedDocument>, String> {
         let mut bytes = Vec::new();
         let loaded = match File::open(self.path(group)).and_then(|file| file.take(MAX_FILE).read_to_end(&mut bytes)) {
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(None),
@@ -49,7 +49,7 @@ impl Cache {
         loaded.map(Some).inspect_err(|_| _ = self.refused.insert(group))
     }
 
-    fn decode(&self, group: usize, bytes: &[u8]) -> Result<Document, String> {
+    fn decode(&self, group: usize, bytes: &[u8]) -> Result<FetchedDocument, String> {
         let damaged = || "is damaged".to_owned();
         let text = String::from_utf8_lossy(bytes);
         let (version, rest) = text.strip_prefix(FORMAT).and_then(|rest| rest.split_once('\n')).ok_or_else(damaged)?;
@@ -63,12 +63,12 @@ impl Cache {
         let (etag, document) = rest.split_once('\n').ok_or_else(damaged)?;
         // An entity tag means nothing at another URL.
         let etag = (!etag.is_empty() && url == self.settings.url(group)).then(|| etag.to_owned());
-        Document::check(&self.settings.groups[group], document.into(), etag)
+        FetchedDocument::check(&self.settings.groups[group], document.into(), etag)
             .map_err(|cause| format!("holds a bad document: {cause}"))
     }
 
     /// `None` removes the group. After a crash, the file is whole: the old one or the new.
-    pub fn store(&mut self, group: usize, document: Option<&Document>) -> io::Result<()> {
+    pub fn store(&mut self, group: usize, document: Option<&FetchedDocument>) -> io::Result<()> {
         let path = self.path(group);
         if self.refused.contains(&group) && path.try_exists()? {
             return Err(io::Error::other("it could not be used at start, and is left as it is until you remove it"));

@@ -4,17 +4,17 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::backoff::Backoff;
-use super::bodies::Claim;
-use super::document::Document;
-use super::fetch::Fetched;
+use super::bodies::DocumentStatus;
+use super::document::FetchedDocument;
+use super::xcap::FetchResult;
 use crate::base::Time;
 use crate::store::snapshots;
 
 /// How often to ask again when XCAP does not yet show a change that a NOTIFY has told of.
 const TRIES_WHILE_LAGGING: u32 = 6;
 
-pub enum Outcome {
-    Updated(Document),
+pub enum FetchOutcome {
+    Updated(FetchedDocument),
     Removed,
     /// With a cause that differs from the last.
     Failed(String),
@@ -22,11 +22,11 @@ pub enum Outcome {
 }
 
 #[derive(Default)]
-struct Entry {
-    group: Option<snapshots::Fetched>,
+struct CatalogueEntry {
+    group: Option<snapshots::FetchedGroup>,
     etag: Option<String>,
     /// The notifier's latest.
-    claim: Option<Claim>,
+    status: Option<DocumentStatus>,
     due: Option<Time>,
     is_fetching: bool,
     /// A claim came during the fetch, whose result may therefore be old.
@@ -35,50 +35,50 @@ struct Entry {
     failure: Option<String>,
 }
 
-impl Entry {
+impl CatalogueEntry {
     /// Whether the notifier has told of a state other than the one that we hold.
     fn lags(&self) -> bool {
         // XCAP diff documents leave out the quotes of an entity tag.
         fn bare(etag: &str) -> &str {
             etag.trim_start_matches("W/").trim_matches('"')
         }
-        match &self.claim {
-            Some(Claim::Version(etag)) => self.etag.as_deref().map(bare) != Some(bare(etag)),
-            Some(Claim::Removed) => self.group.is_some(),
-            Some(Claim::Unlisted) | None => false,
+        match &self.status {
+            Some(DocumentStatus::Version(etag)) => self.etag.as_deref().map(bare) != Some(bare(etag)),
+            Some(DocumentStatus::Removed) => self.group.is_some(),
+            Some(DocumentStatus::Unlisted) | None => false,
         }
     }
 
-    fn take(&mut self, fetched: Fetched) -> Result<Outcome, String> {
-        match (fetched, &self.claim) {
-            (Fetched::Unchanged, _) => Ok(Outcome::Nothing),
-            (Fetched::New(document), _) => {
+    fn take(&mut self, fetched: FetchResult) -> Result<FetchOutcome, String> {
+        match (fetched, &self.status) {
+            (FetchResult::Unchanged, _) => Ok(FetchOutcome::Nothing),
+            (FetchResult::New(document), _) => {
                 (self.group, self.etag) = (Some(document.for_snapshot()), document.etag.clone());
-                Ok(Outcome::Updated(document))
+                Ok(FetchOutcome::Updated(document))
             }
-            (Fetched::Missing, Some(Claim::Removed | Claim::Unlisted)) => {
+            (FetchResult::Missing, Some(DocumentStatus::Removed | DocumentStatus::Unlisted)) => {
                 self.etag = None;
-                Ok(self.group.take().map_or(Outcome::Nothing, |_| Outcome::Removed))
+                Ok(self.group.take().map_or(FetchOutcome::Nothing, |_| FetchOutcome::Removed))
             }
             // A wrong root, or a gateway whose server is down, says the same. That must not wipe out the groups.
-            (Fetched::Missing, _) => Err("it is not found, and no NOTIFY has said that it is gone".into()),
+            (FetchResult::Missing, _) => Err("it is not found, and no NOTIFY has said that it is gone".into()),
         }
     }
 }
 
 pub struct Catalogue {
-    entries: Vec<Entry>,
+    entries: Vec<CatalogueEntry>,
     queue: BTreeSet<(Time, usize)>,
     max_retry_interval: Duration,
 }
 
 impl Catalogue {
     /// Starts from what is cached. Every group is due for a fetch, in case only SIP is down.
-    pub fn new(cached: impl Iterator<Item = Option<Document>>, max_retry_interval: Duration) -> Catalogue {
-        let entry = |document: Document| Entry {
+    pub fn new(cached: impl Iterator<Item = Option<FetchedDocument>>, max_retry_interval: Duration) -> Catalogue {
+        let entry = |document: FetchedDocument| CatalogueEntry {
             group: Some(document.for_snapshot()),
             etag: document.etag,
-            ..Entry::default()
+            ..CatalogueEntry::default()
         };
         let entries = cached.map(|document| document.map(entry).unwrap_or_default()).collect();
         let mut catalogue = Catalogue { entries, queue: BTreeSet::new(), max_retry_interval };
@@ -86,7 +86,7 @@ impl Catalogue {
         catalogue
     }
 
-    pub fn groups(&self) -> Vec<snapshots::Fetched> {
+    pub fn groups(&self) -> Vec<snapshots::FetchedGroup> {
         self.entries.iter().filter_map(|entry| entry.group.clone()).collect()
     }
 
@@ -101,10 +101,10 @@ impl Catalogue {
         self.queue.first().map(|(due, _)| *due)
     }
 
-    pub fn claim(&mut self, now: Time, group: usize, claim: Claim) {
+    pub fn status(&mut self, now: Time, group: usize, status: DocumentStatus) {
         let entry = &mut self.entries[group];
-        let is_unlisted = claim == Claim::Unlisted;
-        (entry.claim, entry.backoff) = (Some(claim), Backoff::default());
+        let is_unlisted = status == DocumentStatus::Unlisted;
+        (entry.status, entry.backoff) = (Some(status), Backoff::default());
         entry.is_overtaken = entry.is_fetching;
         if !entry.is_fetching {
             let due = (is_unlisted || entry.lags()).then(|| entry.due.map_or(now, |due| due.min(now)));
@@ -121,11 +121,11 @@ impl Catalogue {
         Some((group, self.entries[group].etag.clone()))
     }
 
-    pub fn fetched(&mut self, now: Time, group: usize, result: Result<Fetched, String>) -> Outcome {
+    pub fn fetched(&mut self, now: Time, group: usize, result: Result<FetchResult, String>) -> FetchOutcome {
         let entry = &mut self.entries[group];
         entry.is_fetching = false;
         let taken = result.and_then(|fetched| entry.take(fetched));
-        let is_unsettled = entry.lags() || entry.claim == Some(Claim::Unlisted) || taken.is_err();
+        let is_unsettled = entry.lags() || entry.status == Some(DocumentStatus::Unlisted) || taken.is_err();
         let due = if std::mem::take(&mut entry.is_overtaken) && is_unsettled {
             Some(now)
         } else if taken.is_err() || (entry.lags() && entry.backoff.failures() < TRIES_WHILE_LAGGING) {
@@ -135,8 +135,8 @@ impl Catalogue {
         };
         let previous = std::mem::replace(&mut entry.failure, taken.as_ref().err().cloned());
         self.schedule(group, due);
-        taken.unwrap_or_else(
-            |cause| if previous.as_ref() == Some(&cause) { Outcome::Nothing } else { Outcome::Failed(cause) },
-        )
+        taken.unwrap_or_else(|cause| {
+            if previous.as_ref() == Some(&cause) { FetchOutcome::Nothing } else { FetchOutcome::Failed(cause) }
+        })
     }
 }

@@ -1,41 +1,41 @@
 //! The subscriber's side of a dialog, which the first NOTIFY completes (RFC 6665 4.4.1).
 
-use super::Settings;
+use super::GmsSettings;
 use crate::base::{Emit, Sink, Slot, put};
 use crate::role;
 use crate::sip::{Address, Context, Name, Request, Uri, Writer};
 
-pub struct Dialog {
+pub struct SubscriberDialog {
     call_id: Vec<u8>,
     tag: Vec<u8>,
     /// Of our latest request.
     cseq: u32,
     target: Vec<u8>,
     routes: Vec<Vec<u8>>,
-    notifier: Option<Notifier>,
+    notifier: Option<RemoteNotifier>,
 }
 
-struct Notifier {
+struct RemoteNotifier {
     tag: Vec<u8>,
     cseq: u32,
 }
 
 /// Where a NOTIFY stands among those of its dialog.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Order {
+pub enum NotifyOrder {
     Next,
     /// One before it may have been lost.
     AfterGap,
     Stale,
 }
 
-impl Dialog {
-    pub fn new(cx: &mut Context, settings: &Settings) -> Dialog {
+impl SubscriberDialog {
+    pub fn new(cx: &mut Context, settings: &GmsSettings) -> SubscriberDialog {
         let [call_id, tag] = [(); 2].map(|()| {
             let token = cx.mint(role::GROUP_MANAGEMENT, Slot::default());
             cx.issuer.stamp(token).to_bytes()
         });
-        Dialog { call_id, tag, cseq: 0, target: settings.uri.to_bytes(), routes: Vec::new(), notifier: None }
+        SubscriberDialog { call_id, tag, cseq: 0, target: settings.uri.to_bytes(), routes: Vec::new(), notifier: None }
     }
 
     pub fn is_confirmed(&self) -> bool {
@@ -50,17 +50,17 @@ impl Dialog {
     }
 
     /// Takes a NOTIFY that it owns (RFC 3261 12.1.1, 12.2.2).
-    pub fn receive(&mut self, notify: &Request<'_>) -> Order {
+    pub fn receive(&mut self, notify: &Request<'_>) -> NotifyOrder {
         let order = match &self.notifier {
-            Some(notifier) if notify.cseq <= notifier.cseq => return Order::Stale,
-            Some(notifier) if notify.cseq - notifier.cseq > 1 => Order::AfterGap,
-            Some(_) => Order::Next,
+            Some(notifier) if notify.cseq <= notifier.cseq => return NotifyOrder::Stale,
+            Some(notifier) if notify.cseq - notifier.cseq > 1 => NotifyOrder::AfterGap,
+            Some(_) => NotifyOrder::Next,
             None => {
                 self.routes = notify.message.list(Name::RecordRoute).map(Vec::from).collect();
-                Order::Next
+                NotifyOrder::Next
             }
         };
-        self.notifier = Some(Notifier { tag: notify.from.tag.unwrap_or_default().into(), cseq: notify.cseq });
+        self.notifier = Some(RemoteNotifier { tag: notify.from.tag.unwrap_or_default().into(), cseq: notify.cseq });
         if let Some(contact) = notify.message.list(Name::Contact).next().and_then(Address::parse) {
             self.target = contact.uri.without_headers().into();
         }
@@ -77,7 +77,7 @@ impl Dialog {
     }
 
     /// The dialog's headers for the next SUBSCRIBE.
-    pub fn write_headers(&mut self, w: &mut Writer<'_>, settings: &Settings) {
+    pub fn write_headers(&mut self, w: &mut Writer<'_>, settings: &GmsSettings) {
         let is_strict = self.strict_route().is_some();
         self.routes.iter().skip(is_strict.into()).for_each(|route| w.header("Route", route));
         if is_strict {

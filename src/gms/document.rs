@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use crate::base::xml;
 use crate::directory::{Group, Id, Parsed};
-use crate::store::snapshots::Fetched;
+use crate::store::snapshots::FetchedGroup;
 
 /// In bytes.
 pub const MAX_SIZE: u64 = 8 << 20;
 
-pub struct Document {
+pub struct FetchedDocument {
     pub group: Arc<Group>,
     /// As in the ETag header.
     pub etag: Option<String>,
@@ -17,17 +17,17 @@ pub struct Document {
     pub warnings: Vec<xml::XmlError>,
 }
 
-impl Document {
-    pub fn check(id: &Id, text: String, etag: Option<String>) -> Result<Document, String> {
+impl FetchedDocument {
+    pub fn check(id: &Id, text: String, etag: Option<String>) -> Result<FetchedDocument, String> {
         let Parsed { value: group, warnings } =
             Group::parse(&text).map_err(|error| format!("line {}: {}", error.line, error.cause))?;
         if group.id != *id {
             return Err(format!("it defines another group, {}", group.id));
         }
-        Ok(Document { group: Arc::new(group), etag, text, warnings })
+        Ok(FetchedDocument { group: Arc::new(group), etag, text, warnings })
     }
 
-    pub fn for_snapshot(&self) -> Fetched {
+    pub fn for_snapshot(&self) -> FetchedGroup {
         (self.group.clone(), self.text.as_str().into())
     }
 }

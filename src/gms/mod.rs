@@ -10,18 +10,18 @@ mod cache;
 mod catalogue;
 mod dialog;
 mod document;
-mod fetch;
-mod keeper;
+mod fetcher;
 mod settings;
 mod signalling;
 mod subscriber;
+mod xcap;
 
 use std::io;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
-use self::keeper::Keeper;
-pub use self::settings::{Bearer, Settings};
+use self::fetcher::GroupFetcher;
+pub use self::settings::{Bearer, GmsSettings};
 use crate::runtime::{Clock, PortStopper, StartError};
 use crate::store::snapshots::Snapshots;
 
@@ -33,19 +33,19 @@ pub struct Gms {
 
 impl Gms {
     /// Returns once the shards have the cached groups. It waits for no other server.
-    pub fn start(settings: &Settings, snapshots: Arc<Snapshots>, clock: Clock) -> Result<Gms, StartError> {
+    pub fn start(settings: &GmsSettings, snapshots: Arc<Snapshots>, clock: Clock) -> Result<Gms, StartError> {
         let settings = Arc::new(settings.clone());
         let seed = crate::runtime::random_seed()?;
         let (sockets, stopper, contact) = signalling::bind(&settings)
             .map_err(StartError::of(format_args!("cannot listen on {} (gms.listen)", settings.listen)))?;
         let no_thread = || StartError::of("cannot start a thread");
-        let keeper = Keeper::start(settings.clone(), snapshots, clock).map_err(no_thread())?;
+        let fetcher = GroupFetcher::start(settings.clone(), snapshots, clock).map_err(no_thread())?;
         // The keeper stops when the sender is dropped.
-        let (claims, claimed) = crossbeam::channel::bounded(1024);
+        let (statuses, notified) = crossbeam::channel::bounded(1024);
         let mut gms = Gms { stopper, threads: Vec::new() };
-        let signalling = move || signalling::run(settings, sockets, contact, seed, clock, &claims);
+        let signalling = move || signalling::run(settings, sockets, contact, seed, clock, &statuses);
         gms.threads.push(spawn("gms-sip", signalling).map_err(no_thread())?);
-        gms.threads.push(spawn("gms-documents", move || keeper.run(&claimed)).map_err(no_thread())?);
+        gms.threads.push(spawn("gms-documents", move || fetcher.run(&notified)).map_err(no_thread())?);
         Ok(gms)
     }
 }

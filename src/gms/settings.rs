@@ -22,7 +22,7 @@ impl fmt::Debug for Bearer {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Settings {
+pub struct GmsSettings {
     /// Every SIP request goes here.
     pub next_hop: Addr,
     /// `None` is UDP, and TCP for a large request.
@@ -52,7 +52,7 @@ pub struct Settings {
     pub cache: PathBuf,
 }
 
-impl Settings {
+impl GmsSettings {
     /// A group's document selector (RFC 4825 6.2). The ID is always one path segment.
     pub(super) fn selector(&self, group: usize) -> String {
         let mut selector = self.group_path.clone();

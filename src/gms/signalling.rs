@@ -9,14 +9,14 @@ use std::time::Duration;
 use crossbeam::channel::Sender;
 use tracing::{info, warn};
 
-use super::Settings;
-use super::bodies::Claim;
-use super::subscriber::{Event, Subscriber};
+use super::GmsSettings;
+use super::bodies::DocumentStatus;
+use super::subscriber::{SubscriberEvent, XcapDiffSubscriber};
 use crate::base::Addr;
 use crate::runtime::{Clock, ConnectionLimits, PortInput, PortLimits, PortSockets, PortStopper, SipPort};
 
 /// Binds `gms.listen`. Also returns the address for Via and Contact.
-pub fn bind(settings: &Settings) -> io::Result<(PortSockets, PortStopper, Addr)> {
+pub fn bind(settings: &GmsSettings) -> io::Result<(PortSockets, PortStopper, Addr)> {
     let (sockets, stopper) = PortSockets::bind(settings.listen)?;
     let ip = match (settings.advertise, sockets.local.ip()) {
         (Some(advertised), _) => advertised,
@@ -42,15 +42,15 @@ fn limits() -> PortLimits {
 }
 
 pub fn run(
-    settings: Arc<Settings>,
+    settings: Arc<GmsSettings>,
     sockets: PortSockets,
     contact: Addr,
     seed: [u8; 32],
     clock: Clock,
-    keeper: &Sender<BTreeMap<usize, Claim>>,
+    fetcher: &Sender<BTreeMap<usize, DocumentStatus>>,
 ) {
     let mut port = SipPort::new(sockets, limits(), clock);
-    let mut subscriber = Subscriber::new(settings.clone(), contact, seed, clock.now());
+    let mut subscriber = XcapDiffSubscriber::new(settings.clone(), contact, seed, clock.now());
     while !port.is_stopped() {
         for input in port.wait(subscriber.next_deadline()) {
             match input {
@@ -62,14 +62,14 @@ pub fn run(
         port.send(subscriber.take_messages().iter());
         for event in subscriber.take_events() {
             match event {
-                Event::Subscribed(groups) => info!(groups, "gms: subscribed at {}", settings.uri),
-                Event::Lost { cause, retry_in } => {
+                SubscriberEvent::Subscribed(groups) => info!(groups, "gms: subscribed at {}", settings.uri),
+                SubscriberEvent::Lost { cause, retry_in } => {
                     warn!("gms: no subscription at {}: {cause}; the next try is in {retry_in:.1?}", settings.uri);
                 }
-                Event::Unreadable(cause) => {
+                SubscriberEvent::Unreadable(cause) => {
                     warn!("gms: cannot read a NOTIFY's body: {}; checking its groups by XCAP", cause.escape_debug());
                 }
-                Event::Claims(claims) => _ = keeper.send(claims),
+                SubscriberEvent::Notified(statuses) => _ = fetcher.send(statuses),
             }
         }
     }

@@ -5,10 +5,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Settings;
+use super::GmsSettings;
 use super::backoff::Backoff;
-use super::bodies::{self, Claim, RESOURCE_LISTS, XCAP_DIFF};
-use super::dialog::{Dialog, Order};
+use super::bodies::{self, DocumentStatus, RESOURCE_LISTS, XCAP_DIFF};
+use super::dialog::{NotifyOrder, SubscriberDialog};
 use crate::base::{Addr, Sink, Slot, Time, put, text};
 use crate::role;
 use crate::sip::transaction::{
@@ -26,10 +26,10 @@ const STAGGER: Duration = Duration::from_millis(20);
 /// A subscription that has lasted this long was a success, and the back-off starts again.
 const SETTLED: Duration = Duration::from_secs(30);
 /// The most that we grant a notifier's `Retry-After` or `Min-Expires`, in seconds.
-const LONGEST_DEMAND: u32 = 86_400;
+const MAX_REQUESTED_SECONDS: u32 = 86_400;
 const PACKAGE: &str = "xcap-diff";
 
-pub enum Event {
+pub enum SubscriberEvent {
     /// A new subscription to this many groups is active.
     Subscribed(usize),
     Lost {
@@ -38,26 +38,26 @@ pub enum Event {
     },
     /// A NOTIFY's body was of no use, so all its groups are claimed as unlisted.
     Unreadable(String),
-    Claims(BTreeMap<usize, Claim>),
+    Notified(BTreeMap<usize, DocumentStatus>),
 }
 
 /// Names a SUBSCRIBE that awaits its response.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Ticket {
+struct SubscribeId {
     subscription: usize,
     serial: u64,
 }
 
-impl TransactionUser for Ticket {
+impl TransactionUser for SubscribeId {
     type Retained = ();
 
     fn retained(&self, _: Flow) {}
 }
 
-struct Subscription {
+struct XcapDiffSubscription {
     groups: Range<usize>,
-    dialog: Option<Dialog>,
-    pending: Option<Ticket>,
+    dialog: Option<SubscriberDialog>,
+    pending: Option<SubscribeId>,
     /// When the next SUBSCRIBE goes, unless one is pending.
     send_at: Option<Time>,
     /// Timer N.
@@ -68,7 +68,7 @@ struct Subscription {
     backoff: Backoff,
 }
 
-impl Subscription {
+impl XcapDiffSubscription {
     fn deadline(&self) -> Option<Time> {
         Time::earliest([self.send_at.filter(|_| self.pending.is_none()), self.notify_by])
     }
@@ -81,34 +81,35 @@ impl Subscription {
     }
 }
 
-pub struct Subscriber {
-    settings: Arc<Settings>,
+pub struct XcapDiffSubscriber {
+    settings: Arc<GmsSettings>,
     cx: Context,
-    clients: ClientTransactions<Ticket>,
+    clients: ClientTransactions<SubscribeId>,
     servers: ServerTransactions<()>,
-    subscriptions: Vec<Subscription>,
+    subscriptions: Vec<XcapDiffSubscription>,
     /// What we ask for, in seconds.
     expires: u32,
     serial: u64,
-    events: Vec<Event>,
+    events: Vec<SubscriberEvent>,
 }
 
-impl Subscriber {
+impl XcapDiffSubscriber {
     /// `contact` is where notifiers reach us.
-    pub fn new(settings: Arc<Settings>, contact: Addr, seed: [u8; 32], now: Time) -> Subscriber {
+    pub fn new(settings: Arc<GmsSettings>, contact: Addr, seed: [u8; 32], now: Time) -> XcapDiffSubscriber {
         let listener = Listener::new(settings.transport.unwrap_or(Transport::Udp), contact);
         let count = settings.groups.len();
-        let subscriptions = (0..count).step_by(GROUPS_PER_SUBSCRIPTION).zip(0..).map(|(first, turn)| Subscription {
-            groups: first..count.min(first + GROUPS_PER_SUBSCRIPTION),
-            dialog: None,
-            pending: None,
-            send_at: Some(now + STAGGER * turn),
-            notify_by: None,
-            awaits_list: true,
-            active_since: None,
-            backoff: Backoff::default(),
-        });
-        Subscriber {
+        let subscriptions =
+            (0..count).step_by(GROUPS_PER_SUBSCRIPTION).zip(0..).map(|(first, turn)| XcapDiffSubscription {
+                groups: first..count.min(first + GROUPS_PER_SUBSCRIPTION),
+                dialog: None,
+                pending: None,
+                send_at: Some(now + STAGGER * turn),
+                notify_by: None,
+                awaits_list: true,
+                active_since: None,
+                backoff: Backoff::default(),
+            });
+        XcapDiffSubscriber {
             cx: Context::new(seed, 0, Listeners::new(vec![listener], &[]), settings.timing, Vec::new()),
             clients: ClientTransactions::new(role::GROUP_MANAGEMENT, None),
             servers: ServerTransactions::new(role::GROUP_MANAGEMENT),
@@ -124,21 +125,21 @@ impl Subscriber {
         std::mem::take(&mut self.cx.out)
     }
 
-    pub fn take_events(&mut self) -> Vec<Event> {
+    pub fn take_events(&mut self) -> Vec<SubscriberEvent> {
         std::mem::take(&mut self.events)
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
-        let own = self.subscriptions.iter().map(Subscription::deadline);
+        let own = self.subscriptions.iter().map(XcapDiffSubscription::deadline);
         Time::earliest(own.chain([self.clients.next_deadline(), self.servers.next_deadline()]))
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
         self.cx.now = now;
         while self.servers.poll_timeout(&mut self.cx).is_some() {}
-        while let Some((ticket, _)) = self.clients.poll_timeout(&mut self.cx) {
-            if self.settle(ticket) {
-                self.lose(ticket.subscription, "SUBSCRIBE got no answer".into(), None);
+        while let Some((id, _)) = self.clients.poll_timeout(&mut self.cx) {
+            if self.finish_subscribe(id) {
+                self.lose(id.subscription, "SUBSCRIBE got no answer".into(), None);
             }
         }
         for index in 0..self.subscriptions.len() {
@@ -158,7 +159,7 @@ impl Subscriber {
     pub fn unsubscribe(&mut self, now: Time) {
         self.cx.now = now;
         for index in 0..self.subscriptions.len() {
-            if self.subscriptions[index].dialog.as_ref().is_some_and(Dialog::is_confirmed) {
+            if self.subscriptions[index].dialog.as_ref().is_some_and(SubscriberDialog::is_confirmed) {
                 self.subscribe(index, 0);
             }
         }
@@ -167,14 +168,14 @@ impl Subscriber {
     fn subscribe(&mut self, index: usize, expires: u32) {
         let (cx, settings, subscription) = (&mut self.cx, &*self.settings, &mut self.subscriptions[index]);
         self.serial += 1;
-        let ticket = Ticket { subscription: index, serial: self.serial };
-        (subscription.pending, subscription.send_at) = (Some(ticket), None);
+        let id = SubscribeId { subscription: index, serial: self.serial };
+        (subscription.pending, subscription.send_at) = (Some(id), None);
         (subscription.notify_by, subscription.awaits_list) = (Some(cx.now + cx.timing.timeout()), true);
-        let dialog = subscription.dialog.get_or_insert_with(|| Dialog::new(cx, settings));
+        let dialog = subscription.dialog.get_or_insert_with(|| SubscriberDialog::new(cx, settings));
         let (uri, contact) = (dialog.request_uri(), cx.listeners.get(0).clone());
         let flow = Flow::new(settings.next_hop, contact.transport, 0);
         let target = Target { flow, by_size: settings.transport.is_none() };
-        self.clients.start(cx, &Outgoing::new(target, Slot::default(), Method::Subscribe, &uri), ticket, |w| {
+        self.clients.start(cx, &Outgoing::new(target, Slot::default(), Method::Subscribe, &uri), id, |w| {
             dialog.write_headers(w, settings);
             put!(w, "Contact: <sip:", contact, ">\r\nP-Asserted-Identity: <", settings.identity, ">\r\n");
             w.header("P-Asserted-Service", "urn:urn-7:3gpp-service.ims.icsi.mcptt");
@@ -190,8 +191,8 @@ impl Subscriber {
     }
 
     /// A SUBSCRIBE's transaction is over. Returns whether that still matters.
-    fn settle(&mut self, ticket: Ticket) -> bool {
-        self.subscriptions[ticket.subscription].pending.take_if(|pending| *pending == ticket).is_some()
+    fn finish_subscribe(&mut self, id: SubscribeId) -> bool {
+        self.subscriptions[id.subscription].pending.take_if(|pending| *pending == id).is_some()
     }
 
     /// Gives up the dialog, and plans a new one. If the notifier still has the old one, a 481 will end it there.
@@ -203,10 +204,10 @@ impl Subscriber {
         // Subscribers that failed together should not return together.
         let half = subscription.backoff.fail(self.settings.max_retry_interval) / 2;
         let wait = half + Duration::from_millis(self.cx.random.below(half.as_millis() as u64));
-        let retry_in = wait.max(Duration::from_secs(retry_after.unwrap_or(0).min(LONGEST_DEMAND).into()));
+        let retry_in = wait.max(Duration::from_secs(retry_after.unwrap_or(0).min(MAX_REQUESTED_SECONDS).into()));
         (subscription.dialog, subscription.pending, subscription.notify_by) = (None, None, None);
         subscription.send_at = Some(now + retry_in);
-        self.events.push(Event::Lost { cause, retry_in });
+        self.events.push(SubscriberEvent::Lost { cause, retry_in });
     }
 
     /// Takes back a message that could not be sent.
@@ -216,10 +217,10 @@ impl Subscriber {
         let request = Envelope::read(&message).ok().filter(|_| matches!(message.start(), StartLine::Request { .. }));
         let branch = request.and_then(|request| self.cx.issuer.read(request.via.branch.strip_prefix(MAGIC_COOKIE)?));
         if let Some(branch) = branch
-            && let Some(ticket) = self.clients.undeliverable(&mut self.cx, branch, Method::Subscribe)
-            && self.settle(ticket)
+            && let Some(id) = self.clients.undeliverable(&mut self.cx, branch, Method::Subscribe)
+            && self.finish_subscribe(id)
         {
-            self.lose(ticket.subscription, format!("SUBSCRIBE could not be sent: {cause}"), None);
+            self.lose(id.subscription, format!("SUBSCRIBE could not be sent: {cause}"), None);
         }
     }
 
@@ -238,20 +239,20 @@ impl Subscriber {
 
     fn receive_response(&mut self, response: &Response<'_>) {
         let Some(branch) = response.branch(self.cx.issuer) else { return };
-        let ResponseMatch::Live(ticket) = self.clients.receive(&mut self.cx, branch, response) else { return };
-        if !response.status.is_final() || !self.settle(ticket) {
+        let ResponseMatch::Live(id) = self.clients.receive(&mut self.cx, branch, response) else { return };
+        if !response.status.is_final() || !self.finish_subscribe(id) {
             return;
         }
         let seconds = |name| response.message.header_named(name).and_then(leading_number);
         if response.status.is_success() {
             let granted = seconds("Expires").unwrap_or(self.expires).min(self.expires);
-            return self.subscriptions[ticket.subscription].expires_in(&self.cx, granted);
+            return self.subscriptions[id.subscription].expires_in(&self.cx, granted);
         }
         if response.status == Status::INTERVAL_TOO_BRIEF {
-            self.expires = self.expires.max(seconds("Min-Expires").unwrap_or(0).min(LONGEST_DEMAND));
+            self.expires = self.expires.max(seconds("Min-Expires").unwrap_or(0).min(MAX_REQUESTED_SECONDS));
         }
         let cause = format!("SUBSCRIBE got {} {}", response.status.code(), response.status.reason());
-        self.lose(ticket.subscription, cause, seconds("Retry-After"));
+        self.lose(id.subscription, cause, seconds("Retry-After"));
     }
 
     /// A stranger is answered without state, so costs no memory.
@@ -277,12 +278,12 @@ impl Subscriber {
             return self.servers.reply(cx, request, Status::BAD_REQUEST, no_more);
         };
         let order = dialog.receive(request);
-        if order == Order::Stale {
+        if order == NotifyOrder::Stale {
             return self.servers.reply(cx, request, Status::SERVER_INTERNAL_ERROR, no_more);
         }
         let contact = cx.listeners.get(0).clone();
         self.servers.reply(cx, request, Status::OK, |w| put!(w, "Contact: <sip:", contact, ">\r\n"));
-        self.subscriptions[index].awaits_list |= order == Order::AfterGap;
+        self.subscriptions[index].awaits_list |= order == NotifyOrder::AfterGap;
         self.notified(index, request.message, state, params);
     }
 
@@ -295,7 +296,7 @@ impl Subscriber {
             let is_gone = reason.eq_ignore_ascii_case("noresource");
             self.subscriptions[index].awaits_list |= is_gone;
             if is_gone || !notify.body().is_empty() {
-                self.read_claims(index, notify);
+                self.read_statuses(index, notify);
             }
             let cause = format!("the server ended it ({})", reason.escape_debug());
             return self.lose(index, cause, seconds("retry-after"));
@@ -309,27 +310,27 @@ impl Subscriber {
         if text::is(state, "active") {
             if subscription.active_since.is_none() {
                 subscription.active_since = Some(self.cx.now);
-                self.events.push(Event::Subscribed(subscription.groups.len()));
+                self.events.push(SubscriberEvent::Subscribed(subscription.groups.len()));
             }
-            self.read_claims(index, notify);
+            self.read_statuses(index, notify);
         }
     }
 
-    fn read_claims(&mut self, index: usize, notify: &Message<'_>) {
+    fn read_statuses(&mut self, index: usize, notify: &Message<'_>) {
         let subscription = &mut self.subscriptions[index];
-        let listed = read_body(notify).map_err(|cause| self.events.push(Event::Unreadable(cause)));
-        let mut claims = BTreeMap::new();
+        let listed = read_body(notify).map_err(|cause| self.events.push(SubscriberEvent::Unreadable(cause)));
+        let mut statuses = BTreeMap::new();
         if std::mem::take(&mut subscription.awaits_list) || listed.is_err() {
-            claims.extend(subscription.groups.clone().map(|group| (group, Claim::Unlisted)));
+            statuses.extend(subscription.groups.clone().map(|group| (group, DocumentStatus::Unlisted)));
         }
         let listed = listed.into_iter().flatten();
-        let known = listed.filter_map(|(selector, claim)| Some((self.settings.group_selected_by(&selector)?, claim)));
-        claims.extend(known.filter(|(group, _)| subscription.groups.contains(group)));
-        self.events.push(Event::Claims(claims));
+        let known = listed.filter_map(|(selector, status)| Some((self.settings.group_selected_by(&selector)?, status)));
+        statuses.extend(known.filter(|(group, _)| subscription.groups.contains(group)));
+        self.events.push(SubscriberEvent::Notified(statuses));
     }
 }
 
-fn read_body(notify: &Message<'_>) -> Result<Vec<(String, Claim)>, String> {
+fn read_body(notify: &Message<'_>) -> Result<Vec<(String, DocumentStatus)>, String> {
     if notify.body().is_empty() {
         return Ok(Vec::new());
     }

@@ -6,9 +6,9 @@ mod reload;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use self::node::Node;
+use self::node::ServerNode;
 use self::reload::Reloader;
-use crate::admin::{Admin, Threads};
+use crate::admin::{Admin, AdminThreads};
 use crate::base::{Addr, Counters};
 use crate::config::Config;
 use crate::runtime::{Shards, StartError};
@@ -17,16 +17,16 @@ use crate::sip::Transport;
 /// A server on threads of its own. Dropping it stops it at once; [`Server::drain`] is gentler.
 pub struct Server {
     /// First, so that they stop while the shards can still answer them.
-    threads: Threads,
+    threads: AdminThreads,
     admin: Arc<Admin>,
     reloader: Arc<Reloader>,
-    node: Node,
+    node: ServerNode,
 }
 
 impl Server {
     /// Opens every socket and starts the shards.
     pub fn start(config: Config) -> Result<Server, StartError> {
-        let (node, settings) = (Node::start(&config)?, config.admin_settings());
+        let (node, settings) = (ServerNode::start(&config)?, config.admin_settings());
         let reloader = Arc::new(Reloader::new(config, node.snapshots.clone()));
         let for_admin = reloader.clone();
         let (admin, threads) = Admin::start(node.handles(), settings, Box::new(move || for_admin.reload()))?;

@@ -5,24 +5,24 @@ use std::time::{Duration, Instant};
 
 use crate::admin::NodeHandles;
 use crate::base::{Addr, Counters, Gauges, Slot};
-use crate::cluster::{Applicant, Membership};
+use crate::cluster::{Membership, PendingMember};
 use crate::config::Config;
 use crate::engine::SlotSet;
 use crate::gms::Gms;
 use crate::runtime::{Runtime, Seeds, Shard, Shards, StartError, random_seed, wait_while};
 use crate::sip::Transport;
 use crate::store::snapshots::Snapshots;
-use crate::store::{Database, Embedded, Queue, Running};
+use crate::store::{CommitQueue, Database, Embedded, StoreThread};
 
 /// How long BYEs get to be answered once the calls have been ended.
-const FAREWELL: Duration = Duration::from_secs(1);
+const BYE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a node that stops without ending its calls waits for those in set-up.
-const SETTLING: Duration = Duration::from_secs(2);
+const SET_UP_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Node {
+pub struct ServerNode {
     /// These three come first, so that they stop while the shards can still answer them.
     _gms: Option<Gms>,
-    store: Running,
+    store: StoreThread,
     membership: Option<Membership>,
     runtime: Runtime,
     pub snapshots: Arc<Snapshots>,
@@ -30,23 +30,23 @@ pub struct Node {
 }
 
 /// Where the seed and the facts are.
-enum Home {
+enum StoreLocation {
     Own(Database),
-    Shared(Applicant),
+    Shared(PendingMember),
 }
 
-impl Node {
-    /// Binds every socket, and loads the store or joins the cluster. No request is read until [`Node::open`].
-    pub fn start(config: &Config) -> Result<Node, StartError> {
-        let (fresh, proposed, queue) = (random_seed()?, random_seed()?, Queue::default());
+impl ServerNode {
+    /// Binds every socket, and loads the store or joins the cluster. No request is read until [`ServerNode::open`].
+    pub fn start(config: &Config) -> Result<ServerNode, StartError> {
+        let (fresh, proposed, queue) = (random_seed()?, random_seed()?, CommitQueue::default());
         let place = config.store.as_ref().map_or("memory".into(), |folder| folder.display().to_string());
         let unusable = || StartError::of(format!("cannot use the store in {place}"));
-        let (lasting, home) = match &config.cluster {
-            Some(settings) => Applicant::new(settings, proposed).map(|it| (it.seed, Home::Shared(it)))?,
+        let (lasting, location) = match &config.cluster {
+            Some(settings) => PendingMember::new(settings, proposed).map(|it| (it.seed, StoreLocation::Shared(it)))?,
             None => {
                 let database = config.store.as_deref().map_or_else(Database::in_memory, Database::open);
                 let mut database = database.map_err(unusable())?;
-                (database.seed(proposed).map_err(unusable())?, Home::Own(database))
+                (database.seed(proposed).map_err(unusable())?, StoreLocation::Own(database))
             }
         };
         let (seeds, is_clustered) = (Seeds { lasting, fresh }, config.cluster.is_some());
@@ -55,17 +55,17 @@ impl Node {
         let snapshots = Arc::new(Snapshots::new(shards.clone(), config.engine.clone(), config.runtime.tls.clone()));
         // Restored calls need their groups, so the cached ones come first.
         let _gms = config.gms.as_ref().map(|gms| Gms::start(gms, snapshots.clone(), shards.clock)).transpose()?;
-        let (store, membership) = match home {
-            Home::Own(database) => {
+        let (store, membership) = match location {
+            StoreLocation::Own(database) => {
                 let backend = Embedded::load(database, shards.clone(), snapshots.clone()).map_err(unusable())?;
                 (queue.start(backend, shards, snapshots.clone())?, None)
             }
-            Home::Shared(applicant) => {
-                let (store, membership) = applicant.join(&runtime, snapshots.clone(), queue)?;
+            StoreLocation::Shared(pending) => {
+                let (store, membership) = pending.join(&runtime, snapshots.clone(), queue)?;
                 (store, Some(membership))
             }
         };
-        Ok(Node { _gms, store, membership, runtime, snapshots, has_folder: config.store.is_some() })
+        Ok(ServerNode { _gms, store, membership, runtime, snapshots, has_folder: config.store.is_some() })
     }
 
     pub fn handles(&self) -> NodeHandles {
@@ -99,7 +99,8 @@ impl Node {
             since.elapsed() < limit && !is_hurried
         };
         if let Some(membership) = &self.membership
-            && (membership.hand_over(|| has_time(start, timeout)) || (membership.has_heir() && membership.surrender()))
+            && (membership.hand_over(|| has_time(start, timeout))
+                || (membership.has_successor() && membership.release_now()))
         {
             return membership.linger(|| has_time(start, Duration::MAX));
         }
@@ -108,7 +109,7 @@ impl Node {
         wait_while(|| has_calls(self.gauges()) && has_time(start, timeout));
         self.shards().ask(|shard| shard.engine.release_all(shard.now()));
         let (released, awaits_answers) = (Instant::now(), |it: Gauges| it.legs + it.dialogs != it.subscriptions);
-        wait_while(|| awaits_answers(self.gauges()) && has_time(released, FAREWELL));
+        wait_while(|| awaits_answers(self.gauges()) && has_time(released, BYE_TIMEOUT));
     }
 
     /// Stops serving and leaves the established calls in the store, for other nodes or the next start to resume.
@@ -116,7 +117,7 @@ impl Node {
     pub fn suspend(&self) -> bool {
         let start = Instant::now();
         if let Some(membership) = &self.membership {
-            let is_saved = membership.hand_over(|| start.elapsed() < SETTLING) || membership.surrender();
+            let is_saved = membership.hand_over(|| start.elapsed() < SET_UP_TIMEOUT) || membership.release_now();
             if is_saved {
                 membership.linger(|| true);
             }
@@ -128,7 +129,7 @@ impl Node {
         }
         self.shards().ask(|shard| shard.engine.drain());
         let is_busy = || self.shards().ask(|shard| !shard.busy_slots().is_empty()).contains(&true);
-        wait_while(|| is_busy() && start.elapsed() < SETTLING);
+        wait_while(|| is_busy() && start.elapsed() < SET_UP_TIMEOUT);
         self.shards().ask(|shard| shard.give_up(&SlotSet::all(), Slot::COUNT));
         self.store.store.flush().recv().unwrap_or(false)
     }

@@ -2,12 +2,12 @@
 
 use std::io;
 
-use super::{Edit, Kind, Version};
+use super::{DocumentKind, Edit, Version};
 use crate::directory::Id;
 use crate::journal::StoreRecord;
 
 /// Gives a visitor the key and value of each document and fact, as they were at one moment.
-pub type Records = Box<dyn FnOnce(&mut dyn FnMut(&str, &[u8]) -> io::Result<()>) -> io::Result<()> + Send>;
+pub type RecordScan = Box<dyn FnOnce(&mut dyn FnMut(&str, &[u8]) -> io::Result<()>) -> io::Result<()> + Send>;
 
 /// A place to store things. Each change returns once it is durable and the shards that it concerns have it.
 pub trait Backend: Send {
@@ -15,17 +15,17 @@ pub trait Backend: Send {
     fn write(&mut self, commits: &[&[StoreRecord]]) -> io::Result<()>;
 
     /// Takes facts that no shard knows yet, so even an emergency goes to its shard.
-    fn import(&mut self, facts: &[StoreRecord]) -> io::Result<()>;
+    fn import(&mut self, records: &[StoreRecord]) -> io::Result<()>;
 
-    fn document(&mut self, kind: Kind, id: &Id) -> io::Result<Option<String>>;
+    fn document(&mut self, kind: DocumentKind, id: &Id) -> io::Result<Option<String>>;
 
     /// Returns the version that each edit found.
     fn edit(&mut self, edits: Vec<Edit>) -> Result<Vec<Option<Version>>, StoreError>;
 
-    fn records(&mut self) -> io::Result<Records>;
+    fn records(&mut self) -> io::Result<RecordScan>;
 
     /// A moment for housekeeping: a write has succeeded and been answered.
-    fn tidy(&mut self) {}
+    fn maintain(&mut self) {}
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::format::{self, VERSION};
-use super::{Document, Edit, Expect, Kind, Records, StoreError};
+use super::{DocumentKind, Edit, Precondition, RecordScan, StoreError, StoredDocument};
 use crate::base::Time;
 use crate::journal::StoreRecord;
 
@@ -19,7 +19,7 @@ const MAX_LINE: u64 = 128 << 20;
 
 #[derive(Serialize, Deserialize)]
 #[serde(untagged)]
-enum Line {
+enum BackupLine {
     Start {
         muster_backup: u32,
     },
@@ -42,32 +42,32 @@ fn is_backed_up(key: &str) -> bool {
     matches!(key.split_once(' '), Some(("g" | "p" | "r" | "s" | "a" | "e", _)))
 }
 
-pub fn write(records: Records, out: impl Write) -> io::Result<u64> {
+pub fn write(records: RecordScan, out: impl Write) -> io::Result<u64> {
     let (mut out, mut hash, mut count) = (BufWriter::new(out), Sha256::new(), 0);
-    let mut put = |line: Line, hash: &mut Sha256| {
+    let mut put = |line: BackupLine, hash: &mut Sha256| {
         let text = serde_json::to_vec(&line)?;
         hash.update(&text);
         out.write_all(&text).and_then(|()| out.write_all(b"\n"))
     };
-    put(Line::Start { muster_backup: VERSION }, &mut hash)?;
+    put(BackupLine::Start { muster_backup: VERSION }, &mut hash)?;
     records(&mut |key, value| {
-        let line = match Kind::of_key(key) {
+        let line = match DocumentKind::of_key(key) {
             _ if !is_backed_up(key) => return Ok(()),
-            Some(_) => Line::Document { key: key.into(), xml: String::from_utf8_lossy(value).into() },
-            None => Line::StoreRecord { key: key.into(), value: STANDARD.encode(value) },
+            Some(_) => BackupLine::Document { key: key.into(), xml: String::from_utf8_lossy(value).into() },
+            None => BackupLine::StoreRecord { key: key.into(), value: STANDARD.encode(value) },
         };
         count += 1;
         put(line, &mut hash)
     })?;
-    put(Line::End { records: count, sha256: hex::encode(hash.finalize_reset()) }, &mut hash)?;
+    put(BackupLine::End { records: count, sha256: hex::encode(hash.finalize_reset()) }, &mut hash)?;
     out.flush().map(|()| count)
 }
 
 /// What has expired does not count.
-pub fn ensure_empty(records: Records, now: Time) -> Result<(), StoreError> {
+pub fn ensure_empty(records: RecordScan, now: Time) -> Result<(), StoreError> {
     let mut is_empty = true;
     let read = records(&mut |key, value| {
-        is_empty = !is_backed_up(key) || format::decode(key, value).is_some_and(|fact| !fact.is_live_at(now));
+        is_empty = !is_backed_up(key) || format::decode(key, value).is_some_and(|record| !record.is_live_at(now));
         if is_empty { Ok(()) } else { Err(io::ErrorKind::AlreadyExists.into()) }
     });
     if is_empty { Ok(read?) } else { Err(StoreError::NotEmpty) }
@@ -77,7 +77,7 @@ pub fn ensure_empty(records: Records, now: Time) -> Result<(), StoreError> {
 #[derive(Default)]
 pub struct Backup {
     pub edits: Vec<Edit>,
-    pub facts: Vec<StoreRecord>,
+    pub records: Vec<StoreRecord>,
 }
 
 impl Backup {
@@ -90,12 +90,12 @@ impl Backup {
                 return Err(invalid("it is missing, so the file has been cut short"));
             }
             match (number, serde_json::from_slice(&text).ok()) {
-                (1, Some(Line::Start { muster_backup: ..=VERSION })) => {}
-                (1, Some(Line::Start { muster_backup: newer })) => {
+                (1, Some(BackupLine::Start { muster_backup: ..=VERSION })) => {}
+                (1, Some(BackupLine::Start { muster_backup: newer })) => {
                     return Err(invalid(&format!("it is in format {newer}, and this Muster reads up to {VERSION}")));
                 }
                 (1, _) => return Err(invalid("this is not a backup of a Muster store")),
-                (_, Some(Line::End { records, sha256 })) => {
+                (_, Some(BackupLine::End { records, sha256 })) => {
                     if records != backup.len() || sha256 != hex::encode(hash.finalize_reset()) {
                         return Err(invalid("the checksum is wrong, so the file has been changed or damaged"));
                     }
@@ -108,15 +108,16 @@ impl Backup {
         Ok(backup)
     }
 
-    fn add(&mut self, line: Option<Line>) -> Result<(), String> {
+    fn add(&mut self, line: Option<BackupLine>) -> Result<(), String> {
         match line {
-            Some(Line::Document { key, xml }) => {
-                let (kind, id) = Kind::of_key(&key).ok_or("its key names no document")?;
-                self.edits.push(Edit::Put(Document::from_record(kind, &id, xml.as_bytes())?, Expect::Absent));
+            Some(BackupLine::Document { key, xml }) => {
+                let (kind, id) = DocumentKind::of_key(&key).ok_or("its key names no document")?;
+                self.edits
+                    .push(Edit::Put(StoredDocument::from_record(kind, &id, xml.as_bytes())?, Precondition::Absent));
             }
-            Some(Line::StoreRecord { key, value }) if is_backed_up(&key) => {
-                let fact = STANDARD.decode(value).ok().and_then(|value| format::decode(&key, &value));
-                self.facts.push(fact.ok_or("its value cannot be read")?);
+            Some(BackupLine::StoreRecord { key, value }) if is_backed_up(&key) => {
+                let record = STANDARD.decode(value).ok().and_then(|value| format::decode(&key, &value));
+                self.records.push(record.ok_or("its value cannot be read")?);
             }
             _ => return Err("it is not a record".into()),
         }
@@ -124,6 +125,6 @@ impl Backup {
     }
 
     pub fn len(&self) -> u64 {
-        (self.edits.len() + self.facts.len()) as u64
+        (self.edits.len() + self.records.len()) as u64
     }
 }

@@ -9,7 +9,7 @@ use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::format::{self, VERSION};
 use super::overlay::Overlay;
-use super::{Edit, Records};
+use super::{Edit, RecordScan};
 use crate::base::Time;
 use crate::journal::StoreRecord;
 
@@ -20,7 +20,7 @@ const SERVER: TableDefinition<&str, [u8; 32]> = TableDefinition::new("server");
 /// The shards hold all the facts, so little need be cached here.
 const CACHE: usize = 4 << 20;
 
-type Failure = Box<dyn std::error::Error + Send + Sync>;
+type DatabaseError = Box<dyn std::error::Error + Send + Sync>;
 
 pub struct Database {
     /// The file, and the lock on its folder. `None` for one in memory.
@@ -72,7 +72,7 @@ impl Database {
         Ok(Database { file: None, open: Some(open) })
     }
 
-    fn with<T>(&mut self, act: impl FnOnce(&redb::Database) -> Result<T, Failure>) -> io::Result<T> {
+    fn with<T>(&mut self, act: impl FnOnce(&redb::Database) -> Result<T, DatabaseError>) -> io::Result<T> {
         let database = match (self.open.take(), &self.file) {
             (Some(open), _) => open,
             (None, Some((path, _))) => builder().open(path).map_err(io::Error::other)?,
@@ -109,10 +109,13 @@ impl Database {
         })
     }
 
-    pub fn records(&mut self) -> io::Result<Records> {
-        let moment = self.with(|database| Ok(database.begin_read()?))?;
+    pub fn records(&mut self) -> io::Result<RecordScan> {
+        let transaction = self.with(|database| Ok(database.begin_read()?))?;
         Ok(Box::new(move |visit| {
-            [DOCUMENTS, FACTS].into_iter().try_for_each(|table| scan(&moment, table, visit)).map_err(io::Error::other)
+            [DOCUMENTS, FACTS]
+                .into_iter()
+                .try_for_each(|table| scan(&transaction, table, visit))
+                .map_err(io::Error::other)
         }))
     }
 
@@ -123,17 +126,17 @@ impl Database {
     /// Returns once all are on disk.
     pub fn write<'a>(
         &mut self,
-        facts: impl Iterator<Item = &'a StoreRecord>,
+        records: impl Iterator<Item = &'a StoreRecord>,
         edits: &[Edit],
         now: Time,
     ) -> io::Result<()> {
-        self.with(|database| write_to(database, facts, edits, now))
+        self.with(|database| write_to(database, records, edits, now))
     }
 
     /// Removes what has expired.
     pub fn purge(&mut self, now: Time) -> io::Result<()> {
         let mut expired = Vec::new();
-        self.read(|fact| expired.extend((!fact.is_live_at(now)).then_some(fact)))?;
+        self.read(|record| expired.extend((!record.is_live_at(now)).then_some(record)))?;
         if expired.is_empty() { Ok(()) } else { self.write(expired.iter(), &[], now) }
     }
 }
@@ -158,7 +161,7 @@ fn read_version(marker: &[u8]) -> io::Result<u32> {
 }
 
 /// A crash leaves the file whole or absent.
-fn put_in_place(path: &Path, make: impl FnOnce(&Path) -> Result<(), Failure>) -> io::Result<()> {
+fn put_in_place(path: &Path, make: impl FnOnce(&Path) -> Result<(), DatabaseError>) -> io::Result<()> {
     let new = path.with_extension("new");
     let _ = fs::remove_file(&new);
     make(&new).map_err(io::Error::other)?;
@@ -167,7 +170,7 @@ fn put_in_place(path: &Path, make: impl FnOnce(&Path) -> Result<(), Failure>) ->
     path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
 }
 
-fn verify(path: &Path) -> Result<(), Failure> {
+fn verify(path: &Path) -> Result<(), DatabaseError> {
     if fs::metadata(path)?.len() == 0 {
         return Err("the database file is empty".into());
     }
@@ -176,7 +179,7 @@ fn verify(path: &Path) -> Result<(), Failure> {
     read_from(&database, drop)
 }
 
-fn create_tables(database: &redb::Database) -> Result<(), Failure> {
+fn create_tables(database: &redb::Database) -> Result<(), DatabaseError> {
     let transaction = database.begin_write()?;
     transaction.open_table(FACTS)?;
     transaction.open_table(DOCUMENTS)?;
@@ -185,18 +188,18 @@ fn create_tables(database: &redb::Database) -> Result<(), Failure> {
 }
 
 fn scan(
-    moment: &redb::ReadTransaction,
+    transaction: &redb::ReadTransaction,
     table: TableDefinition<&str, &[u8]>,
     visit: &mut dyn FnMut(&str, &[u8]) -> io::Result<()>,
-) -> Result<(), Failure> {
-    for entry in moment.open_table(table)?.iter()? {
+) -> Result<(), DatabaseError> {
+    for entry in transaction.open_table(table)?.iter()? {
         let (key, value) = entry?;
         visit(key.value(), value.value())?;
     }
     Ok(())
 }
 
-fn read_from(database: &redb::Database, mut visit: impl FnMut(StoreRecord)) -> Result<(), Failure> {
+fn read_from(database: &redb::Database, mut visit: impl FnMut(StoreRecord)) -> Result<(), DatabaseError> {
     scan(&database.begin_read()?, FACTS, &mut |key, value| {
         format::decode(key, value).map(&mut visit).ok_or_else(|| io::Error::other("a record cannot be read"))
     })
@@ -204,16 +207,16 @@ fn read_from(database: &redb::Database, mut visit: impl FnMut(StoreRecord)) -> R
 
 fn write_to<'a>(
     database: &redb::Database,
-    facts: impl Iterator<Item = &'a StoreRecord>,
+    records: impl Iterator<Item = &'a StoreRecord>,
     edits: &[Edit],
     now: Time,
-) -> Result<(), Failure> {
+) -> Result<(), DatabaseError> {
     let transaction = database.begin_write()?;
     let mut table = transaction.open_table(FACTS)?;
-    for fact in facts {
-        let key = format::key(fact);
-        if fact.is_live_at(now) {
-            table.insert(key.as_str(), format::encode(fact).map_err(|error| error.to_string())?.as_slice())
+    for record in records {
+        let key = format::key(record);
+        if record.is_live_at(now) {
+            table.insert(key.as_str(), format::encode(record).map_err(|error| error.to_string())?.as_slice())
         } else {
             table.remove(key.as_str())
         }?;
@@ -248,9 +251,9 @@ mod tests {
 
         let (group, user) = (Id::parse("sip:g@x").unwrap(), Id::parse("sip:u@x").unwrap());
         for fresh in [1, 2] {
-            let (mut database, mut facts) = (Database::open(folder.path()).unwrap(), Vec::new());
-            database.read(|fact| facts.push(fact)).unwrap();
-            assert_eq!(facts, [StoreRecord::affiliation(&group, &user, "radio", Time::from_millis(1000))]);
+            let (mut database, mut records) = (Database::open(folder.path()).unwrap(), Vec::new());
+            database.read(|record| records.push(record)).unwrap();
+            assert_eq!(records, [StoreRecord::affiliation(&group, &user, "radio", Time::from_millis(1000))]);
             assert_eq!(database.document("g sip:g@x").unwrap(), None);
             assert_eq!(database.seed([fresh; 32]).unwrap(), [1; 32]);
         }
@@ -261,17 +264,17 @@ mod tests {
     fn with_any_page_damaged_a_store_is_refused_or_whole() {
         let folder = tempfile::tempdir().unwrap();
         let (group, path) = (Id::parse("sip:g@x").unwrap(), folder.path().join("facts.redb"));
-        let fact = |user| StoreRecord::affiliation(&group, &user, "radio", Time::from_millis(1000));
-        let facts: Vec<_> = (100..400).map(|user| fact(Id::parse(&format!("sip:{user}@x")).unwrap())).collect();
-        Database::open(folder.path()).unwrap().write(facts.iter(), &[], Time::from_millis(0)).unwrap();
+        let record = |user| StoreRecord::affiliation(&group, &user, "radio", Time::from_millis(1000));
+        let records: Vec<_> = (100..400).map(|user| record(Id::parse(&format!("sip:{user}@x")).unwrap())).collect();
+        Database::open(folder.path()).unwrap().write(records.iter(), &[], Time::from_millis(0)).unwrap();
         let (whole, mut refusals) = (fs::read(&path).unwrap(), 0);
         for (page, _) in whole.chunks(4096).enumerate().filter(|(_, page)| page.iter().any(|&byte| byte != 0)) {
             for offset in [0, 3, 9, 70] {
                 let (mut changed, mut found) = (whole.clone(), Vec::new());
                 changed[page * 4096 + offset] ^= 0xff;
                 fs::write(&path, &changed).unwrap();
-                match Database::open(folder.path()).and_then(|mut it| it.read(|fact| found.push(fact))) {
-                    Ok(()) => assert_eq!(found, facts),
+                match Database::open(folder.path()).and_then(|mut it| it.read(|record| found.push(record))) {
+                    Ok(()) => assert_eq!(found, records),
                     Err(error) => {
                         assert!(error.to_string().contains("it is damaged"), "{error}");
                         assert!(fs::read(&path).unwrap() == changed);

@@ -12,21 +12,21 @@ use crate::base::xml;
 use crate::directory::{Group, Id, Parsed, Profile};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Kind {
+pub enum DocumentKind {
     Group,
     Profile,
 }
 
-impl Kind {
+impl DocumentKind {
     /// The value under it is the XML.
     pub fn key(self, id: &Id) -> String {
-        format!("{} {id}", if self == Kind::Group { 'g' } else { 'p' })
+        format!("{} {id}", if self == DocumentKind::Group { 'g' } else { 'p' })
     }
 
-    pub fn of_key(key: &str) -> Option<(Kind, Id)> {
+    pub fn of_key(key: &str) -> Option<(DocumentKind, Id)> {
         let (kind, id) = match key.split_once(' ')? {
-            ("g", id) => (Kind::Group, id),
-            ("p", id) => (Kind::Profile, id),
+            ("g", id) => (DocumentKind::Group, id),
+            ("p", id) => (DocumentKind::Profile, id),
             _ => return None,
         };
         Some((kind, Id::parse(id).ok()?))
@@ -58,42 +58,47 @@ impl FromStr for Version {
 }
 
 #[derive(Clone, Debug)]
-pub enum Content {
+pub enum DocumentContent {
     Group(Arc<Group>),
     Profile(Arc<Profile>),
 }
 
 /// XML that has passed its checks.
 #[derive(Clone, Debug)]
-pub struct Document {
+pub struct StoredDocument {
     xml: String,
     version: Version,
-    content: Content,
+    content: DocumentContent,
 }
 
-impl Document {
-    pub fn parse(kind: Kind, xml: String) -> Result<Parsed<Document>, xml::XmlError> {
+impl StoredDocument {
+    pub fn parse(kind: DocumentKind, xml: String) -> Result<Parsed<StoredDocument>, xml::XmlError> {
         let (content, warnings) = match kind {
-            Kind::Group => Group::parse(&xml).map(|group| (Content::Group(group.value.into()), group.warnings)),
-            Kind::Profile => Profile::parse(&xml).map(|user| (Content::Profile(user.value.into()), user.warnings)),
+            DocumentKind::Group => {
+                Group::parse(&xml).map(|group| (DocumentContent::Group(group.value.into()), group.warnings))
+            }
+            DocumentKind::Profile => {
+                Profile::parse(&xml).map(|user| (DocumentContent::Profile(user.value.into()), user.warnings))
+            }
         }?;
-        Ok(Parsed { value: Document { version: Version::of(&xml), xml, content }, warnings })
+        Ok(Parsed { value: StoredDocument { version: Version::of(&xml), xml, content }, warnings })
     }
 
-    pub fn from_record(kind: Kind, id: &Id, xml: &[u8]) -> Result<Document, String> {
+    pub fn from_record(kind: DocumentKind, id: &Id, xml: &[u8]) -> Result<StoredDocument, String> {
         let xml = String::from_utf8(xml.to_vec()).map_err(|_| "it is not UTF-8")?;
-        let parsed = Document::parse(kind, xml).map_err(|error| format!("line {}: {}", error.line, error.cause))?;
+        let parsed =
+            StoredDocument::parse(kind, xml).map_err(|error| format!("line {}: {}", error.line, error.cause))?;
         Some(parsed.value).filter(|document| document.id() == id).ok_or_else(|| "it defines another ID".into())
     }
 
-    pub fn kind(&self) -> Kind {
-        if matches!(self.content, Content::Group(_)) { Kind::Group } else { Kind::Profile }
+    pub fn kind(&self) -> DocumentKind {
+        if matches!(self.content, DocumentContent::Group(_)) { DocumentKind::Group } else { DocumentKind::Profile }
     }
 
     pub fn id(&self) -> &Id {
         match &self.content {
-            Content::Group(group) => &group.id,
-            Content::Profile(profile) => &profile.user,
+            DocumentContent::Group(group) => &group.id,
+            DocumentContent::Profile(profile) => &profile.user,
         }
     }
 
@@ -101,14 +106,14 @@ impl Document {
         self.version
     }
 
-    pub fn content(&self) -> &Content {
+    pub fn content(&self) -> &DocumentContent {
         &self.content
     }
 }
 
 /// What must be stored for an edit to be made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Expect {
+pub enum Precondition {
     Any,
     Absent,
     Present,
@@ -117,12 +122,12 @@ pub enum Expect {
 
 #[derive(Clone, Debug)]
 pub enum Edit {
-    Put(Document, Expect),
-    Delete(Kind, Id, Expect),
+    Put(StoredDocument, Precondition),
+    Delete(DocumentKind, Id, Precondition),
 }
 
 impl Edit {
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> DocumentKind {
         match self {
             Edit::Put(document, _) => document.kind(),
             Edit::Delete(kind, ..) => *kind,
@@ -149,36 +154,36 @@ impl Edit {
     pub fn check(&self, stored: Option<impl AsRef<[u8]>>) -> Result<Option<Version>, StoreError> {
         let (Edit::Put(_, expect) | Edit::Delete(.., expect), found) = (self, stored.map(Version::of));
         let is_met = match *expect {
-            Expect::Any => true,
-            Expect::Absent => found.is_none(),
-            Expect::Present => found.is_some(),
-            Expect::Version(version) => found == Some(version),
+            Precondition::Any => true,
+            Precondition::Absent => found.is_none(),
+            Precondition::Present => found.is_some(),
+            Precondition::Version(version) => found == Some(version),
         };
         if is_met { Ok(found) } else { Err(StoreError::Conflict { id: self.id().clone(), found }) }
     }
 }
 
 /// What is now stored under an ID, for the snapshots.
-pub struct Change {
-    pub kind: Kind,
+pub struct DocumentChange {
+    pub kind: DocumentKind,
     pub id: Id,
-    pub stored: Option<(Version, Content)>,
+    pub stored: Option<(Version, DocumentContent)>,
 }
 
-impl Change {
+impl DocumentChange {
     /// A stored document that this release cannot read counts as absent, and can still be replaced.
-    pub fn from_record(key: &str, xml: Option<&[u8]>) -> Option<Change> {
-        let (kind, id) = Kind::of_key(key)?;
+    pub fn from_record(key: &str, xml: Option<&[u8]>) -> Option<DocumentChange> {
+        let (kind, id) = DocumentKind::of_key(key)?;
         let ignore = |cause| error!("the stored document of {id} is ignored: {cause}");
-        let document = xml.and_then(|xml| Document::from_record(kind, &id, xml).map_err(ignore).ok());
-        Some(Change { kind, id, stored: document.map(|document| (document.version, document.content)) })
+        let document = xml.and_then(|xml| StoredDocument::from_record(kind, &id, xml).map_err(ignore).ok());
+        Some(DocumentChange { kind, id, stored: document.map(|document| (document.version, document.content)) })
     }
 }
 
-impl From<Edit> for Change {
-    fn from(edit: Edit) -> Change {
+impl From<Edit> for DocumentChange {
+    fn from(edit: Edit) -> DocumentChange {
         let (kind, id) = (edit.kind(), edit.id().clone());
         let stored = if let Edit::Put(document, _) = edit { Some((document.version, document.content)) } else { None };
-        Change { kind, id, stored }
+        DocumentChange { kind, id, stored }
     }
 }

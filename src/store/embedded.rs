@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::backup::{self, Backup};
-use super::{Backend, Change, Database, Edit, Kind, Records, StoreError, Version};
+use super::{Backend, Database, DocumentChange, DocumentKind, Edit, RecordScan, StoreError, Version};
 use crate::directory::Id;
 use crate::journal::StoreRecord;
 use crate::runtime::{Clock, Shard, Shards};
@@ -27,45 +27,46 @@ impl Embedded {
     /// Gives the shards all that is stored.
     pub fn load(mut database: Database, shards: Shards, snapshots: Arc<Snapshots>) -> io::Result<Embedded> {
         let mut documents = Vec::new();
-        database.read_documents(|key, xml| documents.extend(Change::from_record(key, Some(xml))))?;
+        database.read_documents(|key, xml| documents.extend(DocumentChange::from_record(key, Some(xml))))?;
         snapshots.change_stored(documents);
         let mut batches: Vec<Vec<StoreRecord>> = vec![Vec::new(); shards.count()];
         let hand_over =
-            |shard, facts: Vec<StoreRecord>| _ = shards.send_to(shard, move |shard| shard.restore(&facts)).recv();
-        database.read(|fact| {
-            for shard in fact.shards(shards.count()) {
-                batches[shard].push(fact.clone());
+            |shard, records: Vec<StoreRecord>| _ = shards.send_to(shard, move |shard| shard.restore(&records)).recv();
+        database.read(|record| {
+            for shard in record.shards(shards.count()) {
+                batches[shard].push(record.clone());
                 if batches[shard].len() == RESTORE_BATCH {
                     hand_over(shard, std::mem::take(&mut batches[shard]));
                 }
             }
         })?;
-        batches.into_iter().enumerate().for_each(|(shard, facts)| hand_over(shard, facts));
+        batches.into_iter().enumerate().for_each(|(shard, records)| hand_over(shard, records));
         Ok(Embedded { database, shards, snapshots, purged: None })
     }
 
     /// Every shard has the facts before any request is answered, so a call that follows a 200 finds them.
-    fn apply<'a>(&self, facts: impl Iterator<Item = &'a StoreRecord>) {
+    fn apply<'a>(&self, records: impl Iterator<Item = &'a StoreRecord>) {
         let count = self.shards.count();
-        self.shards.deal(facts.flat_map(|fact| fact.shards(count).map(|shard| (shard, fact.clone()))), Shard::apply);
+        self.shards
+            .deal(records.flat_map(|record| record.shards(count).map(|shard| (shard, record.clone()))), Shard::apply);
     }
 }
 
 impl Backend for Embedded {
     fn write(&mut self, commits: &[&[StoreRecord]]) -> io::Result<()> {
-        let facts = commits.iter().copied().flatten();
-        self.database.write(facts.clone(), &[], self.shards.clock.now())?;
-        self.apply(facts.filter(|fact| fact.is_applied_after_storing()));
+        let records = commits.iter().copied().flatten();
+        self.database.write(records.clone(), &[], self.shards.clock.now())?;
+        self.apply(records.filter(|record| record.is_applied_after_storing()));
         Ok(())
     }
 
-    fn import(&mut self, facts: &[StoreRecord]) -> io::Result<()> {
-        self.database.write(facts.iter(), &[], self.shards.clock.now())?;
-        facts.chunks(RESTORE_BATCH).for_each(|batch| self.apply(batch.iter()));
+    fn import(&mut self, records: &[StoreRecord]) -> io::Result<()> {
+        self.database.write(records.iter(), &[], self.shards.clock.now())?;
+        records.chunks(RESTORE_BATCH).for_each(|batch| self.apply(batch.iter()));
         Ok(())
     }
 
-    fn document(&mut self, kind: Kind, id: &Id) -> io::Result<Option<String>> {
+    fn document(&mut self, kind: DocumentKind, id: &Id) -> io::Result<Option<String>> {
         self.database.document(&kind.key(id))
     }
 
@@ -73,15 +74,15 @@ impl Backend for Embedded {
         let found = edits.iter().map(|edit| edit.check(self.database.document(&edit.key())?));
         let found = found.collect::<Result<_, _>>()?;
         self.database.write(std::iter::empty(), &edits, self.shards.clock.now())?;
-        self.snapshots.change_stored(edits.into_iter().map(Change::from).collect());
+        self.snapshots.change_stored(edits.into_iter().map(DocumentChange::from).collect());
         Ok(found)
     }
 
-    fn records(&mut self) -> io::Result<Records> {
+    fn records(&mut self) -> io::Result<RecordScan> {
         self.database.records()
     }
 
-    fn tidy(&mut self) {
+    fn maintain(&mut self) {
         if self.purged.is_none_or(|purged| purged.elapsed() > PURGE_INTERVAL) {
             self.purged = Some(Instant::now());
             // Expired facts are harmless where they lie, so a failure can wait for the next time.
@@ -104,6 +105,6 @@ pub fn restore(folder: &Path, from: impl BufRead) -> Result<u64, StoreError> {
     let (backup, now) = (Backup::read(from)?, Clock::start().now());
     let mut database = Database::open(folder)?;
     backup::ensure_empty(database.records()?, now)?;
-    database.write(backup.facts.iter(), &backup.edits, now)?;
+    database.write(backup.records.iter(), &backup.edits, now)?;
     Ok(backup.len())
 }

@@ -12,23 +12,23 @@ use crate::sip::{Flow, Transport};
 pub const VERSION: u32 = 2;
 
 /// The transport's name, the address as text, and the listener's index.
-type Way<'a> = (Cow<'a, str>, Cow<'a, str>, u8);
+type StoredFlow<'a> = (Cow<'a, str>, Cow<'a, str>, u8);
 /// Milliseconds since the Unix epoch.
 type Millis = u64;
 
 #[derive(Serialize, Deserialize)]
-struct Contact<'a> {
+struct StoredContact<'a> {
     uri: &'a [u8],
     params: &'a [u8],
     path: &'a [u8],
-    way: Option<Way<'a>>,
+    stored_flow: Option<StoredFlow<'a>>,
     call_id: &'a [u8],
     cseq: u32,
     expires: Millis,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Raised<'a> {
+struct StoredRaisedState<'a> {
     is_emergency: bool,
     by: &'a str,
     with_alert: bool,
@@ -38,17 +38,33 @@ struct Raised<'a> {
 
 /// Encoded with postcard. What the key holds is not repeated here.
 #[derive(Serialize, Deserialize)]
-enum Value<'a> {
-    Registration { user: &'a str, contacts: Vec<Contact<'a>> },
-    SignOn { user: &'a str, reach: Option<(&'a str, Way<'a>)>, answers_automatically: Option<bool>, expires: Millis },
-    Affiliation { expires: Millis },
-    Emergency { raised: Option<Raised<'a>>, alerts: Vec<&'a str> },
-    Call { state: &'a [u8], expires: Millis },
+enum StoredValue<'a> {
+    Registration {
+        user: &'a str,
+        contacts: Vec<StoredContact<'a>>,
+    },
+    SignOn {
+        user: &'a str,
+        reach: Option<(&'a str, StoredFlow<'a>)>,
+        answers_automatically: Option<bool>,
+        expires: Millis,
+    },
+    Affiliation {
+        expires: Millis,
+    },
+    Emergency {
+        raised: Option<StoredRaisedState<'a>>,
+        alerts: Vec<&'a str>,
+    },
+    Call {
+        state: &'a [u8],
+        expires: Millis,
+    },
 }
 
 /// A letter and the subject, joined by spaces, which no ID has.
-pub fn key(fact: &StoreRecord) -> String {
-    match fact {
+pub fn key(record: &StoreRecord) -> String {
+    match record {
         StoreRecord::Registration(registration) => format!("r {}", registration.address),
         StoreRecord::SignOn(sign_on) => format!("s {}", sign_on.identity),
         StoreRecord::Affiliation(Affiliation { group, user, client, .. }) => format!("a {group} {user} {client}"),
@@ -59,28 +75,28 @@ pub fn key(fact: &StoreRecord) -> String {
 }
 
 /// A connection does not outlive the process, so only its address is kept.
-fn way(flow: Flow) -> Way<'static> {
+fn stored_flow(flow: Flow) -> StoredFlow<'static> {
     (flow.transport.name().into(), flow.remote.to_string().into(), flow.listener)
 }
 
-fn flow((transport, remote, listener): Way<'_>) -> Option<Flow> {
+fn flow((transport, remote, listener): StoredFlow<'_>) -> Option<Flow> {
     Some(Flow::new(remote.parse::<Addr>().ok()?, Transport::from_name(transport.as_bytes())?, listener))
 }
 
-pub fn encode(fact: &StoreRecord) -> postcard::Result<Vec<u8>> {
-    postcard::to_allocvec(&match fact {
+pub fn encode(record: &StoreRecord) -> postcard::Result<Vec<u8>> {
+    postcard::to_allocvec(&match record {
         StoreRecord::Registration(Registration { user, bindings, .. }) => {
-            Value::Registration { user: user.as_str(), contacts: bindings.iter().map(contact).collect() }
+            StoredValue::Registration { user: user.as_str(), contacts: bindings.iter().map(contact).collect() }
         }
-        StoreRecord::SignOn(SignOn { user, reach, answers_automatically, expires, .. }) => Value::SignOn {
+        StoreRecord::SignOn(SignOn { user, reach, answers_automatically, expires, .. }) => StoredValue::SignOn {
             user: user.as_str(),
-            reach: reach.as_ref().map(|(uri, flow)| (&**uri, way(*flow))),
+            reach: reach.as_ref().map(|(uri, flow)| (&**uri, stored_flow(*flow))),
             answers_automatically: *answers_automatically,
             expires: expires.as_millis(),
         },
-        StoreRecord::Affiliation(affiliation) => Value::Affiliation { expires: affiliation.expires.as_millis() },
-        StoreRecord::Emergency(Emergency { raised, alerts, .. }) => Value::Emergency {
-            raised: raised.as_ref().map(|raised| Raised {
+        StoreRecord::Affiliation(affiliation) => StoredValue::Affiliation { expires: affiliation.expires.as_millis() },
+        StoreRecord::Emergency(Emergency { raised, alerts, .. }) => StoredValue::Emergency {
+            raised: raised.as_ref().map(|raised| StoredRaisedState {
                 is_emergency: raised.is_emergency,
                 by: raised.by.as_str(),
                 with_alert: raised.with_alert,
@@ -89,18 +105,28 @@ pub fn encode(fact: &StoreRecord) -> postcard::Result<Vec<u8>> {
             }),
             alerts: alerts.iter().map(Id::as_str).collect(),
         },
-        StoreRecord::Call(Checkpoint { state, expires, .. }) => Value::Call { state, expires: expires.as_millis() },
+        StoreRecord::Call(Checkpoint { state, expires, .. }) => {
+            StoredValue::Call { state, expires: expires.as_millis() }
+        }
     })
 }
 
-fn contact(binding: &Binding) -> Contact<'_> {
+fn contact(binding: &Binding) -> StoredContact<'_> {
     let Binding { contact, params, path, flow, call_id, cseq, expires } = binding;
-    Contact { uri: contact, params, path, way: flow.map(way), call_id, cseq: *cseq, expires: expires.as_millis() }
+    StoredContact {
+        uri: contact,
+        params,
+        path,
+        stored_flow: flow.map(stored_flow),
+        call_id,
+        cseq: *cseq,
+        expires: expires.as_millis(),
+    }
 }
 
-fn binding(contact: Contact<'_>) -> Option<Binding> {
-    let Contact { uri, params, path, way, call_id, cseq, expires } = contact;
-    let flow = way.map_or(Some(None), |way| flow(way).map(Some))?;
+fn binding(contact: StoredContact<'_>) -> Option<Binding> {
+    let StoredContact { uri, params, path, stored_flow, call_id, cseq, expires } = contact;
+    let flow = stored_flow.map_or(Some(None), |stored_flow| flow(stored_flow).map(Some))?;
     Some(Binding {
         contact: uri.into(),
         params: params.into(),
@@ -116,19 +142,20 @@ pub fn decode(key: &str, value: &[u8]) -> Option<StoreRecord> {
     let id = |text: &str| Id::parse(text).ok();
     let mut parts = key.splitn(4, ' ');
     let (letter, subject, value) = (parts.next()?, parts.next()?, postcard::from_bytes(value).ok()?);
-    if let ("v", &Value::Call { state, expires }) = (letter, &value) {
+    if let ("v", &StoredValue::Call { state, expires }) = (letter, &value) {
         let (slot, expires) = (Slot::from_index(subject.parse().ok()?), Time::from_millis(expires));
         return Some(StoreRecord::Call(Checkpoint { slot, key: parts.next()?.into(), state: state.into(), expires }));
     }
     let subject = id(subject)?;
     Some(match (letter, value) {
-        ("r", Value::Registration { user, contacts }) => StoreRecord::Registration(Registration {
+        ("r", StoredValue::Registration { user, contacts }) => StoreRecord::Registration(Registration {
             address: subject,
             user: id(user)?,
             bindings: contacts.into_iter().map(binding).collect::<Option<_>>()?,
         }),
-        ("s", Value::SignOn { user, reach, answers_automatically, expires }) => {
-            let reach = reach.map_or(Some(None), |(uri, way)| flow(way).map(|flow| Some((uri.into(), flow))))?;
+        ("s", StoredValue::SignOn { user, reach, answers_automatically, expires }) => {
+            let reach = reach
+                .map_or(Some(None), |(uri, stored_flow)| flow(stored_flow).map(|flow| Some((uri.into(), flow))))?;
             StoreRecord::SignOn(SignOn {
                 identity: subject,
                 user: id(user)?,
@@ -137,14 +164,14 @@ pub fn decode(key: &str, value: &[u8]) -> Option<StoreRecord> {
                 expires: Time::from_millis(expires),
             })
         }
-        ("a", Value::Affiliation { expires }) => StoreRecord::Affiliation(Affiliation {
+        ("a", StoredValue::Affiliation { expires }) => StoreRecord::Affiliation(Affiliation {
             group: subject,
             user: id(parts.next()?)?,
             client: parts.next()?.into(),
             expires: Time::from_millis(expires),
         }),
-        ("e", Value::Emergency { raised, alerts }) => {
-            let state = |Raised { is_emergency, by, with_alert, users, tng2 }| {
+        ("e", StoredValue::Emergency { raised, alerts }) => {
+            let state = |StoredRaisedState { is_emergency, by, with_alert, users, tng2 }| {
                 let users = users
                     .into_iter()
                     .map(|(user, is_emergency)| Some((id(user)?, is_emergency)))
@@ -195,7 +222,7 @@ mod tests {
             users: vec![(user.clone(), true)],
             tng2: Some(expires),
         };
-        let facts = [
+        let records = [
             StoreRecord::Registration(Registration {
                 address: id("sip:a@x"),
                 user: user.clone(),
@@ -211,9 +238,9 @@ mod tests {
             StoreRecord::Affiliation(Affiliation { group: group.clone(), user, client: "my client".into(), expires }),
             StoreRecord::Emergency(Emergency { group, raised: Some(raised), alerts: vec![id("sip:a@x")] }),
         ];
-        for ((stored_key, stored), fact) in VERSION_1.into_iter().zip(facts) {
-            assert_eq!(decode(stored_key, stored).as_ref(), Some(&fact));
-            assert_eq!((key(&fact).as_str(), &encode(&fact).unwrap()[..]), (stored_key, stored));
+        for ((stored_key, stored), record) in VERSION_1.into_iter().zip(records) {
+            assert_eq!(decode(stored_key, stored).as_ref(), Some(&record));
+            assert_eq!((key(&record).as_str(), &encode(&record).unwrap()[..]), (stored_key, stored));
             assert_eq!(decode(stored_key, &stored[..stored.len() - 1]), None);
         }
     }

@@ -19,31 +19,31 @@ use std::time::Duration;
 
 use crossbeam::channel::{self, Receiver, Sender};
 
-pub use self::backend::{Backend, Records, StoreError};
+pub use self::backend::{Backend, RecordScan, StoreError};
 use self::backup::Backup;
 pub use self::database::Database;
-pub use self::document::{Change, Content, Document, Edit, Expect, Kind, Version};
+pub use self::document::{DocumentChange, DocumentContent, DocumentKind, Edit, Precondition, StoredDocument, Version};
 pub use self::embedded::{Embedded, back_up, restore};
 pub use self::origins::{MAX_DOCUMENT_FILE, Origin, Origins};
 use self::snapshots::Snapshots;
-use self::writer::{Job, Lag, Writer};
-pub use self::writer::{Queue, Running};
+pub use self::writer::{CommitQueue, StoreThread};
+use self::writer::{Lag, StoreJob, StoreWriter};
 use crate::directory::Id;
 use crate::journal::StoreRecord;
 
 /// The way to the store from control threads. Every call blocks until it is done.
 #[derive(Clone)]
 pub struct Store {
-    jobs: Sender<Job>,
+    jobs: Sender<StoreJob>,
     snapshots: Arc<Snapshots>,
     lag: Arc<Lag>,
 }
 
 impl Store {
     /// Has the store's thread run `job`, after all commits that have been submitted.
-    fn begin<T: Send + 'static>(&self, job: impl FnOnce(&mut Writer) -> T + Send + 'static) -> Receiver<T> {
+    fn begin<T: Send + 'static>(&self, job: impl FnOnce(&mut StoreWriter) -> T + Send + 'static) -> Receiver<T> {
         let (reply, answer) = channel::bounded(1);
-        let _ = self.jobs.send(Job::Run(Box::new(move |writer| _ = reply.send(job(writer)))));
+        let _ = self.jobs.send(StoreJob::Run(Box::new(move |writer| _ = reply.send(job(writer)))));
         answer
     }
 
@@ -61,7 +61,7 @@ impl Store {
     }
 
     /// A stored document's XML.
-    pub fn get(&self, kind: Kind, id: &Id) -> Result<Option<(Version, String)>, StoreError> {
+    pub fn get(&self, kind: DocumentKind, id: &Id) -> Result<Option<(Version, String)>, StoreError> {
         let id = id.clone();
         Ok(self.run(move |backend| backend.document(kind, &id))?.map(|xml| (Version::of(&xml), xml)))
     }
@@ -76,8 +76,8 @@ impl Store {
     }
 
     /// Stores facts, and returns once they are in force.
-    pub fn commit(&self, facts: Vec<StoreRecord>) -> Result<(), StoreError> {
-        self.run(move |backend| backend.import(&facts))
+    pub fn commit(&self, records: Vec<StoreRecord>) -> Result<(), StoreError> {
+        self.run(move |backend| backend.import(&records))
     }
 
     /// Writes a backup of one moment, while changes go on. Returns the number of records.
@@ -92,18 +92,18 @@ impl Store {
         self.run(move |backend| {
             backup::ensure_empty(backend.records()?, now)?;
             backend.edit(backup.edits)?;
-            Ok::<_, StoreError>(backend.import(&backup.facts).map(|()| count)?)
+            Ok::<_, StoreError>(backend.import(&backup.records).map(|()| count)?)
         })
     }
 
     /// Tells, without blocking, whether all that the shards have committed so far is stored.
     pub fn flush(&self) -> Receiver<bool> {
-        self.begin(|writer| writer.owes_nothing())
+        self.begin(|writer| writer.is_caught_up())
     }
 
     /// Gives up on all that the shards have committed so far and that cannot be stored now.
     pub(super) fn abandon(&self) {
-        let _ = self.begin(Writer::forget_owed).recv();
+        let _ = self.begin(StoreWriter::drop_unwritten).recv();
     }
 
     /// How long the last changes took from their shard to the disk, or how long the oldest has waited if that is more.

@@ -14,7 +14,7 @@ use redb::BackendError;
 const PAGE: u64 = 4096;
 
 #[derive(Debug)]
-struct Changes {
+struct OverlayState {
     length: u64,
     /// So much of the file still shows. What has been cut off comes back as zeroes.
     kept: u64,
@@ -24,7 +24,7 @@ struct Changes {
 #[derive(Debug)]
 pub struct Overlay {
     file: File,
-    changes: Mutex<Changes>,
+    changes: Mutex<OverlayState>,
 }
 
 /// The pieces of a range, each within one page: the page, the offset in it, and the range in the caller's buffer.
@@ -39,10 +39,10 @@ fn pieces(offset: u64, length: usize) -> impl Iterator<Item = (u64, usize, std::
 impl Overlay {
     pub fn new(file: File) -> io::Result<Overlay> {
         let length = file.metadata()?.len();
-        Ok(Overlay { file, changes: Mutex::new(Changes { length, kept: length, pages: HashMap::new() }) })
+        Ok(Overlay { file, changes: Mutex::new(OverlayState { length, kept: length, pages: HashMap::new() }) })
     }
 
-    fn changes(&self) -> MutexGuard<'_, Changes> {
+    fn changes(&self) -> MutexGuard<'_, OverlayState> {
         self.changes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -5,25 +5,25 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use hashbrown::HashMap;
 
-use super::{Change, Content, Kind, Version};
+use super::{DocumentChange, DocumentContent, DocumentKind, Version};
 use crate::directory::{Directory, Group, Id, Profile};
 use crate::engine::EngineSettings;
 use crate::runtime::{Clock, Shards, Tls};
 
 /// A group from the group management server, with its XML.
-pub type Fetched = (Arc<Group>, Arc<str>);
+pub type FetchedGroup = (Arc<Group>, Arc<str>);
 
 /// Where two define the same ID, a stored document wins over a fetched one, and that over a file.
-struct Sources {
+struct DocumentSources {
     configured: EngineSettings,
     tls: Tls,
-    fetched: HashMap<Id, Fetched>,
-    /// For each [`Kind`].
-    stored: [BTreeMap<Id, (Version, Content)>; 2],
+    fetched: HashMap<Id, FetchedGroup>,
+    /// For each [`DocumentKind`].
+    stored: [BTreeMap<Id, (Version, DocumentContent)>; 2],
     in_force: Arc<EngineSettings>,
 }
 
-impl Sources {
+impl DocumentSources {
     fn merge(&self) -> EngineSettings {
         let mut settings = self.configured.clone();
         for (group, _) in self.fetched.values() {
@@ -36,27 +36,28 @@ impl Sources {
     }
 }
 
-fn insert(directory: &mut Arc<Directory>, content: &Content) {
+fn insert(directory: &mut Arc<Directory>, content: &DocumentContent) {
     match content {
-        Content::Group(group) => _ = Arc::make_mut(directory).insert_group(group.clone()),
-        Content::Profile(profile) => _ = Arc::make_mut(directory).insert_profile(Profile::clone(profile)),
+        DocumentContent::Group(group) => _ = Arc::make_mut(directory).insert_group(group.clone()),
+        DocumentContent::Profile(profile) => _ = Arc::make_mut(directory).insert_profile(Profile::clone(profile)),
     }
 }
 
 /// Only control threads take its lock.
 pub struct Snapshots {
     shards: Shards,
-    sources: Mutex<Sources>,
+    sources: Mutex<DocumentSources>,
 }
 
 impl Snapshots {
     pub fn new(shards: Shards, configured: EngineSettings, tls: Tls) -> Snapshots {
         let in_force = Arc::new(configured.clone());
-        let sources = Sources { configured, tls, fetched: HashMap::new(), stored: Default::default(), in_force };
+        let sources =
+            DocumentSources { configured, tls, fetched: HashMap::new(), stored: Default::default(), in_force };
         Snapshots { shards, sources: Mutex::new(sources) }
     }
 
-    fn sources(&self) -> MutexGuard<'_, Sources> {
+    fn sources(&self) -> MutexGuard<'_, DocumentSources> {
         self.sources.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -74,12 +75,12 @@ impl Snapshots {
         self.sources().fetched.get(group).map(|(_, xml)| xml.clone())
     }
 
-    pub fn stored_version(&self, kind: Kind, id: &Id) -> Option<Version> {
+    pub fn stored_version(&self, kind: DocumentKind, id: &Id) -> Option<Version> {
         self.sources().stored[kind as usize].get(id).map(|(version, _)| *version)
     }
 
     /// In order of ID.
-    pub fn stored(&self, kind: Kind) -> Vec<(Id, Version)> {
+    pub fn stored(&self, kind: DocumentKind) -> Vec<(Id, Version)> {
         self.sources().stored[kind as usize].iter().map(|(id, (version, _))| (id.clone(), *version)).collect()
     }
 
@@ -91,7 +92,7 @@ impl Snapshots {
     }
 
     /// Replaces all fetched groups.
-    pub fn set_fetched(&self, groups: Vec<Fetched>) {
+    pub fn set_fetched(&self, groups: Vec<FetchedGroup>) {
         self.change(|sources| {
             sources.fetched = groups.into_iter().map(|fetched| (fetched.0.id.clone(), fetched)).collect();
             sources.merge()
@@ -99,7 +100,7 @@ impl Snapshots {
     }
 
     /// All share one snapshot.
-    pub fn change_stored(&self, changes: Vec<Change>) {
+    pub fn change_stored(&self, changes: Vec<DocumentChange>) {
         if changes.is_empty() {
             return;
         }
@@ -107,7 +108,7 @@ impl Snapshots {
             // Only a removal can uncover another source, and so needs a merge.
             let only_adds = changes.iter().all(|change| change.stored.is_some());
             let mut extended = only_adds.then(|| EngineSettings::clone(&sources.in_force));
-            for Change { kind, id, stored } in changes {
+            for DocumentChange { kind, id, stored } in changes {
                 let all = &mut sources.stored[kind as usize];
                 let Some(stored) = stored else {
                     all.remove(&id);
@@ -121,7 +122,7 @@ impl Snapshots {
     }
 
     /// Returns once every shard has the new snapshot.
-    fn change(&self, change: impl FnOnce(&mut Sources) -> EngineSettings) {
+    fn change(&self, change: impl FnOnce(&mut DocumentSources) -> EngineSettings) {
         let mut sources = self.sources();
         let (settings, tls) = (Arc::new(change(&mut sources)), sources.tls.clone());
         sources.in_force = settings.clone();

@@ -22,51 +22,51 @@ const GROUP: usize = 4096;
 /// How soon what is owed is tried again.
 const RETRY: Duration = Duration::from_millis(250);
 /// Beyond this many owed facts, removals are forgotten. What they would remove expires by itself.
-const MAX_OWED: usize = 1 << 20;
+const MAX_UNWRITTEN: usize = 1 << 20;
 
-pub enum Job {
-    Run(Box<dyn FnOnce(&mut Writer) + Send>),
+pub enum StoreJob {
+    Run(Box<dyn FnOnce(&mut StoreWriter) + Send>),
     Stop,
 }
 
 /// Where commits wait. It comes first, since the shards need it and the backend needs the shards.
-pub struct Queue {
+pub struct CommitQueue {
     pub journal: Journal,
     commits: Receiver<Submitted>,
 }
 
-impl Default for Queue {
-    fn default() -> Queue {
+impl Default for CommitQueue {
+    fn default() -> CommitQueue {
         let (sender, commits) = channel::unbounded();
-        Queue { journal: Journal::new(sender, QUEUE), commits }
+        CommitQueue { journal: Journal::new(sender, QUEUE), commits }
     }
 }
 
-impl Queue {
+impl CommitQueue {
     pub fn start(
         self,
         backend: impl Backend + 'static,
         shards: Shards,
         snapshots: Arc<Snapshots>,
-    ) -> Result<Running, StartError> {
+    ) -> Result<StoreThread, StartError> {
         let (jobs, waiting) = channel::unbounded();
-        let (backend, owed, lag) = (Box::new(backend), HashMap::new(), Arc::<Lag>::default());
-        let writer = Writer { backend, queue: self, shards, owed, is_failing: false, lag: lag.clone() };
+        let (backend, unwritten, lag) = (Box::new(backend), HashMap::new(), Arc::<Lag>::default());
+        let writer = StoreWriter { backend, queue: self, shards, unwritten, is_failing: false, lag: lag.clone() };
         let thread = std::thread::Builder::new().name("store".into()).spawn(move || writer.run(&waiting));
         let thread = Some(thread.map_err(StartError::of("cannot start the store's thread"))?);
-        Ok(Running { store: Store { jobs, snapshots, lag }, thread })
+        Ok(StoreThread { store: Store { jobs, snapshots, lag }, thread })
     }
 }
 
 /// Dropping it writes what is waiting, and stops the thread.
-pub struct Running {
+pub struct StoreThread {
     pub store: Store,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Drop for Running {
+impl Drop for StoreThread {
     fn drop(&mut self) {
-        let _ = self.store.jobs.send(Job::Stop);
+        let _ = self.store.jobs.send(StoreJob::Stop);
         self.thread.take().map(JoinHandle::join);
     }
 }
@@ -88,37 +88,37 @@ impl Lag {
     }
 }
 
-pub struct Writer {
+pub struct StoreWriter {
     backend: Box<dyn Backend>,
-    queue: Queue,
+    queue: CommitQueue,
     shards: Shards,
     /// Facts that are in force though their write failed, by key. They go with the next.
-    owed: HashMap<String, StoreRecord>,
+    unwritten: HashMap<String, StoreRecord>,
     is_failing: bool,
     lag: Arc<Lag>,
 }
 
-impl Writer {
+impl StoreWriter {
     pub fn backend(&mut self) -> &mut dyn Backend {
         &mut *self.backend
     }
 
-    pub fn owes_nothing(&self) -> bool {
-        self.owed.is_empty()
+    pub fn is_caught_up(&self) -> bool {
+        self.unwritten.is_empty()
     }
 
-    pub fn forget_owed(&mut self) {
-        self.owed = HashMap::new();
+    pub fn drop_unwritten(&mut self) {
+        self.unwritten = HashMap::new();
         self.lag.waiting_since.store(0, Relaxed);
     }
 
-    fn run(mut self, jobs: &Receiver<Job>) {
+    fn run(mut self, jobs: &Receiver<StoreJob>) {
         let commits = self.queue.commits.clone();
         let mut either = Select::new();
         either.recv(&commits);
         either.recv(jobs);
         loop {
-            if self.owes_nothing() {
+            if self.is_caught_up() {
                 either.ready();
             } else {
                 let _ = either.ready_timeout(RETRY);
@@ -128,19 +128,19 @@ impl Writer {
                 self.write(commits.try_iter().take(GROUP).collect());
             }
             match job {
-                Ok(Job::Run(job)) => job(&mut self),
-                Ok(Job::Stop) => return,
+                Ok(StoreJob::Run(job)) => job(&mut self),
+                Ok(StoreJob::Stop) => return,
                 Err(_) => {}
             }
         }
     }
 
     fn write(&mut self, group: Vec<Submitted>) {
-        if let Some(first) = group.first().filter(|_| self.owes_nothing()) {
+        if let Some(first) = group.first().filter(|_| self.is_caught_up()) {
             self.lag.waiting_since.store(first.at.as_micros(), Relaxed);
         }
         let fresh = group.iter().map(|submitted| &submitted.commit.records[..]);
-        let commits: Vec<_> = self.owed.values().map(std::slice::from_ref).chain(fresh).collect();
+        let commits: Vec<_> = self.unwritten.values().map(std::slice::from_ref).chain(fresh).collect();
         if commits.is_empty() {
             return;
         }
@@ -158,8 +158,8 @@ impl Writer {
             commit
                 .records
                 .into_iter()
-                .filter(|fact| !stored && !fact.is_applied_after_storing())
-                .for_each(|fact| self.owe(fact));
+                .filter(|record| !stored && !record.is_applied_after_storing())
+                .for_each(|record| self.keep_for_retry(record));
             receipts[origin].extend(commit.response);
         }
         for (shard, receipts) in receipts.into_iter().enumerate().filter(|(_, receipts)| !receipts.is_empty()) {
@@ -169,23 +169,23 @@ impl Writer {
             let waited = self.shards.clock.now().as_micros().saturating_sub(self.lag.waiting_since.load(Relaxed));
             self.lag.last.store(waited, Relaxed);
         }
-        if stored || self.owes_nothing() {
-            self.forget_owed();
+        if stored || self.is_caught_up() {
+            self.drop_unwritten();
         }
         if stored {
-            self.backend.tidy();
+            self.backend.maintain();
         }
     }
 
-    fn owe(&mut self, fact: StoreRecord) {
-        let key = format::key(&fact);
-        if self.owed.len() < MAX_OWED
-            || matches!(fact, StoreRecord::Emergency(_))
-            || fact.is_live_at(self.shards.clock.now())
+    fn keep_for_retry(&mut self, record: StoreRecord) {
+        let key = format::key(&record);
+        if self.unwritten.len() < MAX_UNWRITTEN
+            || matches!(record, StoreRecord::Emergency(_))
+            || record.is_live_at(self.shards.clock.now())
         {
-            self.owed.insert(key, fact);
+            self.unwritten.insert(key, record);
         } else {
-            self.owed.remove(&key);
+            self.unwritten.remove(&key);
         }
     }
 }

@@ -10,60 +10,60 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Shared;
-use super::reply::{self, Audited, Listing, Page, Refusal, Reply};
+use super::AdminState;
+use super::reply::{self, ApiError, ApiResult, Audited, ListPage, Listing};
 use crate::admin::{Admin, lock};
 use crate::base::encoding::decode;
 use crate::base::xml;
 use crate::directory::{Group, Id};
-use crate::store::{Content, Document, Edit, Expect, Kind, Origin, Version};
+use crate::store::{DocumentContent, DocumentKind, Edit, Origin, Precondition, StoredDocument, Version};
 
 const SOURCE: HeaderName = HeaderName::from_static("muster-source");
 /// An answer has no more warnings than this.
 const MAX_WARNINGS: usize = 100;
 
 /// Where the document in force comes from. Each wins over those below it.
-enum Source {
+enum DocumentSource {
     Api,
     Gms(Arc<str>),
     File(Origin),
 }
 
-impl Source {
-    fn of(admin: &Admin, kind: Kind, id: &Id) -> Option<(Source, Version)> {
+impl DocumentSource {
+    fn of(admin: &Admin, kind: DocumentKind, id: &Id) -> Option<(DocumentSource, Version)> {
         let (snapshots, origins) = (admin.node.store.snapshots(), &admin.settings().origins);
         let fetched = || {
-            let xml = snapshots.fetched(id).filter(|_| kind == Kind::Group)?;
-            Some((Source::Gms(xml.clone()), Version::of(&*xml)))
+            let xml = snapshots.fetched(id).filter(|_| kind == DocumentKind::Group)?;
+            Some((DocumentSource::Gms(xml.clone()), Version::of(&*xml)))
         };
-        let files = if kind == Kind::Group { &origins.groups } else { &origins.profiles };
-        let filed = || files.get(id).map(|origin| (Source::File(origin.clone()), origin.version));
-        snapshots.stored_version(kind, id).map(|version| (Source::Api, version)).or_else(fetched).or_else(filed)
+        let files = if kind == DocumentKind::Group { &origins.groups } else { &origins.profiles };
+        let filed = || files.get(id).map(|origin| (DocumentSource::File(origin.clone()), origin.version));
+        snapshots.stored_version(kind, id).map(|version| (DocumentSource::Api, version)).or_else(fetched).or_else(filed)
     }
 
     fn name(&self) -> &'static str {
         match self {
-            Source::Api => "api",
-            Source::Gms(_) => "gms",
-            Source::File(_) => "file",
+            DocumentSource::Api => "api",
+            DocumentSource::Gms(_) => "gms",
+            DocumentSource::File(_) => "file",
         }
     }
 
-    fn name_of(admin: &Admin, kind: Kind, id: &Id) -> &'static str {
-        Source::of(admin, kind, id).map_or("file", |(source, _)| source.name())
+    fn name_of(admin: &Admin, kind: DocumentKind, id: &Id) -> &'static str {
+        DocumentSource::of(admin, kind, id).map_or("file", |(source, _)| source.name())
     }
 }
 
 #[derive(Deserialize)]
-pub struct Selection {
+pub struct GroupSelection {
     temporary: Option<bool>,
 }
 
 pub async fn groups(
-    State(admin): Shared,
+    State(admin): AdminState,
     Query(listing): Query<Listing>,
-    Query(selection): Query<Selection>,
-) -> Reply<Page<Value>> {
+    Query(selection): Query<GroupSelection>,
+) -> ApiResult<ListPage<Value>> {
     let (directory, search) = (admin.directory(), listing.search()?);
     let is_called =
         |id: &Id, name: &Option<Box<str>>| search.finds(id.as_str()) || name.iter().any(|name| search.finds(name));
@@ -80,22 +80,22 @@ pub async fn groups(
             "members": group.len() - group.constituents.len(),
             "constituents": group.constituents,
             "disabled": group.disabled,
-            "source": Source::name_of(&admin, Kind::Group, &group.id),
+            "source": DocumentSource::name_of(&admin, DocumentKind::Group, &group.id),
         })
     }))
 }
 
-pub async fn profiles(State(admin): Shared, Query(listing): Query<Listing>) -> Reply<Page<Value>> {
+pub async fn profiles(State(admin): AdminState, Query(listing): Query<Listing>) -> ApiResult<ListPage<Value>> {
     let (directory, search) = (admin.directory(), listing.search()?);
     let sought = directory.profiles().filter(|profile| search.finds(profile.user.as_str()));
     Ok(listing.page_of(sought, |profile| profile.user.as_str())?.map(|profile| {
-        let source = Source::name_of(&admin, Kind::Profile, &profile.user);
+        let source = DocumentSource::name_of(&admin, DocumentKind::Profile, &profile.user);
         json!({ "id": profile.user, "disabled": !profile.enabled, "source": source })
     }))
 }
 
-fn absent(id: &Id) -> Refusal {
-    Refusal::not_found(format_args!("there is no document for {id}"))
+fn absent(id: &Id) -> ApiError {
+    ApiError::not_found(format_args!("there is no document for {id}"))
 }
 
 fn etag(version: Version) -> [(HeaderName, String); 1] {
@@ -111,34 +111,34 @@ fn names(headers: &HeaderMap, name: HeaderName, current: Option<Version>) -> Opt
 }
 
 /// What the store must hold, at the moment of writing, for the request's conditions to be true still.
-fn expectation(headers: &HeaderMap, current: Option<&(Source, Version)>) -> Reply<Expect> {
+fn expectation(headers: &HeaderMap, current: Option<&(DocumentSource, Version)>) -> ApiResult<Precondition> {
     let version = current.map(|(_, version)| *version);
-    let refuse = |cause| Err(Refusal::new(StatusCode::PRECONDITION_FAILED, cause));
+    let refuse = |cause| Err(ApiError::new(StatusCode::PRECONDITION_FAILED, cause));
     match (names(headers, header::IF_MATCH, version), names(headers, header::IF_NONE_MATCH, version), current) {
         (Some(false), ..) => refuse("the document has changed since it was read"),
         (_, Some(true), _) => refuse("there is such a document already"),
-        (None, None, _) => Ok(Expect::Any),
-        (.., Some((Source::Api, version))) => Ok(Expect::Version(*version)),
-        _ => Ok(Expect::Absent),
+        (None, None, _) => Ok(Precondition::Any),
+        (.., Some((DocumentSource::Api, version))) => Ok(Precondition::Version(*version)),
+        _ => Ok(Precondition::Absent),
     }
 }
 
 pub async fn get(
-    State(admin): Shared,
-    Extension(kind): Extension<Kind>,
+    State(admin): AdminState,
+    Extension(kind): Extension<DocumentKind>,
     Path(id): Path<Id>,
     headers: HeaderMap,
-) -> Reply {
-    let (source, version) = Source::of(&admin, kind, &id).ok_or_else(|| absent(&id))?;
+) -> ApiResult {
+    let (source, version) = DocumentSource::of(&admin, kind, &id).ok_or_else(|| absent(&id))?;
     if names(&headers, header::IF_NONE_MATCH, Some(version)) == Some(true) {
         return Ok((StatusCode::NOT_MODIFIED, etag(version)).into_response());
     }
     let xml = match &source {
-        Source::Api => admin.node.store.get(kind, &id)?.ok_or_else(|| absent(&id))?.1,
-        Source::Gms(xml) => xml.to_string(),
-        Source::File(origin) => {
+        DocumentSource::Api => admin.node.store.get(kind, &id)?.ok_or_else(|| absent(&id))?.1,
+        DocumentSource::Gms(xml) => xml.to_string(),
+        DocumentSource::File(origin) => {
             let cause = || format!("{} has changed since it was loaded; reload first", origin.path.display());
-            origin.read().ok_or_else(|| Refusal::conflict(cause()))?
+            origin.read().ok_or_else(|| ApiError::conflict(cause()))?
         }
     };
     let about = [(header::CONTENT_TYPE, "application/xml; charset=utf-8"), (SOURCE, source.name())];
@@ -146,23 +146,23 @@ pub async fn get(
 }
 
 /// `place` starts each fault and warning.
-fn parse(kind: Kind, xml: String, place: &str, warnings: &mut Vec<String>) -> Reply<Document> {
+fn parse(kind: DocumentKind, xml: String, place: &str, warnings: &mut Vec<String>) -> ApiResult<StoredDocument> {
     let located = |fault: xml::XmlError| format!("{place}line {}: {}", fault.line, fault.cause);
-    let parsed = Document::parse(kind, xml).map_err(|fault| Refusal::bad_request(located(fault)))?;
+    let parsed = StoredDocument::parse(kind, xml).map_err(|fault| ApiError::bad_request(located(fault)))?;
     warnings.extend(parsed.warnings.into_iter().take(MAX_WARNINGS - warnings.len()).map(located));
     Ok(parsed.value)
 }
 
-fn store(admin: &Admin, documents: Vec<Document>, expect: Expect) -> Reply<()> {
+fn store(admin: &Admin, documents: Vec<StoredDocument>, expect: Precondition) -> ApiResult<()> {
     if admin.node.store.snapshots().settings().mcptt.is_none() {
-        return Err(Refusal::conflict("the configuration has no [mcptt], so documents would have no effect"));
+        return Err(ApiError::conflict("the configuration has no [mcptt], so documents would have no effect"));
     }
     let mut directory = admin.directory();
     for document in &documents {
-        if let Content::Group(group) = document.content()
+        if let DocumentContent::Group(group) = document.content()
             && (group.is_temporary() || directory.group(group.id.as_bytes()).is_some_and(|old| old.is_temporary()))
         {
-            directory.check_nesting(group).map_err(Refusal::conflict)?;
+            directory.check_nesting(group).map_err(ApiError::conflict)?;
             Arc::make_mut(&mut directory).insert_group(group.clone());
         }
     }
@@ -171,20 +171,23 @@ fn store(admin: &Admin, documents: Vec<Document>, expect: Expect) -> Reply<()> {
 }
 
 pub async fn put(
-    State(admin): Shared,
-    Extension(kind): Extension<Kind>,
+    State(admin): AdminState,
+    Extension(kind): Extension<DocumentKind>,
     Path(id): Path<Id>,
     headers: HeaderMap,
     body: Bytes,
-) -> Reply<impl IntoResponse> {
-    let xml = decode(&body).map_err(|(line, cause)| Refusal::bad_request(format_args!("line {line}: {cause}")))?;
+) -> ApiResult<impl IntoResponse> {
+    let xml = decode(&body).map_err(|(line, cause)| ApiError::bad_request(format_args!("line {line}: {cause}")))?;
     let mut warnings = Vec::new();
     let document = parse(kind, xml, "", &mut warnings)?;
     if *document.id() != id {
-        return Err(Refusal::bad_request(format_args!("the document is for {}, and the path for {id}", document.id())));
+        return Err(ApiError::bad_request(format_args!(
+            "the document is for {}, and the path for {id}",
+            document.id()
+        )));
     }
     let _alone = lock(&admin.editing);
-    let (current, version) = (Source::of(&admin, kind, &id), document.version());
+    let (current, version) = (DocumentSource::of(&admin, kind, &id), document.version());
     store(&admin, vec![document], expectation(&headers, current.as_ref())?)?;
     let (status, detail) = match current {
         Some((source, old)) => (StatusCode::OK, format!("version {version} replaces {old} ({})", source.name())),
@@ -195,38 +198,43 @@ pub async fn put(
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Batch {
+struct DocumentBatch {
     documents: Vec<String>,
 }
 
-pub async fn put_many(State(admin): Shared, Extension(kind): Extension<Kind>, body: Bytes) -> Reply<impl IntoResponse> {
-    let (batch, mut warnings) = (reply::json::<Batch>(&body)?, Vec::new());
+pub async fn put_many(
+    State(admin): AdminState,
+    Extension(kind): Extension<DocumentKind>,
+    body: Bytes,
+) -> ApiResult<impl IntoResponse> {
+    let (batch, mut warnings) = (reply::json::<DocumentBatch>(&body)?, Vec::new());
     let parse = |(number, xml)| parse(kind, xml, &format!("document {number}, "), &mut warnings);
-    let documents = (1..).zip(batch.documents).map(parse).collect::<Reply<Vec<_>>>()?;
+    let documents = (1..).zip(batch.documents).map(parse).collect::<ApiResult<Vec<_>>>()?;
     let _alone = lock(&admin.editing);
-    let replaced = documents.iter().filter(|document| Source::of(&admin, kind, document.id()).is_some()).count();
+    let replaced =
+        documents.iter().filter(|document| DocumentSource::of(&admin, kind, document.id()).is_some()).count();
     let created = documents.len() - replaced;
-    let first: Vec<_> = documents.iter().take(10).map(Document::id).collect();
+    let first: Vec<_> = documents.iter().take(10).map(StoredDocument::id).collect();
     let detail = Audited::detail(format_args!("{created} created and {replaced} replaced, from {first:?}"));
-    store(&admin, documents, Expect::Any)?;
+    store(&admin, documents, Precondition::Any)?;
     Ok((detail, Json(json!({ "created": created, "replaced": replaced, "warnings": warnings }))))
 }
 
 pub async fn delete(
-    State(admin): Shared,
-    Extension(kind): Extension<Kind>,
+    State(admin): AdminState,
+    Extension(kind): Extension<DocumentKind>,
     Path(id): Path<Id>,
     headers: HeaderMap,
-) -> Reply<impl IntoResponse> {
+) -> ApiResult<impl IntoResponse> {
     let _alone = lock(&admin.editing);
-    let current = Source::of(&admin, kind, &id).ok_or_else(|| absent(&id))?;
+    let current = DocumentSource::of(&admin, kind, &id).ok_or_else(|| absent(&id))?;
     let owner = match &current.0 {
-        Source::Api => {
+        DocumentSource::Api => {
             admin.node.store.edit(vec![Edit::Delete(kind, id, expectation(&headers, Some(&current))?)])?;
             return Ok((StatusCode::NO_CONTENT, Audited::detail(format_args!("version {}", current.1)), ()));
         }
-        Source::Gms(_) => "the group management server".into(),
-        Source::File(origin) => origin.path.display().to_string(),
+        DocumentSource::Gms(_) => "the group management server".into(),
+        DocumentSource::File(origin) => origin.path.display().to_string(),
     };
-    Err(Refusal::conflict(format_args!("{id} comes from {owner}, and can be removed only there")))
+    Err(ApiError::conflict(format_args!("{id} comes from {owner}, and can be removed only there")))
 }

@@ -13,9 +13,9 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use tracing::warn;
 
-use super::reply::{Audited, Refusal, Reply};
-use crate::admin::books::Change;
-use crate::admin::{Admin, Settings, Token};
+use super::reply::{ApiError, ApiResult, Audited};
+use crate::admin::records::AuditEntry;
+use crate::admin::{Admin, ApiToken, HttpSettings};
 use crate::base::text;
 
 const MAX_BODY: usize = 32 << 20;
@@ -51,19 +51,19 @@ pub async fn guard(
     Extension(peer): Extension<SocketAddr>,
     mut request: Request,
     next: Next,
-) -> Reply {
+) -> ApiResult {
     let in_force = admin.settings();
-    let settings = in_force.http.as_ref().ok_or_else(|| Refusal::unavailable("the API is off"))?;
-    let access = access(settings, request.headers()).inspect_err(|refusal| {
-        if refusal.status == StatusCode::FORBIDDEN || request.headers().contains_key(header::AUTHORIZATION) {
-            warn!(%peer, "an HTTP request is refused: {}", refusal.cause);
+    let settings = in_force.http.as_ref().ok_or_else(|| ApiError::unavailable("the API is off"))?;
+    let access = access(settings, request.headers()).inspect_err(|error| {
+        if error.status == StatusCode::FORBIDDEN || request.headers().contains_key(header::AUTHORIZATION) {
+            warn!(%peer, "an HTTP request is refused: {}", error.cause);
         }
     })?;
     let (action, path) = (request.method().clone(), request.uri().path().to_owned());
     let is_change = !action.is_safe() || SECRETS.contains(&path.as_str());
     if is_change && !access.may_write() {
         warn!(%peer, %action, path, "the token for reading was used to write");
-        return Err(Refusal::new(StatusCode::FORBIDDEN, "this token may only read"));
+        return Err(ApiError::new(StatusCode::FORBIDDEN, "this token may only read"));
     }
     request.extensions_mut().insert(access);
     let (head, body) = request.into_parts();
@@ -74,7 +74,7 @@ pub async fn guard(
     let work = tokio::task::spawn_blocking(move || {
         let response = runtime.block_on(async { in_json(next.run(request).await).await });
         if is_change {
-            admin.audit(Change {
+            admin.audit(AuditEntry {
                 time: admin.now(),
                 by: access.holder().into(),
                 from: Some(peer.ip().to_canonical()),
@@ -85,17 +85,17 @@ pub async fn guard(
         }
         response
     });
-    work.await.map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, error))
+    work.await.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))
 }
 
-fn access(settings: &Settings, headers: &HeaderMap) -> Reply<Access> {
+fn access(settings: &HttpSettings, headers: &HeaderMap) -> ApiResult<Access> {
     if !settings.has_token() {
-        return is_local(headers).map(|()| Access::Open).map_err(|cause| Refusal::new(StatusCode::FORBIDDEN, cause));
+        return is_local(headers).map(|()| Access::Open).map_err(|cause| ApiError::new(StatusCode::FORBIDDEN, cause));
     }
-    let refuse = |cause| Refusal::new(StatusCode::UNAUTHORIZED, cause);
+    let refuse = |cause| ApiError::new(StatusCode::UNAUTHORIZED, cause);
     let offered = headers.get(header::AUTHORIZATION).and_then(|value| text::after(value.as_bytes(), "Bearer "));
     let offered = offered.ok_or_else(|| refuse("a token is needed, as \"Authorization: Bearer TOKEN\""))?.trim_ascii();
-    let is = |token: &Option<Token>| token.as_ref().is_some_and(|token| token.is(offered));
+    let is = |token: &Option<ApiToken>| token.as_ref().is_some_and(|token| token.is(offered));
     match (is(&settings.token), is(&settings.read_token)) {
         (true, _) => Ok(Access::Write),
         (_, true) => Ok(Access::Read),
@@ -121,8 +121,8 @@ fn is_local(headers: &HeaderMap) -> Result<(), &'static str> {
     Ok(())
 }
 
-async fn receive(body: Body, most: usize) -> Reply<Body> {
-    let refuse = |status, cause| Err(Refusal::new(status, cause));
+async fn receive(body: Body, most: usize) -> ApiResult<Body> {
+    let refuse = |status, cause| Err(ApiError::new(status, cause));
     let limit = format!("a body must come whole, and be at most {} MiB", most >> 20);
     if body.size_hint().lower() > most as u64 {
         return refuse(StatusCode::PAYLOAD_TOO_LARGE, limit);
@@ -143,5 +143,5 @@ async fn in_json(response: Response) -> Response {
     let cause = to_bytes(response.into_body(), MAX_BODY).await.unwrap_or_default();
     let cause =
         if cause.is_empty() { status.canonical_reason().unwrap_or_default().into() } else { text::lossy(&cause) };
-    Refusal::new(status, cause).into_response()
+    ApiError::new(status, cause).into_response()
 }

@@ -25,19 +25,19 @@ const MAX_CONNECTIONS: usize = 256;
 const WORKERS: usize = 8;
 const MAX_HEAD: usize = 64 << 10;
 /// For a TLS handshake or a request's head, and so for an idle connection.
-const PATIENCE: Duration = Duration::from_secs(20);
+const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
 /// After this a connection takes no more requests, and has as long again to finish.
 const LIFETIME: Duration = Duration::from_secs(600);
 
 /// Dropping it closes every connection.
-pub struct Listener {
+pub struct HttpListener {
     pub address: SocketAddr,
     stop: Option<oneshot::Sender<()>>,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Listener {
-    pub fn start(listen: SocketAddr, admin: Arc<Admin>) -> Result<Listener, StartError> {
+impl HttpListener {
+    pub fn start(listen: SocketAddr, admin: Arc<Admin>) -> Result<HttpListener, StartError> {
         let start = || {
             let mut builder = tokio::runtime::Builder::new_current_thread();
             let runtime = builder.enable_all().max_blocking_threads(WORKERS).thread_name("api").build()?;
@@ -47,13 +47,13 @@ impl Listener {
                 runtime.spawn(accept(socket, admin));
                 _ = runtime.block_on(stopped);
             })?;
-            Ok(Listener { address, stop: Some(stop), thread: Some(thread) })
+            Ok(HttpListener { address, stop: Some(stop), thread: Some(thread) })
         };
         start().map_err(StartError::of(format_args!("cannot listen on {listen} (admin.listen)")))
     }
 }
 
-impl Drop for Listener {
+impl Drop for HttpListener {
     fn drop(&mut self) {
         self.stop = None;
         _ = self.thread.take().map(JoinHandle::join);
@@ -61,14 +61,14 @@ impl Drop for Listener {
 }
 
 async fn accept(socket: TcpListener, admin: Arc<Admin>) {
-    let (router, places) = (super::router(admin.clone()), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    let (router, permits) = (super::router(admin.clone()), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
     loop {
         let accepted = socket.accept().await.inspect_err(|error| warn!("cannot accept an HTTP connection: {error}"));
         let Ok((stream, peer)) = accepted else {
             sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let Ok(place) = places.clone().try_acquire_owned() else {
+        let Ok(permit) = permits.clone().try_acquire_owned() else {
             warn!(%peer, "an HTTP connection is refused, as {MAX_CONNECTIONS} are open");
             continue;
         };
@@ -77,7 +77,7 @@ async fn accept(socket: TcpListener, admin: Arc<Admin>) {
         let router = router.clone();
         tokio::spawn(async move {
             open(stream, tls, router.layer(Extension(peer))).await;
-            drop(place);
+            drop(permit);
         });
     }
 }
@@ -85,7 +85,7 @@ async fn accept(socket: TcpListener, admin: Arc<Admin>) {
 async fn open(stream: TcpStream, tls: Option<Arc<rustls::ServerConfig>>, router: Router) {
     _ = stream.set_nodelay(true);
     let Some(tls) = tls else { return serve(stream, router).await };
-    match timeout(PATIENCE, TlsAcceptor::from(tls).accept(stream)).await {
+    match timeout(HEAD_TIMEOUT, TlsAcceptor::from(tls).accept(stream)).await {
         Ok(Ok(stream)) => serve(stream, router).await,
         Ok(Err(error)) => debug!("an HTTPS handshake failed: {error}"),
         Err(_) => debug!("an HTTPS handshake timed out"),
@@ -94,7 +94,7 @@ async fn open(stream: TcpStream, tls: Option<Arc<rustls::ServerConfig>>, router:
 
 async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router) {
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(MAX_HEAD);
+    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)));
     if timeout(LIFETIME, connection.as_mut()).await.is_err() {
         connection.as_mut().graceful_shutdown();

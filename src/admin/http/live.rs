@@ -10,11 +10,11 @@ use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Shared;
-use super::reply::{self, Listing, Page, Refusal, Reply};
+use super::AdminState;
+use super::reply::{self, ApiError, ApiResult, ListPage, Listing};
 use crate::admin::Admin;
-use crate::admin::live::{Affiliations, Emergencies, Order, Session, Sessions};
-use crate::admin::question::Answers;
+use crate::admin::live::{Affiliations, Emergencies, ListSessions, OperatorCommand, SessionById};
+use crate::admin::query::Answers;
 use crate::base::Time;
 use crate::directory::{Group, Id};
 use crate::journal::StoreRecord;
@@ -25,15 +25,16 @@ const OPERATOR: &str = "urn:muster:operator";
 /// As a client's own affiliation, which asks for the greatest Expires.
 const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
 
-pub async fn sessions(State(admin): Shared, Query(listing): Query<Listing>) -> Reply<Page<Value>> {
+pub async fn sessions(State(admin): AdminState, Query(listing): Query<Listing>) -> ApiResult<ListPage<Value>> {
     let limit = listing.limit()?;
-    let mut answers = admin.ask(&Sessions { search: listing.search()?, after: listing.cursor()?, limit: limit + 1 });
+    let mut answers =
+        admin.ask(&ListSessions { search: listing.search()?, after: listing.cursor()?, limit: limit + 1 });
     let (lists, counts): (Vec<_>, Vec<_>) = answers.values().unzip();
     let mut items: Vec<_> = lists.into_iter().flatten().collect();
     items.sort_unstable_by_key(|session| session.rank);
     let next = (items.len() > limit).then(|| reply::cursor(&items[limit - 1].rank));
     items.truncate(limit);
-    Ok(Page { items, next, total: Some(counts.iter().sum()), unreachable: answers.unreachable }.map(shown))
+    Ok(ListPage { items, next, total: Some(counts.iter().sum()), unreachable: answers.unreachable }.map(shown))
 }
 
 /// Its rank is for cursors, and no part of the interface.
@@ -44,51 +45,66 @@ fn shown(session: SessionView) -> Value {
 }
 
 /// What the node that has it answered. If none has, one that did not answer might.
-fn owned<T, U>(mut answers: Answers<T>, has: impl FnMut(T) -> Option<U>, absent: &str) -> Reply<U> {
+fn owned<T, U>(mut answers: Answers<T>, has: impl FnMut(T) -> Option<U>, absent: &str) -> ApiResult<U> {
     let found = answers.values().find_map(has);
-    found.ok_or_else(|| Refusal::not_found_unless(&answers.unreachable, absent))
+    found.ok_or_else(|| ApiError::not_found_unless(&answers.unreachable, absent))
 }
 
 #[derive(Deserialize)]
-pub struct Seats {
+pub struct ParticipantOffset {
     #[serde(default)]
     from: usize,
 }
 
-pub async fn session(State(admin): Shared, Path(id): Path<String>, Query(seats): Query<Seats>) -> Reply<Json<Value>> {
+pub async fn session(
+    State(admin): AdminState,
+    Path(id): Path<String>,
+    Query(offset): Query<ParticipantOffset>,
+) -> ApiResult<Json<Value>> {
     let SessionDetail { session, participants, next, ladder } =
-        owned(admin.ask(&Session { id, from: seats.from }), |detail| detail, "there is no such session")?;
+        owned(admin.ask(&SessionById { id, from: offset.from }), |detail| detail, "there is no such session")?;
     Ok(Json(json!({ "session": shown(session), "participants": participants, "next": next, "ladder": ladder })))
 }
 
-fn give(admin: &Admin, order: &Order, absent: &str) -> Reply<StatusCode> {
-    owned(admin.ask(order), |done| done.then_some(StatusCode::NO_CONTENT), absent)
+fn send_command(admin: &Admin, command: &OperatorCommand, absent: &str) -> ApiResult<StatusCode> {
+    owned(admin.ask(command), |done| done.then_some(StatusCode::NO_CONTENT), absent)
 }
 
-pub async fn end(State(admin): Shared, Path(session): Path<String>) -> Reply<StatusCode> {
-    give(&admin, &Order::End { session }, "there is no such session")
+pub async fn end(State(admin): AdminState, Path(session): Path<String>) -> ApiResult<StatusCode> {
+    send_command(&admin, &OperatorCommand::End { session }, "there is no such session")
 }
 
-pub async fn expel(State(admin): Shared, Path((session, user)): Path<(String, Id)>) -> Reply<StatusCode> {
-    give(&admin, &Order::Expel { session, user }, "there is no such session, or the user is not in it")
+pub async fn expel(State(admin): AdminState, Path((session, user)): Path<(String, Id)>) -> ApiResult<StatusCode> {
+    send_command(
+        &admin,
+        &OperatorCommand::Expel { session, user },
+        "there is no such session, or the user is not in it",
+    )
 }
 
-pub async fn clear_emergency(State(admin): Shared, Path(group): Path<Id>) -> Reply<StatusCode> {
-    give(&admin, &Order::ClearEmergency { group }, "the group has no emergency, imminent peril or alert")
+pub async fn clear_emergency(State(admin): AdminState, Path(group): Path<Id>) -> ApiResult<StatusCode> {
+    send_command(
+        &admin,
+        &OperatorCommand::ClearEmergency { group },
+        "the group has no emergency, imminent peril or alert",
+    )
 }
 
-pub async fn emergencies(State(admin): Shared, Query(listing): Query<Listing>) -> Reply<Page<EmergencyView>> {
+pub async fn emergencies(
+    State(admin): AdminState,
+    Query(listing): Query<Listing>,
+) -> ApiResult<ListPage<EmergencyView>> {
     let (search, mut answers) = (listing.search()?, admin.ask(&Emergencies));
     let is_sought = |state: &EmergencyView| {
         state.alerts.iter().chain(&state.raised_by).chain([&state.group]).any(|name| search.finds(name))
     };
     let page = listing.page_of(answers.values().flatten().filter(is_sought), |state| &state.group)?;
-    Ok(Page { unreachable: answers.unreachable, ..page })
+    Ok(ListPage { unreachable: answers.unreachable, ..page })
 }
 
-fn group(admin: &Admin, id: &Id) -> Reply<Arc<Group>> {
+fn group(admin: &Admin, id: &Id) -> ApiResult<Arc<Group>> {
     let found = admin.directory().group(id.as_bytes()).cloned();
-    found.ok_or_else(|| Refusal::not_found(format_args!("there is no group {id}")))
+    found.ok_or_else(|| ApiError::not_found(format_args!("there is no group {id}")))
 }
 
 /// Every node knows who is affiliated by the documents, but perhaps only one knows the clients.
@@ -102,29 +118,29 @@ fn affiliated(admin: &Admin, group: &Id) -> (BTreeMap<String, AffiliationView>, 
 }
 
 pub async fn affiliations(
-    State(admin): Shared,
+    State(admin): AdminState,
     Path(id): Path<Id>,
     Query(listing): Query<Listing>,
-) -> Reply<Page<AffiliationView>> {
+) -> ApiResult<ListPage<AffiliationView>> {
     let (search, (by_user, unreachable)) = (listing.search()?, affiliated(&admin, &group(&admin, &id)?.id));
     let page = listing.page_of(by_user.into_values().filter(|view| search.finds(&view.user)), |view| &view.user)?;
-    Ok(Page { unreachable, ..page })
+    Ok(ListPage { unreachable, ..page })
 }
 
-pub async fn affiliate(State(admin): Shared, Path((id, user)): Path<(Id, Id)>) -> Reply<StatusCode> {
+pub async fn affiliate(State(admin): AdminState, Path((id, user)): Path<(Id, Id)>) -> ApiResult<StatusCode> {
     if group(&admin, &id)?.find(user.as_bytes()).is_none_or(|member| member.is_group()) {
-        return Err(Refusal::conflict(format_args!("{user} is not a member of {id}")));
+        return Err(ApiError::conflict(format_args!("{user} is not a member of {id}")));
     }
     admin.node.store.commit(vec![StoreRecord::affiliation(&id, &user, OPERATOR, admin.now().0 + FOR_EVER)])?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-pub async fn deaffiliate(State(admin): Shared, Path((id, user)): Path<(Id, Id)>) -> Reply<StatusCode> {
+pub async fn deaffiliate(State(admin): AdminState, Path((id, user)): Path<(Id, Id)>) -> ApiResult<StatusCode> {
     let (by_user, unreachable) = affiliated(&admin, &group(&admin, &id)?.id);
-    let absent = || Refusal::not_found_unless(&unreachable, "the user is not affiliated");
+    let absent = || ApiError::not_found_unless(&unreachable, "the user is not affiliated");
     let clients = &by_user.get(user.as_str()).ok_or_else(absent)?.clients;
     if clients.is_empty() {
-        return Err(Refusal::conflict(
+        return Err(ApiError::conflict(
             "the configuration, the group document or the user's profile affiliates the user",
         ));
     }

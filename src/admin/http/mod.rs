@@ -21,13 +21,14 @@ use axum::response::Response;
 use axum::routing::{delete, get, post, put};
 use axum::{Extension, Router};
 
-pub use self::listener::Listener;
-use self::reply::Refusal;
+pub use self::listener::HttpListener;
+use self::reply::ApiError;
 use super::Admin;
-use super::books::{Call, Change};
-use crate::store::Kind;
+use super::records::AuditEntry;
+use crate::report::CallRecord;
+use crate::store::DocumentKind;
 
-type Shared = axum::extract::State<Arc<Admin>>;
+type AdminState = axum::extract::State<Arc<Admin>>;
 
 fn router(admin: Arc<Admin>) -> Router {
     let document = |kind| get(documents::get).put(documents::put).delete(documents::delete).layer(Extension(kind));
@@ -38,8 +39,8 @@ fn router(admin: Arc<Admin>) -> Router {
         .route("/api/v1/reload", post(node::reload))
         .route("/api/v1/backup", get(node::backup))
         .route("/api/v1/restore", post(node::restore))
-        .route("/api/v1/audit", get(records::list::<Change>))
-        .route("/api/v1/calls", get(records::list::<Call>))
+        .route("/api/v1/audit", get(records::list::<AuditEntry>))
+        .route("/api/v1/calls", get(records::list::<CallRecord>))
         .route("/api/v1/calls.csv", get(records::export))
         .route("/api/v1/calls/{id}", get(records::call))
         .route("/api/v1/sessions", get(live::sessions))
@@ -47,12 +48,15 @@ fn router(admin: Arc<Admin>) -> Router {
         .route("/api/v1/sessions/{id}/participants/{user}", delete(live::expel))
         .route("/api/v1/emergencies", get(live::emergencies))
         .route("/api/v1/emergencies/{group}", delete(live::clear_emergency))
-        .route("/api/v1/groups", get(documents::groups).post(documents::put_many).layer(Extension(Kind::Group)))
-        .route("/api/v1/groups/{group}", document(Kind::Group))
+        .route("/api/v1/groups", get(documents::groups).post(documents::put_many).layer(Extension(DocumentKind::Group)))
+        .route("/api/v1/groups/{group}", document(DocumentKind::Group))
         .route("/api/v1/groups/{group}/affiliations", get(live::affiliations))
         .route("/api/v1/groups/{group}/affiliations/{user}", put(live::affiliate).delete(live::deaffiliate))
-        .route("/api/v1/profiles", get(documents::profiles).post(documents::put_many).layer(Extension(Kind::Profile)))
-        .route("/api/v1/profiles/{user}", document(Kind::Profile))
+        .route(
+            "/api/v1/profiles",
+            get(documents::profiles).post(documents::put_many).layer(Extension(DocumentKind::Profile)),
+        )
+        .route("/api/v1/profiles/{user}", document(DocumentKind::Profile))
         .route("/api/v1/trace", get(trace::look).put(trace::start).delete(trace::stop))
         .route("/api/v1/trace.pcap", get(trace::capture))
         .layer(from_fn_with_state(admin.clone(), guard::guard))
@@ -62,13 +66,13 @@ fn router(admin: Arc<Admin>) -> Router {
         .route("/readyz", get(node::readiness))
         .merge(assets::router())
         .merge(guarded)
-        .fallback(async || Refusal::not_found("there is no such route; /api/v1/openapi.json lists them"))
-        .layer(map_response(confine))
+        .fallback(async || ApiError::not_found("there is no such route; /api/v1/openapi.json lists them"))
+        .layer(map_response(add_security_headers))
         .with_state(admin)
 }
 
 /// Even if a name from the wire were taken for markup, a browser would run nothing, and no other site can frame a page.
-async fn confine(mut response: Response) -> Response {
+async fn add_security_headers(mut response: Response) -> Response {
     let policy = "default-src 'self'; object-src 'none'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
     let headers = [
         (header::CONTENT_SECURITY_POLICY, policy),

@@ -10,25 +10,25 @@ use axum::response::IntoResponse;
 use axum::{Extension, Json};
 use serde_json::{Value, json};
 
-use super::Shared;
+use super::AdminState;
 use super::guard::Access;
-use super::reply::{self, Audited, Refusal, Reply};
-use crate::admin::pulse::{self, History, Totals};
+use super::reply::{self, ApiError, ApiResult, Audited};
+use crate::admin::stats::{self, History, Totals};
 use crate::admin::{Reloaded, metrics};
 
-pub async fn liveness(State(admin): Shared) -> Reply<&'static str> {
-    admin.pulse.is_alive().then_some("ok\n").ok_or_else(|| Refusal::unavailable("a shard does not answer"))
+pub async fn liveness(State(admin): AdminState) -> ApiResult<&'static str> {
+    admin.stats.is_alive().then_some("ok\n").ok_or_else(|| ApiError::unavailable("a shard does not answer"))
 }
 
-pub async fn readiness(State(admin): Shared) -> Reply<&'static str> {
-    admin.is_ready().then_some("ok\n").ok_or_else(|| Refusal::unavailable("no new calls are taken"))
+pub async fn readiness(State(admin): AdminState) -> ApiResult<&'static str> {
+    admin.is_ready().then_some("ok\n").ok_or_else(|| ApiError::unavailable("no new calls are taken"))
 }
 
-pub async fn metrics(State(admin): Shared) -> Reply<impl IntoResponse> {
-    Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], admin.metrics().map_err(Refusal::unavailable)?))
+pub async fn metrics(State(admin): AdminState) -> ApiResult<impl IntoResponse> {
+    Ok(([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], admin.metrics().map_err(ApiError::unavailable)?))
 }
 
-pub async fn status(State(admin): Shared, Extension(access): Extension<Access>) -> Json<Value> {
+pub async fn status(State(admin): AdminState, Extension(access): Extension<Access>) -> Json<Value> {
     let (mut answers, mut totals) = (admin.ask(&Totals), <[BTreeMap<String, u64>; 2]>::default());
     for figures in answers.values() {
         for (total, figures) in totals.iter_mut().zip(figures) {
@@ -51,7 +51,7 @@ pub async fn status(State(admin): Shared, Extension(access): Extension<Access>) 
         "shards": admin.node.shards.count(),
         "groups": directory.groups().len(),
         "profiles": directory.profiles().len(),
-        "emergencies": gauges.get(pulse::IN_EMERGENCY),
+        "emergencies": gauges.get(stats::IN_EMERGENCY),
         "gauges": gauges,
         "counters": counters,
         "cluster": admin.node.cluster.as_ref().map(|cluster| cluster.view()),
@@ -60,7 +60,7 @@ pub async fn status(State(admin): Shared, Extension(access): Extension<Access>) 
 }
 
 /// Every node takes a sample a second, so theirs are matched from the newest back.
-pub async fn history(State(admin): Shared) -> Json<Value> {
+pub async fn history(State(admin): AdminState) -> Json<Value> {
     let samples = admin.ask(&History).values().reduce(|mut all, other| {
         all.iter_mut().rev().zip(other.into_iter().rev()).for_each(|(sum, sample)| sum.add(sample));
         all
@@ -68,18 +68,18 @@ pub async fn history(State(admin): Shared) -> Json<Value> {
     Json(json!({ "samples": samples }))
 }
 
-pub async fn backup(State(admin): Shared) -> Reply<impl IntoResponse> {
+pub async fn backup(State(admin): AdminState) -> ApiResult<impl IntoResponse> {
     let mut backup = Vec::new();
     let detail = Audited::detail(format_args!("{} records", admin.node.store.dump(&mut backup)?));
     Ok((detail, reply::attachment("application/octet-stream", "backup", backup)))
 }
 
-pub async fn restore(State(admin): Shared, backup: Bytes) -> Reply<impl IntoResponse> {
+pub async fn restore(State(admin): AdminState, backup: Bytes) -> ApiResult<impl IntoResponse> {
     let records = admin.node.store.load(&backup[..])?;
     Ok((Audited::detail(format_args!("{records} records")), Json(json!({ "records": records }))))
 }
 
-pub async fn reload(State(admin): Shared) -> Reply<impl IntoResponse> {
-    let Reloaded { summary, warnings, .. } = admin.reload().map_err(Refusal::bad_request)?;
+pub async fn reload(State(admin): AdminState) -> ApiResult<impl IntoResponse> {
+    let Reloaded { summary, warnings, .. } = admin.reload().map_err(ApiError::bad_request)?;
     Ok((Audited::detail(&summary), Json(json!({ "summary": summary, "warnings": warnings }))))
 }

@@ -14,11 +14,11 @@ use serde::Deserialize;
 use serde_json::Value;
 use tokio::sync::mpsc;
 
-use super::Shared;
-use super::reply::{self, Listing, MAX_PAGE, Page, Refusal, Reply};
+use super::AdminState;
+use super::reply::{self, ApiError, ApiResult, ListPage, Listing, MAX_PAGE};
 use crate::admin::Admin;
-use crate::admin::books::{Call, Entry, Extract, Filter, Line, Place};
-use crate::report::Timestamp;
+use crate::admin::records::{LogEntry, RecordCursor, RecordFilter, RecordLine, RecordPage};
+use crate::report::{CallRecord, Timestamp};
 
 /// The fields of a record that its export has, in order.
 const COLUMNS: [&str; 14] = [
@@ -39,55 +39,61 @@ const COLUMNS: [&str; 14] = [
 ];
 
 #[derive(Deserialize)]
-pub struct Selection {
+pub struct RecordSelection {
     #[serde(default)]
     failed: bool,
     since: Option<Timestamp>,
     until: Option<Timestamp>,
 }
 
-impl Selection {
-    fn filter(self, listing: &Listing) -> Reply<Filter> {
-        Ok(Filter { search: listing.search()?, id: None, failed: self.failed, since: self.since, until: self.until })
+impl RecordSelection {
+    fn filter(self, listing: &Listing) -> ApiResult<RecordFilter> {
+        Ok(RecordFilter {
+            search: listing.search()?,
+            id: None,
+            failed: self.failed,
+            since: self.since,
+            until: self.until,
+        })
     }
 }
 
-pub async fn list<E: Entry>(
-    State(admin): Shared,
+pub async fn list<E: LogEntry>(
+    State(admin): AdminState,
     Query(listing): Query<Listing>,
-    Query(selection): Query<Selection>,
-) -> Reply<Page<Line<E>>> {
-    let Extract { lines, next, unreachable } =
+    Query(selection): Query<RecordSelection>,
+) -> ApiResult<ListPage<RecordLine<E>>> {
+    let RecordPage { lines, next, unreachable } =
         admin.read(&selection.filter(&listing)?, listing.cursor()?.unwrap_or_default(), listing.limit()?);
-    Ok(Page { items: lines, next: next.as_ref().map(reply::cursor), total: None, unreachable })
+    Ok(ListPage { items: lines, next: next.as_ref().map(reply::cursor), total: None, unreachable })
 }
 
-pub async fn call(State(admin): Shared, Path(id): Path<String>) -> Reply<Json<Line<Call>>> {
-    let (filter, mut place) = (Filter { id: Some(id), ..Filter::default() }, Place::new());
+pub async fn call(State(admin): AdminState, Path(id): Path<String>) -> ApiResult<Json<RecordLine<CallRecord>>> {
+    let (filter, mut cursor) = (RecordFilter { id: Some(id), ..RecordFilter::default() }, RecordCursor::new());
     loop {
-        let Extract { mut lines, next, unreachable } = admin.read(&filter, place, 1);
+        let RecordPage { mut lines, next, unreachable } = admin.read(&filter, cursor, 1);
         if let Some(line) = lines.pop() {
             return Ok(Json(line));
         }
-        place = next.ok_or_else(|| Refusal::not_found_unless(&unreachable, "there is no record of such a call"))?;
+        cursor = next.ok_or_else(|| ApiError::not_found_unless(&unreachable, "there is no record of such a call"))?;
     }
 }
 
 /// It is made a page at a time, as the client takes it, and holds no worker meanwhile.
 pub async fn export(
-    State(admin): Shared,
+    State(admin): AdminState,
     Query(listing): Query<Listing>,
-    Query(selection): Query<Selection>,
-) -> Reply<impl IntoResponse> {
+    Query(selection): Query<RecordSelection>,
+) -> ApiResult<impl IntoResponse> {
     let (filter, (chunks, body)) = (Arc::new(selection.filter(&listing)?), mpsc::channel(1));
-    let (first, mut next) = rows(&admin, &filter, Place::new()).map_err(Refusal::unavailable)?;
+    let (first, mut next) = rows(&admin, &filter, RecordCursor::new()).map_err(ApiError::unavailable)?;
     let mut chunk = Ok([COLUMNS.join(",").as_bytes(), b"\r\n", &first].concat());
     tokio::spawn(async move {
         while chunks.send(chunk).await.is_ok() {
-            let (Some(place), admin, filter) = (next.take(), admin.clone(), filter.clone()) else { break };
-            let page = tokio::task::spawn_blocking(move || rows(&admin, &filter, place)).await;
-            chunk = page.unwrap_or_else(|error| Err(error.into())).map(|(rows, place)| {
-                next = place;
+            let (Some(cursor), admin, filter) = (next.take(), admin.clone(), filter.clone()) else { break };
+            let page = tokio::task::spawn_blocking(move || rows(&admin, &filter, cursor)).await;
+            chunk = page.unwrap_or_else(|error| Err(error.into())).map(|(rows, cursor)| {
+                next = cursor;
                 rows
             });
         }
@@ -96,8 +102,8 @@ pub async fn export(
 }
 
 /// An export that lacks a node's records fails, since nothing in it could say so.
-fn rows(admin: &Admin, filter: &Filter, place: Place) -> io::Result<(Vec<u8>, Option<Place>)> {
-    let Extract { lines, next, unreachable } = admin.read::<Call>(filter, place, MAX_PAGE);
+fn rows(admin: &Admin, filter: &RecordFilter, cursor: RecordCursor) -> io::Result<(Vec<u8>, Option<RecordCursor>)> {
+    let RecordPage { lines, next, unreachable } = admin.read::<CallRecord>(filter, cursor, MAX_PAGE);
     if !unreachable.is_empty() {
         return Err(io::Error::other(format!("there is no answer from {}", unreachable.join(", "))));
     }

@@ -7,62 +7,62 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::admin::search::Search;
+use crate::admin::search::SearchText;
 use crate::store::StoreError;
 
 const PAGE: usize = 100;
 pub const MAX_PAGE: usize = 1000;
 
-pub type Reply<T = Response> = Result<T, Refusal>;
+pub type ApiResult<T = Response> = Result<T, ApiError>;
 
-pub struct Refusal {
+pub struct ApiError {
     pub status: StatusCode,
     pub cause: String,
 }
 
-impl Refusal {
-    pub fn new(status: StatusCode, cause: impl ToString) -> Refusal {
-        Refusal { status, cause: cause.to_string() }
+impl ApiError {
+    pub fn new(status: StatusCode, cause: impl ToString) -> ApiError {
+        ApiError { status, cause: cause.to_string() }
     }
 
-    pub fn bad_request(cause: impl ToString) -> Refusal {
-        Refusal::new(StatusCode::BAD_REQUEST, cause)
+    pub fn bad_request(cause: impl ToString) -> ApiError {
+        ApiError::new(StatusCode::BAD_REQUEST, cause)
     }
 
-    pub fn not_found(cause: impl ToString) -> Refusal {
-        Refusal::new(StatusCode::NOT_FOUND, cause)
+    pub fn not_found(cause: impl ToString) -> ApiError {
+        ApiError::new(StatusCode::NOT_FOUND, cause)
     }
 
     /// What no node has may still be on one that did not answer.
-    pub fn not_found_unless(unreachable: &[String], cause: &str) -> Refusal {
+    pub fn not_found_unless(unreachable: &[String], cause: &str) -> ApiError {
         match unreachable {
-            [] => Refusal::not_found(cause),
-            nodes => Refusal::unavailable(format_args!("there is no answer from {}", nodes.join(", "))),
+            [] => ApiError::not_found(cause),
+            nodes => ApiError::unavailable(format_args!("there is no answer from {}", nodes.join(", "))),
         }
     }
 
-    pub fn conflict(cause: impl ToString) -> Refusal {
-        Refusal::new(StatusCode::CONFLICT, cause)
+    pub fn conflict(cause: impl ToString) -> ApiError {
+        ApiError::new(StatusCode::CONFLICT, cause)
     }
 
-    pub fn unavailable(cause: impl ToString) -> Refusal {
-        Refusal::new(StatusCode::SERVICE_UNAVAILABLE, cause)
+    pub fn unavailable(cause: impl ToString) -> ApiError {
+        ApiError::new(StatusCode::SERVICE_UNAVAILABLE, cause)
     }
 }
 
-impl From<StoreError> for Refusal {
-    fn from(error: StoreError) -> Refusal {
+impl From<StoreError> for ApiError {
+    fn from(error: StoreError) -> ApiError {
         let status = match error {
             StoreError::Conflict { .. } => StatusCode::PRECONDITION_FAILED,
             StoreError::NotEmpty => StatusCode::CONFLICT,
             StoreError::Invalid(_) => StatusCode::BAD_REQUEST,
             StoreError::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
         };
-        Refusal::new(status, error)
+        ApiError::new(status, error)
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let challenge = (self.status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
         let body = Json(json!({ "error": self.cause }));
@@ -81,8 +81,8 @@ impl Audited {
 }
 
 /// Whatever the request's Content-Type says, as `curl -d` says a wrong one.
-pub fn json<T: DeserializeOwned>(body: &[u8]) -> Reply<T> {
-    serde_json::from_slice(body).map_err(|error| Refusal::bad_request(format_args!("the body's JSON: {error}")))
+pub fn json<T: DeserializeOwned>(body: &[u8]) -> ApiResult<T> {
+    serde_json::from_slice(body).map_err(|error| ApiError::bad_request(format_args!("the body's JSON: {error}")))
 }
 
 pub fn attachment(content_type: &str, name: &str, body: impl IntoResponse) -> Response {
@@ -99,25 +99,25 @@ pub struct Listing {
 }
 
 impl Listing {
-    pub fn limit(&self) -> Reply<usize> {
+    pub fn limit(&self) -> ApiResult<usize> {
         let limit = Some(self.limit.unwrap_or(PAGE)).filter(|limit| (1..=MAX_PAGE).contains(limit));
-        limit.ok_or_else(|| Refusal::bad_request(format_args!("limit must be from 1 to {MAX_PAGE}")))
+        limit.ok_or_else(|| ApiError::bad_request(format_args!("limit must be from 1 to {MAX_PAGE}")))
     }
 
-    pub fn search(&self) -> Reply<Search> {
-        Search::new(self.q.as_deref().unwrap_or_default()).map_err(Refusal::bad_request)
+    pub fn search(&self) -> ApiResult<SearchText> {
+        SearchText::new(self.q.as_deref().unwrap_or_default()).map_err(ApiError::bad_request)
     }
 
-    pub fn cursor<T: DeserializeOwned>(&self) -> Reply<Option<T>> {
+    pub fn cursor<T: DeserializeOwned>(&self) -> ApiResult<Option<T>> {
         let read = |cursor: &str| serde_json::from_slice(&hex::decode(cursor).ok()?).ok();
         let given = self.cursor.as_deref().filter(|cursor| !cursor.is_empty());
         given
-            .map(|cursor| read(cursor).ok_or_else(|| Refusal::bad_request("the cursor is not this list's")))
+            .map(|cursor| read(cursor).ok_or_else(|| ApiError::bad_request("the cursor is not this list's")))
             .transpose()
     }
 
     /// The page of `all` that follows the cursor, in the order of their keys. Only that page is sorted.
-    pub fn page_of<T>(&self, all: impl Iterator<Item = T>, key: impl Fn(&T) -> &str) -> Reply<Page<T>> {
+    pub fn page_of<T>(&self, all: impl Iterator<Item = T>, key: impl Fn(&T) -> &str) -> ApiResult<ListPage<T>> {
         let (limit, after) = (self.limit()?, self.cursor::<String>()?);
         let mut items: Vec<T> = all.collect();
         let total = items.len();
@@ -129,7 +129,7 @@ impl Listing {
         }
         items.sort_unstable_by(|a, b| key(a).cmp(key(b)));
         let next = items.last().filter(|_| has_more).map(|last| cursor(&key(last)));
-        Ok(Page { items, next, total: Some(total), unreachable: Vec::new() })
+        Ok(ListPage { items, next, total: Some(total), unreachable: Vec::new() })
     }
 }
 
@@ -138,7 +138,7 @@ pub fn cursor(place: &impl Serialize) -> String {
 }
 
 #[derive(Serialize)]
-pub struct Page<T> {
+pub struct ListPage<T> {
     pub items: Vec<T>,
     pub next: Option<String>,
     /// On all pages together, where that is known.
@@ -149,14 +149,14 @@ pub struct Page<T> {
     pub unreachable: Vec<String>,
 }
 
-impl<T> Page<T> {
-    pub fn map<U>(self, show: impl FnMut(T) -> U) -> Page<U> {
-        let Page { items, next, total, unreachable } = self;
-        Page { items: items.into_iter().map(show).collect(), next, total, unreachable }
+impl<T> ListPage<T> {
+    pub fn map<U>(self, show: impl FnMut(T) -> U) -> ListPage<U> {
+        let ListPage { items, next, total, unreachable } = self;
+        ListPage { items: items.into_iter().map(show).collect(), next, total, unreachable }
     }
 }
 
-impl<T: Serialize> IntoResponse for Page<T> {
+impl<T: Serialize> IntoResponse for ListPage<T> {
     fn into_response(self) -> Response {
         Json(self).into_response()
     }

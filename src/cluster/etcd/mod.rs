@@ -11,9 +11,9 @@ use serde_json::{Value, json};
 use ureq::tls::{Certificate, ClientCert, PrivateKey};
 use ureq::{Agent, BodyReader};
 
-pub use self::wire::{Entry, Event, If, Op, Reply, Revision, end_of};
+pub use self::wire::{Compare, EtcdResponse, KeyValue, Revision, TxnOp, WatchEvent, end_of};
 use self::wire::{encode, transaction};
-use super::{Settings, lock};
+use super::{ClusterSettings, lock};
 use crate::runtime::http_client;
 
 /// In one transaction.
@@ -27,20 +27,21 @@ const PAGE: usize = 2000;
 
 pub struct Etcd {
     agent: Agent,
-    settings: Arc<Settings>,
+    settings: Arc<ClusterSettings>,
     /// Each failure moves on to the next endpoint.
     failures: AtomicUsize,
     token: Mutex<Option<String>>,
 }
 
 pub enum Watched {
-    Events(Vec<Event>),
+    Events(Vec<WatchEvent>),
     /// What it was to start from is gone.
     Compacted,
 }
 
-fn read(text: &[u8]) -> io::Result<Reply> {
-    let reply: Reply = serde_json::from_slice(text).map_err(|_| io::Error::other("its reply is not etcd's JSON"))?;
+fn read(text: &[u8]) -> io::Result<EtcdResponse> {
+    let reply: EtcdResponse =
+        serde_json::from_slice(text).map_err(|_| io::Error::other("its reply is not etcd's JSON"))?;
     match &reply.error {
         None => Ok(reply),
         Some(error) => Err(io::Error::other(error.get("message").unwrap_or(error).as_str().unwrap_or("it refuses"))),
@@ -48,7 +49,7 @@ fn read(text: &[u8]) -> io::Result<Reply> {
 }
 
 impl Etcd {
-    pub fn new(settings: Arc<Settings>) -> io::Result<Etcd> {
+    pub fn new(settings: Arc<ClusterSettings>) -> io::Result<Etcd> {
         let identity = settings.identity.as_ref().map(|(chain, key)| {
             let chain: Vec<_> = chain.iter().map(|der| Certificate::from_der(der).to_owned()).collect();
             PrivateKey::from_pem(key.0.as_bytes()).map(|key| ClientCert::new_with_certs(&chain, key))
@@ -116,7 +117,7 @@ impl Etcd {
     }
 
     /// Tries each endpoint, and one again if its token may have expired. So a request must bear repeating.
-    fn call(&self, path: &str, body: &Value, timeout: Duration) -> io::Result<Reply> {
+    fn call(&self, path: &str, body: &Value, timeout: Duration) -> io::Result<EtcdResponse> {
         let body = serde_json::to_vec(body)?;
         let attempt = |limit| self.attempt(path, &body, limit, |reply| read(io::read_to_string(reply)?.as_bytes()));
         let tries = self.settings.etcd.len() + usize::from(self.settings.login.is_some());
@@ -125,7 +126,7 @@ impl Etcd {
         (1..tries).fold(attempt(first), |result, _| result.or_else(|_| attempt(timeout)))
     }
 
-    pub fn transact(&self, conditions: Vec<If>, ops: Vec<Op>) -> io::Result<Reply> {
+    pub fn transact(&self, conditions: Vec<Compare>, ops: Vec<TxnOp>) -> io::Result<EtcdResponse> {
         self.call("kv/txn", &transaction(conditions, ops), TIMEOUT)
     }
 
@@ -134,7 +135,7 @@ impl Etcd {
         &self,
         prefix: &str,
         mut revision: Revision,
-        mut visit: impl FnMut(Entry) -> io::Result<()>,
+        mut visit: impl FnMut(KeyValue) -> io::Result<()>,
     ) -> io::Result<Revision> {
         let (mut from, end) = (prefix.to_owned(), encode(end_of(prefix)));
         loop {
@@ -180,12 +181,12 @@ impl Etcd {
             for line in BufReader::new(stream).split(b'\n').map_while(Result::ok) {
                 let Some(result) = read(&line)?.result else { continue };
                 let goes_on = match *result {
-                    Reply { compact_revision: 1.., .. } => {
+                    EtcdResponse { compact_revision: 1.., .. } => {
                         report(Watched::Compacted);
                         false
                     }
-                    Reply { canceled: true, cancel_reason, .. } => return Err(io::Error::other(cancel_reason)),
-                    Reply { events, .. } => report(Watched::Events(events)),
+                    EtcdResponse { canceled: true, cancel_reason, .. } => return Err(io::Error::other(cancel_reason)),
+                    EtcdResponse { events, .. } => report(Watched::Events(events)),
                 };
                 if !goes_on {
                     break;

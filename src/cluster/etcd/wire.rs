@@ -24,78 +24,80 @@ pub fn end_of(prefix: &str) -> Vec<u8> {
 }
 
 /// A condition of a transaction.
-pub struct If(Value);
+pub struct Compare(Value);
 
-impl If {
-    pub fn absent(key: &str) -> If {
-        If(json!({"key": encode(key), "target": "VERSION", "result": "EQUAL", "version": 0}))
+impl Compare {
+    pub fn absent(key: &str) -> Compare {
+        Compare(json!({"key": encode(key), "target": "VERSION", "result": "EQUAL", "version": 0}))
     }
 
     /// No key that begins with `prefix` has been put since.
-    pub fn none_put_since(prefix: &str, revision: Revision) -> If {
-        let If(mut condition) = If::not_put_since(prefix, revision);
+    pub fn none_put_since(prefix: &str, revision: Revision) -> Compare {
+        let Compare(mut condition) = Compare::not_put_since(prefix, revision);
         condition["range_end"] = encode(end_of(prefix)).into();
-        If(condition)
+        Compare(condition)
     }
 
-    pub fn not_put_since(key: &str, revision: Revision) -> If {
-        If(json!({"key": encode(key), "target": "MOD", "result": "LESS", "mod_revision": (revision + 1).to_string()}))
+    pub fn not_put_since(key: &str, revision: Revision) -> Compare {
+        Compare(
+            json!({"key": encode(key), "target": "MOD", "result": "LESS", "mod_revision": (revision + 1).to_string()}),
+        )
     }
 
     /// The key exists, and its value sorts strictly between these.
-    pub fn between(key: &str, low: &[u8], high: &[u8]) -> [If; 2] {
+    pub fn between(key: &str, low: &[u8], high: &[u8]) -> [Compare; 2] {
         [("GREATER", low), ("LESS", high)].map(|(result, bound)| {
-            If(json!({"key": encode(key), "target": "VALUE", "result": result, "value": encode(bound)}))
+            Compare(json!({"key": encode(key), "target": "VALUE", "result": result, "value": encode(bound)}))
         })
     }
 }
 
-pub struct Op(Value);
+pub struct TxnOp(Value);
 
-impl Op {
-    pub fn get(key: &str) -> Op {
-        Op(json!({"request_range": {"key": encode(key)}}))
+impl TxnOp {
+    pub fn get(key: &str) -> TxnOp {
+        TxnOp(json!({"request_range": {"key": encode(key)}}))
     }
 
-    pub fn get_all(prefix: &str) -> Op {
-        Op(json!({"request_range": {"key": encode(prefix), "range_end": encode(end_of(prefix))}}))
+    pub fn get_all(prefix: &str) -> TxnOp {
+        TxnOp(json!({"request_range": {"key": encode(prefix), "range_end": encode(end_of(prefix))}}))
     }
 
-    pub fn put(key: &str, value: impl AsRef<[u8]>) -> Op {
-        Op(json!({"request_put": {"key": encode(key), "value": encode(value)}}))
+    pub fn put(key: &str, value: impl AsRef<[u8]>) -> TxnOp {
+        TxnOp(json!({"request_put": {"key": encode(key), "value": encode(value)}}))
     }
 
     /// An empty key that lasts as long as the lease.
-    pub fn put_leased(key: &str, lease: i64) -> Op {
-        Op(json!({"request_put": {"key": encode(key), "lease": lease.to_string()}}))
+    pub fn put_leased(key: &str, lease: i64) -> TxnOp {
+        TxnOp(json!({"request_put": {"key": encode(key), "lease": lease.to_string()}}))
     }
 
     /// Gives a key a new revision and leaves its value.
-    pub fn touch(key: &str) -> Op {
-        Op(json!({"request_put": {"key": encode(key), "ignore_value": true}}))
+    pub fn touch(key: &str) -> TxnOp {
+        TxnOp(json!({"request_put": {"key": encode(key), "ignore_value": true}}))
     }
 
-    pub fn delete(key: &str) -> Op {
-        Op(json!({"request_delete_range": {"key": encode(key)}}))
+    pub fn delete(key: &str) -> TxnOp {
+        TxnOp(json!({"request_delete_range": {"key": encode(key)}}))
     }
 
-    pub fn delete_between(from: &[u8], before: &[u8]) -> Op {
-        Op(json!({"request_delete_range": {"key": encode(from), "range_end": encode(before)}}))
+    pub fn delete_between(from: &[u8], before: &[u8]) -> TxnOp {
+        TxnOp(json!({"request_delete_range": {"key": encode(from), "range_end": encode(before)}}))
     }
 
-    pub fn nested(conditions: Vec<If>, ops: Vec<Op>) -> Op {
-        Op(Value::from_iter([("request_txn", transaction(conditions, ops))]))
+    pub fn nested(conditions: Vec<Compare>, ops: Vec<TxnOp>) -> TxnOp {
+        TxnOp(Value::from_iter([("request_txn", transaction(conditions, ops))]))
     }
 }
 
 /// Up to [`super::MAX_OPS`] operations fit, by nesting.
-pub fn transaction(conditions: Vec<If>, mut ops: Vec<Op>) -> Value {
+pub fn transaction(conditions: Vec<Compare>, mut ops: Vec<TxnOp>) -> Value {
     if ops.len() > NESTED {
         let mut rest = ops.into_iter().peekable();
-        let next = || rest.peek().is_some().then(|| Op::nested(Vec::new(), rest.by_ref().take(NESTED).collect()));
+        let next = || rest.peek().is_some().then(|| TxnOp::nested(Vec::new(), rest.by_ref().take(NESTED).collect()));
         ops = std::iter::from_fn(next).collect();
     }
-    let (compare, success) = (conditions.into_iter().map(|If(it)| it), ops.into_iter().map(|Op(it)| it));
+    let (compare, success) = (conditions.into_iter().map(|Compare(it)| it), ops.into_iter().map(|TxnOp(it)| it));
     Value::from_iter([("compare", Value::from_iter(compare)), ("success", Value::from_iter(success))])
 }
 
@@ -113,7 +115,7 @@ fn text<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Entry {
+pub struct KeyValue {
     #[serde(deserialize_with = "text")]
     pub key: String,
     #[serde(deserialize_with = "bytes")]
@@ -125,15 +127,15 @@ pub struct Entry {
 }
 
 #[derive(Deserialize)]
-pub struct Event {
+pub struct WatchEvent {
     /// It is absent for a put.
     #[serde(rename = "type")]
     kind: Option<String>,
     #[serde(rename = "kv")]
-    pub entry: Entry,
+    pub entry: KeyValue,
 }
 
-impl Event {
+impl WatchEvent {
     pub fn is_removal(&self) -> bool {
         self.kind.as_deref() == Some("DELETE")
     }
@@ -141,7 +143,7 @@ impl Event {
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Header {
+struct ResponseHeader {
     #[serde(deserialize_with = "number")]
     revision: Revision,
 }
@@ -149,16 +151,16 @@ struct Header {
 /// The fields that we read of any reply. etcd leaves out those that are zero or empty.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Reply {
-    header: Header,
+pub struct EtcdResponse {
+    header: ResponseHeader,
     pub succeeded: bool,
-    responses: Vec<Reply>,
+    responses: Vec<EtcdResponse>,
     /// What a stream or a transaction wraps.
     #[serde(alias = "response_range", alias = "response_txn")]
-    pub result: Option<Box<Reply>>,
-    kvs: Vec<Entry>,
+    pub result: Option<Box<EtcdResponse>>,
+    kvs: Vec<KeyValue>,
     pub more: bool,
-    pub events: Vec<Event>,
+    pub events: Vec<WatchEvent>,
     pub canceled: bool,
     pub cancel_reason: String,
     #[serde(deserialize_with = "number")]
@@ -172,14 +174,14 @@ pub struct Reply {
     pub error: Option<Value>,
 }
 
-impl Reply {
+impl EtcdResponse {
     pub fn revision(&self) -> Revision {
         self.header.revision
     }
 
     /// All that it has read, in the order asked.
-    pub fn entries(self) -> Vec<Entry> {
+    pub fn entries(self) -> Vec<KeyValue> {
         let inner = self.responses.into_iter().chain(self.result.map(|result| *result));
-        self.kvs.into_iter().chain(inner.flat_map(Reply::entries)).collect()
+        self.kvs.into_iter().chain(inner.flat_map(EtcdResponse::entries)).collect()
     }
 }

@@ -19,27 +19,27 @@ pub fn fingerprint(certificate: &CertificateDer<'_>) -> String {
     hex::encode(Sha256::digest(certificate))
 }
 
-pub struct Identity {
+pub struct LinkIdentity {
     certificate: CertificateDer<'static>,
     key: PrivateKeyDer<'static>,
     provider: Arc<CryptoProvider>,
 }
 
-impl Identity {
-    pub fn generate() -> io::Result<Identity> {
+impl LinkIdentity {
+    pub fn generate() -> io::Result<LinkIdentity> {
         let made = rcgen::generate_simple_self_signed(["muster".into()]).map_err(io::Error::other)?;
         #[allow(deprecated, reason = "SRTP needs ring already; it lacks only post-quantum key exchange")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let key = PrivateKeyDer::Pkcs8(made.signing_key.serialize_der().into());
-        Ok(Identity { certificate: made.cert.der().clone(), key, provider })
+        Ok(LinkIdentity { certificate: made.cert.der().clone(), key, provider })
     }
 
     pub fn fingerprint(&self) -> String {
         fingerprint(&self.certificate)
     }
 
-    fn verifier(&self, is_known: impl Fn(&str) -> bool + Send + Sync + 'static) -> Arc<Pinned> {
-        Arc::new(Pinned { is_known: Box::new(is_known), provider: self.provider.clone() })
+    fn verifier(&self, is_known: impl Fn(&str) -> bool + Send + Sync + 'static) -> Arc<PinnedVerifier> {
+        Arc::new(PinnedVerifier { is_known: Box::new(is_known), provider: self.provider.clone() })
     }
 
     pub fn acceptor(&self, is_known: impl Fn(&str) -> bool + Send + Sync + 'static) -> Result<TlsAcceptor, Error> {
@@ -63,18 +63,18 @@ impl Identity {
 }
 
 /// Accepts a certificate by its fingerprint, from whoever proves that they have its key.
-struct Pinned {
+struct PinnedVerifier {
     is_known: Box<dyn Fn(&str) -> bool + Send + Sync>,
     provider: Arc<CryptoProvider>,
 }
 
-impl std::fmt::Debug for Pinned {
+impl std::fmt::Debug for PinnedVerifier {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Pinned")
+        f.write_str("PinnedVerifier")
     }
 }
 
-impl Pinned {
+impl PinnedVerifier {
     fn check(&self, certificate: &CertificateDer<'_>) -> Result<(), Error> {
         let unknown = || Error::General("the certificate is not that of a member".into());
         (self.is_known)(&fingerprint(certificate)).then_some(()).ok_or_else(unknown)
@@ -108,7 +108,7 @@ macro_rules! verify_signatures {
     };
 }
 
-impl ServerCertVerifier for Pinned {
+impl ServerCertVerifier for PinnedVerifier {
     fn verify_server_cert(
         &self,
         certificate: &CertificateDer<'_>,
@@ -123,7 +123,7 @@ impl ServerCertVerifier for Pinned {
     verify_signatures!();
 }
 
-impl ClientCertVerifier for Pinned {
+impl ClientCertVerifier for PinnedVerifier {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }

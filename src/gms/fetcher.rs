@@ -8,40 +8,40 @@ use std::time::Duration;
 use crossbeam::channel::{self, Receiver, Sender, select};
 use tracing::{error, info, warn};
 
-use super::Settings;
-use super::bodies::Claim;
-use super::cache::Cache;
-use super::catalogue::{Catalogue, Outcome};
-use super::document::Document;
-use super::fetch::{Fetched, Fetcher};
+use super::GmsSettings;
+use super::bodies::DocumentStatus;
+use super::cache::GroupCache;
+use super::catalogue::{Catalogue, FetchOutcome};
+use super::document::FetchedDocument;
+use super::xcap::{FetchResult, XcapClient};
 use crate::base::Time;
 use crate::runtime::Clock;
 use crate::store::snapshots::Snapshots;
 
-const FETCHERS: usize = 4;
+const WORKERS: usize = 4;
 /// Changes within this time share one snapshot.
 const GATHER: Duration = Duration::from_millis(100);
 
-pub struct Keeper {
-    settings: Arc<Settings>,
+pub struct GroupFetcher {
+    settings: Arc<GmsSettings>,
     snapshots: Arc<Snapshots>,
     clock: Clock,
     catalogue: Catalogue,
-    cache: Cache,
+    cache: GroupCache,
     /// The fetchers stop when this is dropped.
     jobs: Sender<(usize, Option<String>)>,
-    results: Receiver<(usize, Result<Fetched, String>)>,
-    idle_fetchers: usize,
+    results: Receiver<(usize, Result<FetchResult, String>)>,
+    idle_workers: usize,
     publish_at: Option<Time>,
     /// What the cache would not take. `None` is a removal.
-    unsaved: BTreeMap<usize, Option<Document>>,
+    unsaved: BTreeMap<usize, Option<FetchedDocument>>,
     save_at: Option<Time>,
 }
 
-impl Keeper {
+impl GroupFetcher {
     /// Gives the shards what is cached.
-    pub fn start(settings: Arc<Settings>, snapshots: Arc<Snapshots>, clock: Clock) -> io::Result<Keeper> {
-        let mut cache = Cache::new(settings.clone());
+    pub fn start(settings: Arc<GmsSettings>, snapshots: Arc<Snapshots>, clock: Clock) -> io::Result<GroupFetcher> {
+        let mut cache = GroupCache::new(settings.clone());
         let cached = (0..settings.groups.len()).map(|group| {
             cache.load(group).unwrap_or_else(|cause| {
                 error!("gms: {} {cause}; it is ignored, and left as it is", cache.path(group).display());
@@ -55,15 +55,15 @@ impl Keeper {
 
         let (jobs, waiting) = channel::unbounded::<(usize, Option<String>)>();
         let (done, results) = channel::unbounded();
-        for fetcher in std::iter::repeat_n(Fetcher::new(settings.clone()), FETCHERS) {
+        for client in std::iter::repeat_n(XcapClient::new(settings.clone()), WORKERS) {
             let (waiting, done) = (waiting.clone(), done.clone());
             super::spawn("gms-fetch", move || {
                 _ = waiting
                     .iter()
-                    .try_for_each(|(group, held)| done.send((group, fetcher.fetch(group, held.as_deref()))).ok());
+                    .try_for_each(|(group, held)| done.send((group, client.fetch(group, held.as_deref()))).ok());
             })?;
         }
-        Ok(Keeper {
+        Ok(GroupFetcher {
             settings,
             snapshots,
             clock,
@@ -71,7 +71,7 @@ impl Keeper {
             cache,
             jobs,
             results,
-            idle_fetchers: FETCHERS,
+            idle_workers: WORKERS,
             publish_at: None,
             unsaved: BTreeMap::new(),
             save_at: None,
@@ -79,16 +79,16 @@ impl Keeper {
     }
 
     /// Runs until nobody is left to send claims.
-    pub fn run(mut self, claimed: &Receiver<BTreeMap<usize, Claim>>) {
+    pub fn run(mut self, notified: &Receiver<BTreeMap<usize, DocumentStatus>>) {
         loop {
             self.do_what_is_due();
-            let fetch_at = self.catalogue.next_deadline().filter(|_| self.idle_fetchers > 0);
+            let fetch_at = self.catalogue.next_deadline().filter(|_| self.idle_workers > 0);
             let deadline = Time::earliest([fetch_at, self.publish_at, self.save_at]);
             let timer = deadline.map_or_else(channel::never, |deadline| channel::after(deadline - self.clock.now()));
             select! {
-                recv(claimed) -> claims => {
-                    let Ok(claims) = claims else { return };
-                    claims.into_iter().for_each(|(group, claim)| self.catalogue.claim(self.clock.now(), group, claim));
+                recv(notified) -> statuses => {
+                    let Ok(statuses) = statuses else { return };
+                    statuses.into_iter().for_each(|(group, status)| self.catalogue.status(self.clock.now(), group, status));
                 }
                 recv(self.results) -> result => {
                     let Ok((group, result)) = result else { return };
@@ -101,10 +101,10 @@ impl Keeper {
 
     fn do_what_is_due(&mut self) {
         let now = self.clock.now();
-        while self.idle_fetchers > 0
+        while self.idle_workers > 0
             && let Some(job) = self.catalogue.take_due(now)
         {
-            self.idle_fetchers -= 1;
+            self.idle_workers -= 1;
             _ = self.jobs.send(job);
         }
         if self.publish_at.take_if(|due| *due <= now).is_some() {
@@ -118,20 +118,20 @@ impl Keeper {
         }
     }
 
-    fn fetched(&mut self, group: usize, result: Result<Fetched, String>) {
-        self.idle_fetchers += 1;
+    fn fetched(&mut self, group: usize, result: Result<FetchResult, String>) {
+        self.idle_workers += 1;
         let id = &self.settings.groups[group];
         let document = match self.catalogue.fetched(self.clock.now(), group, result) {
-            Outcome::Nothing => return,
-            Outcome::Failed(cause) => {
+            FetchOutcome::Nothing => return,
+            FetchOutcome::Failed(cause) => {
                 let cause = cause.replace(char::is_control, " ");
                 return warn!("gms: cannot update {id} from {}: {cause}; trying again", self.settings.url(group));
             }
-            Outcome::Removed => {
+            FetchOutcome::Removed => {
                 info!("gms: removed {id}");
                 None
             }
-            Outcome::Updated(document) => {
+            FetchOutcome::Updated(document) => {
                 info!(members = document.group.len(), "gms: fetched {id}");
                 document.warnings.iter().for_each(|warning| warn!("gms: {id}: line {}: {warning}", warning.line));
                 Some(document)

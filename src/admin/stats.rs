@@ -8,7 +8,7 @@ use prometheus_client::metrics::histogram::Histogram;
 use serde::{Deserialize, Serialize};
 
 use super::live::Emergencies;
-use super::question::Question;
+use super::query::NodeQuery;
 use super::{Admin, lock};
 use crate::base::{Counter, Counters, Gauges};
 use crate::report::Timestamp;
@@ -17,9 +17,9 @@ use crate::runtime::{self, Shards};
 pub const INTERVAL: Duration = Duration::from_secs(1);
 /// The gauge that shards do not keep, but that is counted when it is asked for.
 pub const IN_EMERGENCY: &str = "groups_in_emergency";
-const KEPT: usize = 300;
+const MAX_SAMPLES: usize = 300;
 /// A server whose shards have not all answered for this long is not alive.
-const SILENCE: Duration = Duration::from_secs(10);
+const LIVENESS_TIMEOUT: Duration = Duration::from_secs(10);
 /// In seconds.
 const SET_UP_BUCKETS: [f64; 13] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.3, 0.5, 1.0, 2.5, 5.0, 10.0];
 
@@ -90,12 +90,12 @@ impl Sample {
     }
 }
 
-pub struct Pulse {
+pub struct StatsSampler {
     pub set_up_times: Histogram,
-    state: Mutex<State>,
+    state: Mutex<SamplerState>,
 }
 
-struct State {
+struct SamplerState {
     taken: Instant,
     readings: Vec<Reading>,
     /// Since `taken`.
@@ -103,11 +103,11 @@ struct State {
     samples: VecDeque<Sample>,
 }
 
-impl Pulse {
-    pub fn new(shards: &Shards) -> Pulse {
+impl StatsSampler {
+    pub fn new(shards: &Shards) -> StatsSampler {
         let (set_ups, samples) = Default::default();
-        let state = Mutex::new(State { readings: read(shards), taken: Instant::now(), set_ups, samples });
-        Pulse { set_up_times: Histogram::new(SET_UP_BUCKETS), state }
+        let state = Mutex::new(SamplerState { readings: read(shards), taken: Instant::now(), set_ups, samples });
+        StatsSampler { set_up_times: Histogram::new(SET_UP_BUCKETS), state }
     }
 
     pub fn note_set_ups(&self, times: &[Duration]) {
@@ -128,7 +128,7 @@ impl Pulse {
             counters.iter().map(|&counter| after[counter].saturating_sub(before[counter])).sum::<u64>() as f32 / seconds
         };
         let load = |(after, before): (&Reading, &Reading)| after.cpu.saturating_sub(before.cpu).as_secs_f32() / seconds;
-        if state.samples.len() == KEPT {
+        if state.samples.len() == MAX_SAMPLES {
             state.samples.pop_front();
         }
         state.samples.push_back(Sample {
@@ -143,7 +143,7 @@ impl Pulse {
     }
 
     pub fn is_alive(&self) -> bool {
-        lock(&self.state).taken.elapsed() < SILENCE
+        lock(&self.state).taken.elapsed() < LIVENESS_TIMEOUT
     }
 
     pub fn is_ready(&self) -> bool {
@@ -155,12 +155,12 @@ impl Pulse {
 #[derive(Serialize, Deserialize)]
 pub struct History;
 
-impl Question for History {
+impl NodeQuery for History {
     const NAME: &str = "history";
     type Answer = VecDeque<Sample>;
 
     fn answer(&self, admin: &Admin) -> Self::Answer {
-        lock(&admin.pulse.state).samples.clone()
+        lock(&admin.stats.state).samples.clone()
     }
 }
 
@@ -168,7 +168,7 @@ impl Question for History {
 #[derive(Serialize, Deserialize)]
 pub struct Totals;
 
-impl Question for Totals {
+impl NodeQuery for Totals {
     const NAME: &str = "totals";
     type Answer = [BTreeMap<String, u64>; 2];
 

@@ -5,33 +5,33 @@ use std::sync::Arc;
 
 use ureq::Agent;
 
-use super::Settings;
-use super::document::{Document, MAX_SIZE};
+use super::GmsSettings;
+use super::document::{FetchedDocument, MAX_SIZE};
 use crate::base::encoding::decode;
 use crate::runtime::http_client;
 
-pub enum Fetched {
-    New(Document),
+pub enum FetchResult {
+    New(FetchedDocument),
     Unchanged,
     Missing,
 }
 
 #[derive(Clone)]
-pub struct Fetcher {
-    settings: Arc<Settings>,
+pub struct XcapClient {
+    settings: Arc<GmsSettings>,
     agent: Agent,
 }
 
-impl Fetcher {
-    pub fn new(settings: Arc<Settings>) -> Fetcher {
+impl XcapClient {
+    pub fn new(settings: Arc<GmsSettings>) -> XcapClient {
         let is_secure = settings.xcap_root.starts_with("https:");
         let config = http_client::configure(settings.authorities.as_deref(), is_secure, None)
             .timeout_global(Some(settings.fetch_timeout));
-        Fetcher { agent: config.build().new_agent(), settings }
+        XcapClient { agent: config.build().new_agent(), settings }
     }
 
     /// `held` is the entity tag of the version that we have.
-    pub fn fetch(&self, group: usize, held: Option<&str>) -> Result<Fetched, String> {
+    pub fn fetch(&self, group: usize, held: Option<&str>) -> Result<FetchResult, String> {
         let mut request = self.agent.get(self.settings.url(group)).header("Cache-Control", "no-cache");
         if let Some(token) = &self.settings.token {
             request = request.header("Authorization", format!("Bearer {}", token.0));
@@ -42,8 +42,8 @@ impl Fetcher {
         let mut response = request.call().map_err(|error| error.to_string())?;
         match response.status().as_u16() {
             200 => {}
-            304 if held.is_some() => return Ok(Fetched::Unchanged),
-            404 | 410 => return Ok(Fetched::Missing),
+            304 if held.is_some() => return Ok(FetchResult::Unchanged),
+            404 | 410 => return Ok(FetchResult::Missing),
             _ => return Err(format!("the server answered {}", response.status())),
         }
         let etag = response.headers().get("ETag").and_then(|etag| etag.to_str().ok()).map(str::to_owned);
@@ -59,8 +59,8 @@ impl Fetcher {
         }
         decode(&bytes)
             .map_err(|(line, cause)| format!("line {line}: {cause}"))
-            .and_then(|text| Document::check(&self.settings.groups[group], text, etag))
-            .map(Fetched::New)
+            .and_then(|text| FetchedDocument::check(&self.settings.groups[group], text, etag))
+            .map(FetchResult::New)
             .map_err(|cause| format!("bad document: {cause}"))
     }
 }

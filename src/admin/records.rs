@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 use tracing::info;
 
 use super::Admin;
-use super::ledger::Ledger;
-use super::question::Question;
-use super::search::Search;
+use super::query::NodeQuery;
+use super::rotating_log::RotatingLog;
+use super::search::SearchText;
 use crate::report::{CallRecord, Outcome, Timestamp};
 
 /// It goes up when a field changes its meaning or goes, and not for a new one.
@@ -25,18 +25,18 @@ const BUDGET: usize = 128 << 20;
 const DISORDER: Duration = Duration::from_secs(2);
 const MAX_TEXT: usize = 1024;
 
-pub trait Entry: Serialize + DeserializeOwned {
-    const BOOK: &str;
+pub trait LogEntry: Serialize + DeserializeOwned {
+    const LOG_NAME: &str;
     /// What stands before its time in a line, so that the time is found without parsing.
     const TIME_KEY: &str;
 
-    fn ledger(admin: &Admin) -> &Ledger;
+    fn log(admin: &Admin) -> &RotatingLog;
     fn time(&self) -> Timestamp;
-    fn matches(&self, filter: &Filter) -> bool;
+    fn matches(&self, filter: &RecordFilter) -> bool;
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Line<E> {
+pub struct RecordLine<E> {
     format: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub node: Option<String>,
@@ -44,13 +44,11 @@ pub struct Line<E> {
     pub entry: E,
 }
 
-pub type Call = CallRecord;
-
-impl Entry for Call {
-    const BOOK: &str = "calls";
+impl LogEntry for CallRecord {
+    const LOG_NAME: &str = "calls";
     const TIME_KEY: &str = "\"ended\":";
 
-    fn ledger(admin: &Admin) -> &Ledger {
+    fn log(admin: &Admin) -> &RotatingLog {
         &admin.calls
     }
 
@@ -58,7 +56,7 @@ impl Entry for Call {
         self.ended
     }
 
-    fn matches(&self, filter: &Filter) -> bool {
+    fn matches(&self, filter: &RecordFilter) -> bool {
         let invited = self.ladder.iter().flat_map(|step| &step.party);
         let mut names =
             self.group.iter().chain(&self.caller).chain(&self.participants).chain(invited).chain([&self.id]);
@@ -70,7 +68,7 @@ impl Entry for Call {
 
 /// One attempt to change something, whether or not it worked.
 #[derive(Serialize, Deserialize)]
-pub struct Change {
+pub struct AuditEntry {
     pub time: Timestamp,
     /// The key of the token that was used, or a signal.
     pub by: String,
@@ -80,11 +78,11 @@ pub struct Change {
     pub detail: Option<String>,
 }
 
-impl Entry for Change {
-    const BOOK: &str = "audit";
+impl LogEntry for AuditEntry {
+    const LOG_NAME: &str = "audit";
     const TIME_KEY: &str = "\"time\":";
 
-    fn ledger(admin: &Admin) -> &Ledger {
+    fn log(admin: &Admin) -> &RotatingLog {
         &admin.audit
     }
 
@@ -92,32 +90,32 @@ impl Entry for Change {
         self.time
     }
 
-    fn matches(&self, filter: &Filter) -> bool {
+    fn matches(&self, filter: &RecordFilter) -> bool {
         (!filter.failed || self.status >= 400)
             && self.detail.iter().chain([&self.action]).any(|text| filter.search.finds(text))
     }
 }
 
 impl Admin {
-    pub(super) fn enter<E: Entry>(&self, entries: impl IntoIterator<Item = E>, sync: bool) {
-        let lines = entries.into_iter().map(|entry| Line { format: FORMAT, node: self.name.clone(), entry });
-        E::ledger(self).append(lines, sync);
+    pub(super) fn append_records<E: LogEntry>(&self, entries: impl IntoIterator<Item = E>, sync: bool) {
+        let lines = entries.into_iter().map(|entry| RecordLine { format: FORMAT, node: self.name.clone(), entry });
+        E::log(self).append(lines, sync);
     }
 
     /// Returns once it is on disk.
-    pub(super) fn audit(&self, mut change: Change) {
+    pub(super) fn audit(&self, mut change: AuditEntry) {
         for text in change.detail.iter_mut().chain([&mut change.action]) {
             text.truncate(text.floor_char_boundary(MAX_TEXT));
         }
         info!(by = change.by, status = change.status, "audit: {}", change.action);
-        self.enter([change], true);
+        self.append_records([change], true);
     }
 
     /// Newest first, from all nodes, with the place to go on from if there may be more.
-    pub(super) fn read<E: Entry>(&self, filter: &Filter, place: Place, limit: usize) -> Extract<E> {
-        let read = Read::<E> { filter: filter.clone(), place, limit, book: PhantomData };
+    pub(super) fn read<E: LogEntry>(&self, filter: &RecordFilter, cursor: RecordCursor, limit: usize) -> RecordPage<E> {
+        let read = ReadRecords::<E> { filter: filter.clone(), cursor, limit, entry_type: PhantomData };
         let answers = self.ask(&read);
-        let (mut place, mut nodes, mut lines) = (read.place, answers.given, Vec::new());
+        let (mut cursor, mut nodes, mut lines) = (read.cursor, answers.given, Vec::new());
         while lines.len() < limit {
             let heads = nodes.iter_mut().filter(|(_, found)| !found.lines.is_empty());
             let newest = heads.max_by_key(|(_, found)| found.lines.last().map(|(_, line)| line.entry.time()));
@@ -125,20 +123,20 @@ impl Admin {
             else {
                 break;
             };
-            place.insert(node.clone(), position);
+            cursor.insert(node.clone(), position);
             lines.push(line);
         }
         let has_more = nodes.iter().any(|(_, found)| !found.lines.is_empty() || found.stopped_at > 0);
-        place.extend(
+        cursor.extend(
             nodes.into_iter().filter(|(_, found)| found.lines.is_empty()).map(|(node, found)| (node, found.stopped_at)),
         );
-        Extract { lines, next: has_more.then_some(place), unreachable: answers.unreachable }
+        RecordPage { lines, next: has_more.then_some(cursor), unreachable: answers.unreachable }
     }
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Filter {
-    pub search: Search,
+pub struct RecordFilter {
+    pub search: SearchText,
     pub id: Option<String>,
     pub failed: bool,
     pub since: Option<Timestamp>,
@@ -146,40 +144,41 @@ pub struct Filter {
 }
 
 /// For each node, the position in its ledger that has been read back to.
-pub type Place = BTreeMap<String, u64>;
+pub type RecordCursor = BTreeMap<String, u64>;
 
-pub struct Extract<E> {
-    pub lines: Vec<Line<E>>,
-    pub next: Option<Place>,
+pub struct RecordPage<E> {
+    pub lines: Vec<RecordLine<E>>,
+    pub next: Option<RecordCursor>,
     pub unreachable: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Read<E> {
-    filter: Filter,
-    place: Place,
+pub struct ReadRecords<E> {
+    filter: RecordFilter,
+    #[serde(rename = "place")]
+    cursor: RecordCursor,
     limit: usize,
     #[serde(skip)]
-    book: PhantomData<E>,
+    entry_type: PhantomData<E>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Found<E> {
+pub struct FoundRecords<E> {
     /// With their positions, oldest first.
-    lines: Vec<(u64, Line<E>)>,
+    lines: Vec<(u64, RecordLine<E>)>,
     /// Zero if there is no more to find.
     stopped_at: u64,
 }
 
-impl<E: Entry> Question for Read<E> {
-    const NAME: &str = E::BOOK;
-    type Answer = Found<E>;
+impl<E: LogEntry> NodeQuery for ReadRecords<E> {
+    const NAME: &str = E::LOG_NAME;
+    type Answer = FoundRecords<E>;
 
-    fn answer(&self, admin: &Admin) -> Found<E> {
-        let before = self.place.get(admin.name.as_deref().unwrap_or_default()).copied().unwrap_or(u64::MAX);
-        let (filter, mut sieve) = (&self.filter, Sieve::new(&self.filter));
-        let (mut found, mut budget, mut last) = (Found { lines: Vec::new(), stopped_at: 0 }, BUDGET, before);
-        _ = E::ledger(admin).read_back(before, |position, text| {
+    fn answer(&self, admin: &Admin) -> FoundRecords<E> {
+        let before = self.cursor.get(admin.name.as_deref().unwrap_or_default()).copied().unwrap_or(u64::MAX);
+        let (filter, mut prefilter) = (&self.filter, Prefilter::new(&self.filter));
+        let (mut found, mut budget, mut last) = (FoundRecords { lines: Vec::new(), stopped_at: 0 }, BUDGET, before);
+        _ = E::log(admin).read_back(before, |position, text| {
             if found.lines.len() == self.limit || budget == 0 {
                 found.stopped_at = last;
                 return ControlFlow::Break(());
@@ -193,7 +192,7 @@ impl<E: Entry> Question for Read<E> {
                     return ControlFlow::Continue(());
                 }
             }
-            let line = sieve.passes(text).then(|| serde_json::from_slice::<Line<E>>(text).ok()).flatten();
+            let line = prefilter.passes(text).then(|| serde_json::from_slice::<RecordLine<E>>(text).ok()).flatten();
             let line = line.filter(|line| line.format == FORMAT && line.entry.matches(filter));
             found.lines.extend(line.map(|line| (position, line)));
             ControlFlow::Continue(())
@@ -203,24 +202,24 @@ impl<E: Entry> Question for Read<E> {
     }
 }
 
-fn time_in<E: Entry>(line: &[u8]) -> Option<Timestamp> {
+fn time_in<E: LogEntry>(line: &[u8]) -> Option<Timestamp> {
     let value = &line[memmem::find(line, E::TIME_KEY.as_bytes())? + E::TIME_KEY.len()..];
     Timestamp::deserialize(&mut serde_json::Deserializer::from_slice(value)).ok()
 }
 
 /// Passes over most lines that cannot match, at a fraction of the cost of parsing them.
-struct Sieve {
+struct Prefilter {
     /// In lower case.
     wanted: Option<memmem::Finder<'static>>,
     unwanted: Option<memmem::Finder<'static>>,
     lowered: Vec<u8>,
 }
 
-impl Sieve {
-    fn new(filter: &Filter) -> Sieve {
+impl Prefilter {
+    fn new(filter: &RecordFilter) -> Prefilter {
         let text = filter.id.as_deref().unwrap_or(filter.search.as_str()).to_ascii_lowercase();
         let is_written_as_it_is = text.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte));
-        Sieve {
+        Prefilter {
             wanted: (is_written_as_it_is && !text.is_empty()).then(|| memmem::Finder::new(&text).into_owned()),
             unwanted: filter.failed.then(|| memmem::Finder::new("\"outcome\":\"completed\"")),
             lowered: Vec::new(),

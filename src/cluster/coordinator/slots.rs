@@ -10,18 +10,18 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{self, Receiver};
 use tracing::info;
 
-use super::{Steward, TICK};
+use super::{Coordinator, TICK};
 use crate::base::Slot;
-use crate::cluster::roster::{Record, Tenure};
+use crate::cluster::nodes::{NodeRecord, Tenure};
 use crate::engine::SlotSet;
 
 /// Slots given up at a time, so that few calls are on the move at once.
 const BATCH: usize = 512;
 /// How long a slot is left alone because it has a call in set-up or a transaction under way.
-const PATIENCE: Duration = Duration::from_secs(10);
+const BUSY_SLOT_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-pub struct Parting {
+pub struct SlotRelease {
     /// Those that the shards have forgotten, and that our record still has.
     slots: SlotSet,
     flush: Option<Receiver<bool>>,
@@ -29,17 +29,17 @@ pub struct Parting {
     /// Since when there have been slots to give up.
     since: Option<Instant>,
     /// When the shards or the store last had nothing for us.
-    put_off_at: Option<Instant>,
-    pub surrenders: bool,
+    deferred_at: Option<Instant>,
+    pub is_forced: bool,
 }
 
-impl Parting {
+impl SlotRelease {
     pub fn flushed(&self) -> Receiver<bool> {
         self.flush.clone().unwrap_or_else(channel::never)
     }
 
     pub fn take_flush(&mut self, is_stored: bool) {
-        (self.flush, self.is_stored, self.put_off_at) = (None, is_stored, (!is_stored).then(Instant::now));
+        (self.flush, self.is_stored, self.deferred_at) = (None, is_stored, (!is_stored).then(Instant::now));
     }
 
     pub fn keep_only(&mut self, owned: &SlotSet) {
@@ -47,14 +47,14 @@ impl Parting {
     }
 }
 
-impl Steward {
+impl Coordinator {
     fn vacant_share(&self) -> SlotSet {
-        self.shares.get(self.name()).map(|share| share.common(&self.mirror.roster.vacant())).unwrap_or_default()
+        self.shares.get(self.name()).map(|share| share.common(&self.mirror.nodes.vacant())).unwrap_or_default()
     }
 
     fn unloaded(&self) -> SlotSet {
         self.tenure()
-            .map(|tenure| tenure.slots.without(&self.mirror.held).without(&self.parting.slots))
+            .map(|tenure| tenure.slots.without(&self.mirror.held).without(&self.release.slots))
             .unwrap_or_default()
     }
 
@@ -65,8 +65,8 @@ impl Steward {
 
     pub(super) fn update_record(&mut self) -> io::Result<()> {
         let Some(current) = self.tenure() else { return Ok(()) };
-        let releases = self.parting.is_stored && !self.parting.slots.is_empty();
-        let mut slots = if releases { current.slots.without(&self.parting.slots) } else { current.slots.clone() };
+        let releases = self.release.is_stored && !self.release.slots.is_empty();
+        let mut slots = if releases { current.slots.without(&self.release.slots) } else { current.slots.clone() };
         if !self.own.1.is_leaving {
             slots.add(&self.vacant_share());
         }
@@ -74,10 +74,10 @@ impl Steward {
         if wanted == *current {
             return Ok(());
         }
-        self.shared.warden.with(|guard, _| guard.add_guarantors(&wanted.guarantors));
-        let record = Record { tenure: Some(wanted), ..self.mirror.roster.records[self.name()].0.clone() };
+        self.shared.fencing.with(|state, _| state.add_guarantors(&wanted.guarantors));
+        let record = NodeRecord { tenure: Some(wanted), ..self.mirror.nodes.records[self.name()].0.clone() };
         let ops = vec![self.put_record(self.name(), &record)?];
-        self.shared.keys.fenced(current.incarnation, vec![self.roster_stands()], ops).map(drop)
+        self.shared.keys.fenced(current.incarnation, vec![self.nodes_unchanged()], ops).map(drop)
     }
 
     /// Returns whether there were any.
@@ -87,9 +87,9 @@ impl Steward {
             return Ok(false);
         }
         let (shares, map) = (self.mirror.load(&wanted)?, self.map()?);
-        let adopt = |(shard, facts): (usize, Vec<_>)| {
+        let adopt = |(shard, records): (usize, Vec<_>)| {
             let map = Arc::clone(&map);
-            self.shared.shards.send_to(shard, move |shard| shard.adopt(&map, &facts))
+            self.shared.shards.send_to(shard, move |shard| shard.adopt(&map, &records))
         };
         let done: Vec<_> = shares.into_iter().enumerate().map(adopt).collect();
         done.into_iter().for_each(|done| _ = done.recv());
@@ -98,48 +98,49 @@ impl Steward {
 
     pub(super) fn log_holding(&mut self) {
         let held = self.mirror.held.len();
-        if self.parting.since.is_none() && std::mem::replace(&mut self.announced, held) != held {
+        if self.release.since.is_none() && std::mem::replace(&mut self.announced, held) != held {
             info!("cluster: serving {held} of {} slots", Slot::COUNT);
         }
     }
 
     /// What it holds and should not. A slot stays until its taker can be reached.
     fn surplus(&self) -> SlotSet {
-        if self.parting.surrenders {
+        if self.release.is_forced {
             return self.mirror.held.clone();
         }
         let mut surplus = SlotSet::default();
         // The watch may not yet show a lease that has just been replaced.
         let is_sure = self.own.1.is_leaving || self.shares.contains_key(self.name());
-        let linked = self.shares.iter().filter(|(name, _)| is_sure && self.shared.hub.is_linked(name));
+        let linked = self.shares.iter().filter(|(name, _)| is_sure && self.shared.links.is_linked(name));
         linked.for_each(|(_, share)| surplus.add(&share.common(&self.mirror.held)));
         surplus
     }
 
     pub(super) fn give_up_slots(&mut self) {
-        if self.parting.flush.is_some() || self.parting.put_off_at.is_some_and(|at| at.elapsed() < TICK) {
+        if self.release.flush.is_some() || self.release.deferred_at.is_some_and(|at| at.elapsed() < TICK) {
             return;
         }
-        if self.parting.slots.is_empty() {
+        if self.release.slots.is_empty() {
             let surplus = self.surplus();
             if surplus.is_empty() {
-                self.parting.since = None;
+                self.release.since = None;
                 return;
             }
-            let surrenders = self.parting.surrenders;
-            let insists = surrenders || self.parting.since.get_or_insert_with(Instant::now).elapsed() > PATIENCE;
-            let most = if surrenders { Slot::COUNT } else { BATCH.div_ceil(self.shared.shards.count()) };
+            let is_forced = self.release.is_forced;
+            let includes_busy =
+                is_forced || self.release.since.get_or_insert_with(Instant::now).elapsed() > BUSY_SLOT_TIMEOUT;
+            let most = if is_forced { Slot::COUNT } else { BATCH.div_ceil(self.shared.shards.count()) };
             let given_up = self.shared.shards.ask(move |shard| {
-                let spared = if insists { SlotSet::default() } else { shard.busy_slots() };
-                shard.give_up(&surplus.without(&spared), most)
+                let busy = if includes_busy { SlotSet::default() } else { shard.busy_slots() };
+                shard.give_up(&surplus.without(&busy), most)
             });
-            given_up.iter().for_each(|slots| self.parting.slots.add(slots));
-            self.mirror.held = self.mirror.held.without(&self.parting.slots);
-            self.parting.is_stored = false;
-            self.parting.put_off_at = self.parting.slots.is_empty().then(Instant::now);
+            given_up.iter().for_each(|slots| self.release.slots.add(slots));
+            self.mirror.held = self.mirror.held.without(&self.release.slots);
+            self.release.is_stored = false;
+            self.release.deferred_at = self.release.slots.is_empty().then(Instant::now);
         }
-        if !self.parting.slots.is_empty() && !self.parting.is_stored {
-            self.parting.flush = Some(self.store.flush());
+        if !self.release.slots.is_empty() && !self.release.is_stored {
+            self.release.flush = Some(self.store.flush());
         }
     }
 }

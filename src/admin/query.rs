@@ -6,12 +6,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Admin, books, live, pulse, trace};
+use super::{Admin, live, records, stats, trace};
+use crate::report::CallRecord;
 
 /// How long another node has to answer.
-const PATIENCE: Duration = Duration::from_secs(3);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 
-pub trait Question: Serialize + DeserializeOwned {
+pub trait NodeQuery: Serialize + DeserializeOwned {
     /// What other nodes, and other releases, know it by.
     const NAME: &str;
     type Answer: Serialize + DeserializeOwned;
@@ -33,18 +34,19 @@ impl<T> Answers<T> {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Envelope<Q> {
+struct QueryEnvelope<Q> {
     name: String,
-    question: Q,
+    #[serde(rename = "question")]
+    query: Q,
 }
 
 impl Admin {
-    pub(super) fn ask<Q: Question>(&self, question: &Q) -> Answers<Q::Answer> {
-        let given = vec![(self.name.clone().unwrap_or_default(), question.answer(self))];
+    pub(super) fn ask<Q: NodeQuery>(&self, query: &Q) -> Answers<Q::Answer> {
+        let given = vec![(self.name.clone().unwrap_or_default(), query.answer(self))];
         let mut answers = Answers { given, unreachable: Vec::new() };
         let Some(cluster) = self.node.cluster.as_ref() else { return answers };
-        let request = serde_json::to_vec(&Envelope { name: Q::NAME.into(), question }).unwrap_or_default();
-        for (node, reply) in cluster.ask_others(&request, PATIENCE) {
+        let request = serde_json::to_vec(&QueryEnvelope { name: Q::NAME.into(), query }).unwrap_or_default();
+        for (node, reply) in cluster.ask_others(&request, ANSWER_TIMEOUT) {
             match reply.ok().and_then(|reply| serde_json::from_slice(&reply).ok()) {
                 Some(answer) => answers.given.push((node, answer)),
                 None => answers.unreachable.push(node),
@@ -55,27 +57,27 @@ impl Admin {
 
     /// Another node's. `None` if this release does not know the question.
     pub(super) fn answer(&self, request: &[u8]) -> Option<Vec<u8>> {
-        let Envelope::<Value> { name, question } = serde_json::from_slice(request).ok()?;
+        let QueryEnvelope::<Value> { name, query } = serde_json::from_slice(request).ok()?;
         macro_rules! among {
             ($($kind:ty),+) => {
                 match name.as_str() {
-                    $(<$kind>::NAME => serde_json::to_vec(&<$kind>::deserialize(question).ok()?.answer(self)).ok(),)+
+                    $(<$kind>::NAME => serde_json::to_vec(&<$kind>::deserialize(query).ok()?.answer(self)).ok(),)+
                     _ => None,
                 }
             };
         }
         among!(
-            pulse::Totals,
-            pulse::History,
-            live::Sessions,
-            live::Session,
+            stats::Totals,
+            stats::History,
+            live::ListSessions,
+            live::SessionById,
             live::Emergencies,
             live::Affiliations,
-            live::Order,
-            books::Read<books::Call>,
-            books::Read<books::Change>,
-            trace::Command,
-            trace::Packets
+            live::OperatorCommand,
+            records::ReadRecords<CallRecord>,
+            records::ReadRecords<records::AuditEntry>,
+            trace::TraceCommand,
+            trace::TracedPackets
         )
     }
 }

@@ -14,7 +14,7 @@ use crate::sip::Flow;
 
 /// What etcd holds of a node, as JSON. It stays when the node goes, since flows and URIs still name it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Record {
+pub struct NodeRecord {
     pub number: u8,
     pub version: String,
     /// Its listeners, as in `udp:192.0.2.1:5060`.
@@ -39,24 +39,24 @@ pub struct Tenure {
 }
 
 #[derive(Clone, Default)]
-pub struct Roster {
+pub struct NodeTable {
     /// By name, each with the revision of its last change.
-    pub records: BTreeMap<String, (Record, Revision)>,
+    pub records: BTreeMap<String, (NodeRecord, Revision)>,
     /// The names that have a lease.
     pub leased: BTreeSet<String>,
 }
 
-impl Roster {
+impl NodeTable {
     pub fn tenure(&self, name: &str) -> Option<&Tenure> {
         self.records.get(name)?.0.tenure.as_ref()
     }
 
-    pub fn members(&self) -> impl Iterator<Item = (&String, &Record, &Tenure)> {
+    pub fn members(&self) -> impl Iterator<Item = (&String, &NodeRecord, &Tenure)> {
         self.records.iter().filter_map(|(name, (record, _))| Some((name, record, record.tenure.as_ref()?)))
     }
 
     /// The members that slots may go to.
-    pub fn takers(&self) -> Vec<&String> {
+    pub fn eligible(&self) -> Vec<&String> {
         let members = self.members().filter(|(name, _, tenure)| self.leased.contains(*name) && !tenure.is_leaving);
         members.map(|(name, ..)| name).collect()
     }
@@ -87,8 +87,9 @@ impl Roster {
 
 /// Rendezvous hashing: each slot goes to the taker that scores highest for it, so a node that comes or goes
 /// moves only its own share. Nodes of different releases must agree on it.
-pub fn shares(takers: &[&String]) -> BTreeMap<String, SlotSet> {
-    let mut shares: BTreeMap<String, SlotSet> = takers.iter().map(|&name| (name.clone(), SlotSet::default())).collect();
+pub fn shares(eligible: &[&String]) -> BTreeMap<String, SlotSet> {
+    let mut shares: BTreeMap<String, SlotSet> =
+        eligible.iter().map(|&name| (name.clone(), SlotSet::default())).collect();
     for slot in Slot::all() {
         let score = |name: &str| {
             let mut hasher = SipHasher13::new_with_keys(slot.index() as u64, 0);

@@ -14,13 +14,13 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{self, Receiver, Sender, select};
 use tracing::{info, warn};
 
-use self::slots::Parting;
-use super::etcd::{If, Op, Revision, Watched};
+use self::slots::SlotRelease;
+use super::etcd::{Compare, Revision, TxnOp, Watched};
 use super::keyspace::NODES;
 use super::mirror::Mirror;
-use super::roster::{self, Record, Tenure};
+use super::nodes::{self, NodeRecord, Tenure};
 use super::watch::Watch;
-use super::{Settings, Shared, lock};
+use super::{ClusterSettings, ClusterShared, lock};
 use crate::base::Slot;
 use crate::engine::SlotSet;
 use crate::runtime::relay::ClusterMap;
@@ -29,57 +29,63 @@ use crate::store::Store;
 /// The longest time between two steps.
 const TICK: Duration = Duration::from_millis(50);
 /// Between two rounds of housekeeping, each of which purges one slot.
-const CHORES: Duration = Duration::from_secs(1);
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 /// A failure is logged only after this long with none.
 const QUIET: Duration = Duration::from_secs(10);
 
-pub enum Order {
+pub enum CoordinatorCommand {
     /// etcd no longer knows this incarnation.
     Lost(u64),
     /// Give the slots to the other nodes, each at a quiet moment.
     Leave,
     /// Save and release all slots now, whether or not anybody takes them.
-    Surrender,
+    ReleaseNow,
     Stop,
 }
 
 /// How the start is going.
-pub enum Report {
+pub enum JoinStatus {
     /// With the cause, which is new or the same as before.
     Stuck(String),
     Progress,
     Ready,
 }
 
-pub struct Steward {
-    shared: Arc<Shared>,
+pub struct Coordinator {
+    shared: Arc<ClusterShared>,
     store: Store,
     mirror: Mirror,
     /// `None` until it is made anew.
     watch: Option<Watch>,
     must_read_all: bool,
     /// What we would have our record say, but for its number, slots and guarantors.
-    own: (Record, Tenure),
+    own: (NodeRecord, Tenure),
     /// The revision of our record when the guard last took its guarantors from it.
     own_revision: Revision,
     /// Wakes the lease's thread, and stops it when dropped.
     lease: Sender<()>,
     /// The slots that each taker should have.
     shares: BTreeMap<String, SlotSet>,
-    parting: Parting,
+    release: SlotRelease,
     /// How many slots it held when it last said so.
     announced: usize,
-    chores_at: Instant,
+    housekeeping_at: Instant,
     purged: Slot,
     /// When the last mark for compaction was made, and its revision.
     mark: (Instant, Option<Revision>),
     /// The lapsed node that we have said we cannot evict.
-    stranger: Option<String>,
+    warned_about: Option<String>,
 }
 
-impl Steward {
-    pub fn new(shared: Arc<Shared>, store: Store, mirror: Mirror, own: (Record, Tenure), lease: Sender<()>) -> Steward {
-        Steward {
+impl Coordinator {
+    pub fn new(
+        shared: Arc<ClusterShared>,
+        store: Store,
+        mirror: Mirror,
+        own: (NodeRecord, Tenure),
+        lease: Sender<()>,
+    ) -> Coordinator {
+        Coordinator {
             shared,
             store,
             mirror,
@@ -89,30 +95,30 @@ impl Steward {
             own_revision: 0,
             lease,
             shares: BTreeMap::new(),
-            parting: Parting::default(),
+            release: SlotRelease::default(),
             announced: 0,
-            chores_at: Instant::now(),
+            housekeeping_at: Instant::now(),
             purged: Slot::default(),
             mark: (Instant::now(), None),
-            stranger: None,
+            warned_about: None,
         }
     }
 
-    pub fn run(mut self, orders: &Receiver<Order>, start: &Sender<Report>) {
+    pub fn run(mut self, commands: &Receiver<CoordinatorCommand>, start: &Sender<JoinStatus>) {
         let (mut pause, mut failed_at) = (Duration::ZERO, None);
         loop {
             let changes = self.watch.as_ref().map_or_else(channel::never, |watch| watch.changes.clone());
             let followed = select! {
-                recv(orders) -> order => match order {
-                    Ok(Order::Stop) | Err(_) => return self.resign(),
-                    Ok(order) => {
-                        self.obey(&order);
+                recv(commands) -> command => match command {
+                    Ok(CoordinatorCommand::Stop) | Err(_) => return self.leave(),
+                    Ok(command) => {
+                        self.handle_command(&command);
                         Ok(())
                     }
                 },
                 recv(changes) -> first => self.follow(first.ok(), &changes),
-                recv(self.parting.flushed()) -> is_stored => {
-                    self.parting.take_flush(is_stored.unwrap_or(false));
+                recv(self.release.flushed()) -> is_stored => {
+                    self.release.take_flush(is_stored.unwrap_or(false));
                     Ok(())
                 }
                 default(pause) => Ok(()),
@@ -120,26 +126,28 @@ impl Steward {
             let stepped = followed.and_then(|()| self.step());
             pause = if matches!(stepped, Ok(true)) { Duration::ZERO } else { TICK };
             let report = match stepped {
-                Ok(has_more) if self.tenure().is_some() && self.shared.warden.has_lease() => {
-                    if has_more || !self.is_settled() { Report::Progress } else { Report::Ready }
+                Ok(has_more) if self.tenure().is_some() && self.shared.fencing.has_lease() => {
+                    if has_more || !self.is_settled() { JoinStatus::Progress } else { JoinStatus::Ready }
                 }
-                Ok(_) => Report::Stuck(self.obstacle()),
+                Ok(_) => JoinStatus::Stuck(self.obstacle()),
                 Err(cause) => {
                     if failed_at.replace(Instant::now()).is_none_or(|last| last.elapsed() > QUIET) {
                         warn!("cluster: {cause}; trying again");
                     }
-                    Report::Stuck(cause.to_string())
+                    JoinStatus::Stuck(cause.to_string())
                 }
             };
             let _ = start.send(report);
         }
     }
 
-    fn obey(&mut self, order: &Order) {
-        match *order {
-            Order::Lost(incarnation) if self.shared.warden.incarnation() == Some(incarnation) => self.forfeit(),
-            Order::Leave => self.own.1.is_leaving = true,
-            Order::Surrender => (self.own.1.is_leaving, self.parting.surrenders) = (true, true),
+    fn handle_command(&mut self, command: &CoordinatorCommand) {
+        match *command {
+            CoordinatorCommand::Lost(incarnation) if self.shared.fencing.incarnation() == Some(incarnation) => {
+                self.handle_eviction()
+            }
+            CoordinatorCommand::Leave => self.own.1.is_leaving = true,
+            CoordinatorCommand::ReleaseNow => (self.own.1.is_leaving, self.release.is_forced) = (true, true),
             _ => {}
         }
     }
@@ -159,7 +167,7 @@ impl Steward {
             }
         }
         let has_changed = self.mirror.apply(events).inspect_err(|_| self.must_read_all = true)?;
-        if has_changed { self.roster_changed() } else { Ok(()) }
+        if has_changed { self.nodes_changed() } else { Ok(()) }
     }
 
     /// Returns whether there is more to do at once.
@@ -168,31 +176,31 @@ impl Steward {
             self.watch = None;
             self.mirror.read_all()?;
             self.must_read_all = false;
-            self.roster_changed()?;
+            self.nodes_changed()?;
         }
         if self.watch.as_ref().is_none_or(|watch| watch.is_suspect(&self.shared)) {
             self.watch = Some(Watch::start(&self.shared)?);
         }
-        let is_time_for_chores = self.chores_at.elapsed() >= CHORES;
-        if is_time_for_chores {
-            self.chores_at = Instant::now();
+        let is_housekeeping_due = self.housekeeping_at.elapsed() >= HOUSEKEEPING_INTERVAL;
+        if is_housekeeping_due {
+            self.housekeeping_at = Instant::now();
         }
         if self.tenure().is_none() {
-            self.evict_lapsed(is_time_for_chores)?;
+            self.evict_lapsed(is_housekeeping_due)?;
             return self.join().map(|()| false);
         }
-        if !self.shared.warden.has_lease() {
+        if !self.shared.fencing.has_lease() {
             return Ok(false);
         }
-        self.evict_lapsed(is_time_for_chores)?;
+        self.evict_lapsed(is_housekeeping_due)?;
         self.update_record()?;
         if self.load_slots()? {
             return Ok(true);
         }
         self.give_up_slots();
         self.log_holding();
-        if is_time_for_chores {
-            self.do_chores()?;
+        if is_housekeeping_due {
+            self.do_housekeeping()?;
         }
         Ok(false)
     }
@@ -203,45 +211,45 @@ impl Steward {
 
     /// As the roster has it, if it is this incarnation's.
     fn tenure(&self) -> Option<&Tenure> {
-        self.mirror.roster.tenure(self.name()).filter(|tenure| tenure.incarnation == self.own.1.incarnation)
+        self.mirror.nodes.tenure(self.name()).filter(|tenure| tenure.incarnation == self.own.1.incarnation)
     }
 
     /// The condition of every change to the roster.
-    fn roster_stands(&self) -> If {
-        If::none_put_since(&self.shared.keys.key(NODES, ""), self.shared.progress.get())
+    fn nodes_unchanged(&self) -> Compare {
+        Compare::none_put_since(&self.shared.keys.key(NODES, ""), self.shared.progress.get())
     }
 
-    fn put_record(&self, name: &str, record: &Record) -> io::Result<Op> {
-        Ok(Op::put(&self.shared.keys.key(NODES, name), serde_json::to_vec(record)?))
+    fn put_record(&self, name: &str, record: &NodeRecord) -> io::Result<TxnOp> {
+        Ok(TxnOp::put(&self.shared.keys.key(NODES, name), serde_json::to_vec(record)?))
     }
 
-    fn roster_changed(&mut self) -> io::Result<()> {
+    fn nodes_changed(&mut self) -> io::Result<()> {
         self.track_membership();
-        let takers = self.mirror.roster.takers();
-        if !self.shares.keys().eq(takers.iter().copied()) {
-            self.shares = roster::shares(&takers);
+        let eligible = self.mirror.nodes.eligible();
+        if !self.shares.keys().eq(eligible.iter().copied()) {
+            self.shares = nodes::shares(&eligible);
         }
         let owned = self.tenure().map(|tenure| tenure.slots.clone()).unwrap_or_default();
-        self.parting.keep_only(&owned);
-        lock(&self.shared.roster).clone_from(&self.mirror.roster);
+        self.release.keep_only(&owned);
+        lock(&self.shared.nodes).clone_from(&self.mirror.nodes);
         let map = self.map()?;
         self.shared.shards.ask(move |shard| shard.adopt(&map, &[]));
         Ok(())
     }
 
     fn map(&self) -> io::Result<Arc<ClusterMap>> {
-        let roster = &self.mirror.roster;
+        let nodes = &self.mirror.nodes;
         Ok(Arc::new(ClusterMap {
-            node: self.tenure().map_or(0, |_| roster.records[self.name()].0.number),
-            owners: roster.owners(),
+            node: self.tenure().map_or(0, |_| nodes.records[self.name()].0.number),
+            owners: nodes.owners(),
             held: self.mirror.held.clone(),
-            links: self.shared.hub.follow(roster)?,
-            aliases: roster.records.values().flat_map(|(record, _)| &record.addresses).map(|&it| it.into()).collect(),
-            fence: self.shared.warden.fence.clone(),
+            links: self.shared.links.follow(nodes)?,
+            aliases: nodes.records.values().flat_map(|(record, _)| &record.addresses).map(|&it| it.into()).collect(),
+            fence: self.shared.fencing.fence.clone(),
         }))
     }
 
-    fn do_chores(&mut self) -> io::Result<()> {
+    fn do_housekeeping(&mut self) -> io::Result<()> {
         let next = self.mirror.held.iter().find(|&slot| slot > self.purged);
         if let Some(slot) = next.or_else(|| self.mirror.held.iter().next()) {
             self.purged = slot;
@@ -249,9 +257,9 @@ impl Steward {
         }
         let (keys, is_first) = (&self.shared.keys, self.shares.keys().next().is_some_and(|first| first == self.name()));
         let history = self.shared.settings.history;
-        if is_first && self.mark.0.elapsed() >= history.unwrap_or(Settings::HISTORY) {
+        if is_first && self.mark.0.elapsed() >= history.unwrap_or(ClusterSettings::HISTORY) {
             // Every watch sees the mark, so none that is keeping up falls behind the next compaction, whoever makes it.
-            let revision = keys.etcd.transact(Vec::new(), vec![Op::put(&keys.key("live/mark", ""), "")])?.revision();
+            let revision = keys.etcd.transact(Vec::new(), vec![TxnOp::put(&keys.key("live/mark", ""), "")])?.revision();
             let (_, last) = std::mem::replace(&mut self.mark, (Instant::now(), Some(revision)));
             if let Some(last) = last.filter(|_| history.is_some()) {
                 // It fails where somebody else has compacted further.

@@ -7,24 +7,24 @@ use std::time::Duration;
 
 use tracing::{error, info, warn};
 
-use super::Steward;
-use crate::cluster::etcd::{If, Op};
+use super::Coordinator;
+use crate::cluster::etcd::{Compare, TxnOp};
 use crate::cluster::keyspace::{LEASES, NODES};
-use crate::cluster::roster::{Record, Tenure};
+use crate::cluster::nodes::{NodeRecord, Tenure};
 use crate::engine::SlotSet;
 use crate::runtime::Shard;
 use crate::sip::Flow;
 
 const PROBE_TIMEOUT: Duration = Duration::from_millis(200);
 
-impl Steward {
+impl Coordinator {
     pub(super) fn others(&self) -> BTreeSet<String> {
-        self.mirror.roster.members().map(|(name, ..)| name).filter(|name| *name != self.name()).cloned().collect()
+        self.mirror.nodes.members().map(|(name, ..)| name).filter(|name| *name != self.name()).cloned().collect()
     }
 
     /// Why this node is not a member yet.
     pub(super) fn obstacle(&self) -> String {
-        match (self.mirror.roster.tenure(self.name()), self.mirror.roster.number_for(self.name())) {
+        match (self.mirror.nodes.tenure(self.name()), self.mirror.nodes.number_for(self.name())) {
             _ if self.tenure().is_some() => "etcd grants no lease".into(),
             (Some(other), _) => format!("another node, at {}, is running as \"{}\"", other.link, self.name()),
             (_, None) => format!("it has {} nodes already", Flow::MAX_NODE),
@@ -33,69 +33,69 @@ impl Steward {
     }
 
     pub(super) fn join(&mut self) -> io::Result<()> {
-        let (keys, roster) = (&self.shared.keys, &self.mirror.roster);
-        let is_free = roster.tenure(self.name()).is_none() && !self.own.1.is_leaving;
-        let Some((number, displaced)) = roster.number_for(self.name()).filter(|_| is_free) else { return Ok(()) };
+        let (keys, nodes) = (&self.shared.keys, &self.mirror.nodes);
+        let is_free = nodes.tenure(self.name()).is_none() && !self.own.1.is_leaving;
+        let Some((number, displaced)) = nodes.number_for(self.name()).filter(|_| is_free) else { return Ok(()) };
         // etcd may have been emptied since this node started.
         if keys.seed(self.shared.seed)?.map_err(io::Error::other)? != self.shared.seed {
             return Err(io::Error::other("etcd now holds another cluster; restart this node to join that one"));
         }
         let tenure = Tenure { guarantors: self.others(), ..self.own.1.clone() };
         let mut ops = vec![keys.raise_fence(tenure.incarnation)];
-        ops.push(self.put_record(self.name(), &Record { number, tenure: Some(tenure), ..self.own.0.clone() })?);
-        ops.extend(displaced.map(|name| Op::delete(&keys.key(NODES, name))));
-        keys.etcd.transact(vec![self.roster_stands()], ops).map(drop)
+        ops.push(self.put_record(self.name(), &NodeRecord { number, tenure: Some(tenure), ..self.own.0.clone() })?);
+        ops.extend(displaced.map(|name| TxnOp::delete(&keys.key(NODES, name))));
+        keys.etcd.transact(vec![self.nodes_unchanged()], ops).map(drop)
     }
 
     /// Brings the guard into line with the roster.
     pub(super) fn track_membership(&mut self) {
-        let warden = self.shared.warden.clone();
-        let revision = self.mirror.roster.records.get(self.name()).map_or(0, |(_, revision)| *revision);
-        match (self.tenure(), warden.incarnation()) {
+        let fencing = self.shared.fencing.clone();
+        let revision = self.mirror.nodes.records.get(self.name()).map_or(0, |(_, revision)| *revision);
+        match (self.tenure(), fencing.incarnation()) {
             (Some(tenure), None) => {
-                warden.with(|guard, _| guard.begin(tenure.incarnation, &tenure.guarantors));
+                fencing.with(|state, _| state.begin(tenure.incarnation, &tenure.guarantors));
                 let _ = self.lease.try_send(());
                 info!("cluster: joined as node {}, with links at {}", self.name(), tenure.link);
             }
             (Some(tenure), Some(_)) if revision != self.own_revision => {
-                warden.with(|guard, _| guard.set_guarantors(&tenure.guarantors))
+                fencing.with(|state, _| state.set_guarantors(&tenure.guarantors))
             }
-            (None, Some(_)) => self.forfeit(),
+            (None, Some(_)) => self.handle_eviction(),
             _ => {}
         }
         self.own_revision = revision;
-        warden.with(|guard, now| guard.observe(now, &self.mirror.roster));
+        fencing.with(|state, now| state.observe(now, &self.mirror.nodes));
     }
 
     /// Others have our slots, so all that we know of them is stale. We join again as if new.
-    pub(super) fn forfeit(&mut self) {
+    pub(super) fn handle_eviction(&mut self) {
         error!(
             "cluster: this node has been evicted; it drops its calls, which other nodes have resumed, and joins again"
         );
-        self.shared.warden.with(|guard, _| guard.end());
+        self.shared.fencing.with(|state, _| state.end());
         self.shared.shards.ask(Shard::forfeit);
         self.store.abandon();
-        self.parting.keep_only(&SlotSet::default());
+        self.release.keep_only(&SlotSet::default());
         (self.mirror.held, self.must_read_all) = (SlotSet::default(), true);
         self.own.1.incarnation = self.own.1.incarnation.wrapping_add(1);
     }
 
     /// What ends a tenure, and leaves its slots vacant.
-    fn dismissal(&self, name: &str) -> io::Result<Vec<Op>> {
-        let (keys, (record, _)) = (&self.shared.keys, &self.mirror.roster.records[name]);
-        let record = self.put_record(name, &Record { tenure: None, ..record.clone() })?;
-        Ok(vec![record, keys.remove_fence(name), Op::delete(&keys.key(LEASES, name))])
+    fn removal_ops(&self, name: &str) -> io::Result<Vec<TxnOp>> {
+        let (keys, (record, _)) = (&self.shared.keys, &self.mirror.nodes.records[name]);
+        let record = self.put_record(name, &NodeRecord { tenure: None, ..record.clone() })?;
+        Ok(vec![record, keys.remove_fence(name), TxnOp::delete(&keys.key(LEASES, name))])
     }
 
     /// Lets others take our slots without waiting for the lease. The store has written its last by now.
-    pub(super) fn resign(&mut self) {
-        let (keys, had_lease) = (&self.shared.keys, self.shared.warden.has_lease());
-        self.shared.warden.with(|guard, _| guard.end());
+    pub(super) fn leave(&mut self) {
+        let (keys, had_lease) = (&self.shared.keys, self.shared.fencing.has_lease());
+        self.shared.fencing.with(|state, _| state.end());
         // A shard that answers has finished sending what it had passed the fence with.
         self.shared.shards.ask(|_| ());
         if let Some(tenure) = self.tenure().filter(|_| had_lease) {
-            let resign = |ops| keys.etcd.transact(keys.is_member(tenure.incarnation, u64::MAX), ops);
-            match self.dismissal(self.name()).and_then(resign) {
+            let leave = |ops| keys.etcd.transact(keys.is_member(tenure.incarnation, u64::MAX), ops);
+            match self.removal_ops(self.name()).and_then(leave) {
                 Ok(_) => info!("cluster: left"),
                 Err(cause) => warn!("cluster: cannot leave, so others must wait for the lease: {cause}"),
             }
@@ -104,12 +104,14 @@ impl Steward {
 
     pub(super) fn evict_lapsed(&mut self, may_probe: bool) -> io::Result<()> {
         let shared = self.shared.clone();
-        for name in shared.warden.with(|guard, now| guard.lapsed(now)) {
-            if self.may_evict(&name, may_probe) && shared.warden.with(|guard, now| guard.condemn(now, &name)) {
-                let (keys, revision) = (&shared.keys, self.mirror.roster.records[&name].1);
-                let conditions =
-                    vec![If::not_put_since(&keys.key(NODES, &name), revision), If::absent(&keys.key(LEASES, &name))];
-                if keys.etcd.transact(conditions, self.dismissal(&name)?)?.succeeded {
+        for name in shared.fencing.with(|state, now| state.lapsed(now)) {
+            if self.may_evict(&name, may_probe) && shared.fencing.with(|state, now| state.begin_eviction(now, &name)) {
+                let (keys, revision) = (&shared.keys, self.mirror.nodes.records[&name].1);
+                let conditions = vec![
+                    Compare::not_put_since(&keys.key(NODES, &name), revision),
+                    Compare::absent(&keys.key(LEASES, &name)),
+                ];
+                if keys.etcd.transact(conditions, self.removal_ops(&name)?)?.succeeded {
                     warn!("cluster: evicted node {name}, whose lease has lapsed");
                 }
             }
@@ -120,12 +122,12 @@ impl Steward {
     /// A node with no lease may be going on by its guarantors' promises, so it takes one of them to stop it.
     /// Anybody else needs a sign that its process has gone.
     fn may_evict(&mut self, name: &str, may_probe: bool) -> bool {
-        let roster = &self.mirror.roster;
-        let Some(tenure) = roster.tenure(name) else { return false };
+        let nodes = &self.mirror.nodes;
+        let Some(tenure) = nodes.tenure(name) else { return false };
         if tenure.guarantors.contains(self.name()) {
             return true;
         }
-        if tenure.guarantors.iter().any(|guarantor| roster.leased.contains(guarantor)) {
+        if tenure.guarantors.iter().any(|guarantor| nodes.leased.contains(guarantor)) {
             return false;
         }
         if name == self.name() || tenure.link == self.own.1.link {
@@ -136,8 +138,8 @@ impl Steward {
         }
         let probe = TcpStream::connect_timeout(&tenure.link, PROBE_TIMEOUT);
         let is_gone = probe.is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused);
-        if !is_gone && self.stranger.as_deref().is_none_or(|last| last < name) {
-            self.stranger = Some(name.into());
+        if !is_gone && self.warned_about.as_deref().is_none_or(|last| last < name) {
+            self.warned_about = Some(name.into());
             let key = self.shared.keys.key(NODES, name);
             error!(
                 "cluster: node {name} has no lease but may be running, so its slots stay; if it is gone, delete {key} in etcd"

@@ -1,6 +1,6 @@
 //! Fencing: until when this node may act, and when it may evict another. docs/cluster.md has the argument.
 //!
-//! [`Guard`] does no I/O and reads no clock.
+//! [`FencingState`] does no I/O and reads no clock.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use super::etcd::Revision;
 use super::lock;
-use super::roster::Roster;
+use super::nodes::NodeTable;
 use crate::base::Time;
 use crate::runtime::Clock;
 use crate::runtime::relay::Fence;
 
 /// Another member, or an earlier tenure under our own name.
-struct Ward {
+struct PeerLease {
     incarnation: u64,
     revision: Revision,
     lease: Duration,
@@ -22,10 +22,10 @@ struct Ward {
     /// We have promised not to evict it before this.
     promised_until: Time,
     /// An eviction may be on its way, so it gets no more promises until its record changes.
-    is_condemned: bool,
+    is_being_evicted: bool,
 }
 
-pub struct Guard {
+pub struct FencingState {
     lease: Duration,
     /// `None` while this node is no member.
     incarnation: Option<u64>,
@@ -33,12 +33,12 @@ pub struct Guard {
     renewals: Option<(Time, Time)>,
     /// When we asked for the latest promise that each has given.
     guarantors: BTreeMap<String, Option<Time>>,
-    wards: BTreeMap<String, Ward>,
+    peers: BTreeMap<String, PeerLease>,
 }
 
-impl Guard {
-    pub fn new(lease: Duration) -> Guard {
-        Guard { lease, incarnation: None, renewals: None, guarantors: BTreeMap::new(), wards: BTreeMap::new() }
+impl FencingState {
+    pub fn new(lease: Duration) -> FencingState {
+        FencingState { lease, incarnation: None, renewals: None, guarantors: BTreeMap::new(), peers: BTreeMap::new() }
     }
 
     pub fn incarnation(&self) -> Option<u64> {
@@ -93,79 +93,79 @@ impl Guard {
         }
     }
 
-    pub fn observe(&mut self, now: Time, roster: &Roster) {
-        let mut former = std::mem::take(&mut self.wards);
-        for (name, (record, revision)) in &roster.records {
+    pub fn observe(&mut self, now: Time, nodes: &NodeTable) {
+        let mut former = std::mem::take(&mut self.peers);
+        for (name, (record, revision)) in &nodes.records {
             let Some(tenure) = record.tenure.as_ref().filter(|it| Some(it.incarnation) != self.incarnation) else {
                 continue;
             };
-            let known = former.remove(name).filter(|ward| ward.incarnation == tenure.incarnation);
+            let known = former.remove(name).filter(|peer| peer.incarnation == tenure.incarnation);
             let lease = Duration::from_secs(tenure.lease_seconds);
-            let ward = Ward {
+            let peer = PeerLease {
                 incarnation: tenure.incarnation,
                 revision: *revision,
                 lease,
-                has_lease: roster.leased.contains(name),
+                has_lease: nodes.leased.contains(name),
                 // An earlier process under our name may have promised just before it died.
-                promised_until: known.as_ref().map_or(now + lease, |ward| ward.promised_until),
-                is_condemned: known.is_some_and(|ward| ward.is_condemned && ward.revision == *revision),
+                promised_until: known.as_ref().map_or(now + lease, |peer| peer.promised_until),
+                is_being_evicted: known.is_some_and(|peer| peer.is_being_evicted && peer.revision == *revision),
             };
-            self.wards.insert(name.clone(), ward);
+            self.peers.insert(name.clone(), peer);
         }
     }
 
     /// Whether we promise. We refuse a node that has no lease though etcd has long been there for us.
     pub fn promise(&mut self, now: Time, to: &str, incarnation: u64) -> bool {
         let etcd_works = self.has_lease(now) && self.renewals.is_some_and(|(first, _)| now >= first + self.lease);
-        let ward = self.wards.get_mut(to).filter(|ward| ward.incarnation == incarnation && !ward.is_condemned);
-        let ward = ward.filter(|ward| ward.has_lease || !etcd_works);
-        ward.map(|ward| ward.promised_until = ward.promised_until.max(now + ward.lease)).is_some()
+        let peer = self.peers.get_mut(to).filter(|peer| peer.incarnation == incarnation && !peer.is_being_evicted);
+        let peer = peer.filter(|peer| peer.has_lease || !etcd_works);
+        peer.map(|peer| peer.promised_until = peer.promised_until.max(now + peer.lease)).is_some()
     }
 
     /// The nodes that have neither a lease nor our promise.
     pub fn lapsed(&self, now: Time) -> Vec<String> {
-        let lapsed = self.wards.iter().filter(|(_, ward)| !ward.has_lease && now >= ward.promised_until);
+        let lapsed = self.peers.iter().filter(|(_, peer)| !peer.has_lease && now >= peer.promised_until);
         lapsed.map(|(name, _)| name.clone()).collect()
     }
 
     /// It must return true before an eviction is sent.
-    pub fn condemn(&mut self, now: Time, name: &str) -> bool {
-        let ward = self.wards.get_mut(name).filter(|ward| !ward.has_lease && now >= ward.promised_until);
-        ward.map(|ward| ward.is_condemned = true).is_some()
+    pub fn begin_eviction(&mut self, now: Time, name: &str) -> bool {
+        let peer = self.peers.get_mut(name).filter(|peer| !peer.has_lease && now >= peer.promised_until);
+        peer.map(|peer| peer.is_being_evicted = true).is_some()
     }
 }
 
 /// The guard as the control threads share it. The shards see only its verdict, in the fence.
-pub struct Warden {
-    guard: Mutex<Guard>,
+pub struct SharedFencing {
+    state: Mutex<FencingState>,
     pub fence: Fence,
     pub clock: Clock,
 }
 
-impl Warden {
-    pub fn new(lease: Duration, clock: Clock) -> Warden {
-        Warden { guard: Mutex::new(Guard::new(lease)), fence: Fence::default(), clock }
+impl SharedFencing {
+    pub fn new(lease: Duration, clock: Clock) -> SharedFencing {
+        SharedFencing { state: Mutex::new(FencingState::new(lease)), fence: Fence::default(), clock }
     }
 
-    pub fn with<T>(&self, act: impl FnOnce(&mut Guard, Time) -> T) -> T {
-        let mut guard = lock(&self.guard);
-        let result = act(&mut guard, self.clock.now());
-        self.fence.set(guard.acts_until());
+    pub fn with<T>(&self, act: impl FnOnce(&mut FencingState, Time) -> T) -> T {
+        let mut state = lock(&self.state);
+        let result = act(&mut state, self.clock.now());
+        self.fence.set(state.acts_until());
         result
     }
 
     pub fn incarnation(&self) -> Option<u64> {
-        lock(&self.guard).incarnation()
+        lock(&self.state).incarnation()
     }
 
     pub fn has_lease(&self) -> bool {
-        lock(&self.guard).has_lease(self.clock.now())
+        lock(&self.state).has_lease(self.clock.now())
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::roster::{Record, Tenure};
+    use super::super::nodes::{NodeRecord, Tenure};
     use super::*;
     use crate::base::Random;
 
@@ -174,7 +174,7 @@ mod tests {
     const GUARANTORS: [&str; 2] = ["b", "c"];
 
     /// As etcd has node "a".
-    fn roster(has_lease: bool, revision: Revision) -> Roster {
+    fn nodes(has_lease: bool, revision: Revision) -> NodeTable {
         let tenure = Tenure {
             incarnation: 1,
             link: ([127, 0, 0, 1], 1).into(),
@@ -184,8 +184,9 @@ mod tests {
             is_leaving: false,
             slots: Default::default(),
         };
-        let record = Record { number: 1, version: String::new(), sip: vec![], addresses: vec![], tenure: Some(tenure) };
-        Roster {
+        let record =
+            NodeRecord { number: 1, version: String::new(), sip: vec![], addresses: vec![], tenure: Some(tenure) };
+        NodeTable {
             records: [("a".into(), (record, revision))].into(),
             leased: has_lease.then(|| "a".into()).into_iter().collect(),
         }
@@ -195,13 +196,13 @@ mod tests {
     /// Returns when "a" was evicted, and when it first stood still.
     fn run(mut cut: impl FnMut(Time) -> [bool; 5], mut restarts: impl FnMut() -> bool) -> (Option<Time>, Option<Time>) {
         let other = || {
-            let mut guard = Guard::new(LEASE);
-            guard.begin(2, &BTreeSet::new());
-            guard
+            let mut state = FencingState::new(LEASE);
+            state.begin(2, &BTreeSet::new());
+            state
         };
-        let (mut a, mut others) = (Guard::new(LEASE), [other(), other()]);
+        let (mut a, mut others) = (FencingState::new(LEASE), [other(), other()]);
         a.begin(1, &GUARANTORS.map(String::from).into());
-        let (mut lapses, mut revision, mut evicted, mut stood_still) = (Time::ZERO, 0, None, None);
+        let (mut lapses, mut revision, mut evicted, mut stopped_acting) = (Time::ZERO, 0, None, None);
         for now in (0..600).map(|step| Time::ZERO + STEP * step) {
             let cut = if now == Time::ZERO { [false; 5] } else { cut(now) };
             if !cut[0] && evicted.is_none() {
@@ -209,26 +210,26 @@ mod tests {
                 lapses = now + LEASE;
                 a.renewed(1, now);
             }
-            for (index, guard) in others.iter_mut().enumerate() {
+            for (index, state) in others.iter_mut().enumerate() {
                 if restarts() {
-                    *guard = other();
+                    *state = other();
                 }
                 if !cut[1 + index] {
-                    guard.renewed(2, now);
-                    guard.observe(
+                    state.renewed(2, now);
+                    state.observe(
                         now,
-                        &if evicted.is_some() { Roster::default() } else { roster(now < lapses, revision) },
+                        &if evicted.is_some() { NodeTable::default() } else { nodes(now < lapses, revision) },
                     );
-                    evicted = evicted.or(guard.condemn(now, "a").then_some(now));
+                    evicted = evicted.or(state.begin_eviction(now, "a").then_some(now));
                 }
-                if !cut[3 + index] && guard.promise(now, "a", 1) {
+                if !cut[3 + index] && state.promise(now, "a", 1) {
                     a.promised(GUARANTORS[index], 1, now);
                 }
             }
             assert!(evicted.is_none_or(|evicted| a.acts_until() + LEASE / 5 <= evicted), "two owners at {now:?}");
-            stood_still = stood_still.or((now >= a.acts_until()).then_some(now));
+            stopped_acting = stopped_acting.or((now >= a.acts_until()).then_some(now));
         }
-        (evicted, stood_still)
+        (evicted, stopped_acting)
     }
 
     #[test]

@@ -13,20 +13,20 @@ use std::sync::Mutex;
 use serde::Serialize;
 use tracing::{error, info};
 
-use super::{Records, lock};
+use super::{RecordSettings, lock};
 
 /// What is held in memory while the disk refuses it. Past this the oldest lines are lost.
 const MAX_PENDING: usize = 16 << 20;
 const READ_CHUNK: u64 = 64 << 10;
 
-pub struct Ledger {
+pub struct RotatingLog {
     name: &'static str,
-    settings: Records,
-    state: Mutex<State>,
+    settings: RecordSettings,
+    state: Mutex<LogState>,
 }
 
 #[derive(Default)]
-struct State {
+struct LogState {
     /// The positions in each file, oldest first.
     files: Vec<Range<u64>>,
     /// Whole lines that are in no file yet, from the position `pending_at`.
@@ -38,10 +38,10 @@ struct State {
     lost: u64,
 }
 
-impl Ledger {
+impl RotatingLog {
     /// Nothing is created until there is a line to write.
-    pub fn open(name: &'static str, settings: &Records) -> Ledger {
-        let ledger = Ledger { name, settings: settings.clone(), state: Mutex::default() };
+    pub fn open(name: &'static str, settings: &RecordSettings) -> RotatingLog {
+        let log = RotatingLog { name, settings: settings.clone(), state: Mutex::default() };
         let positions = |entry: fs::DirEntry| {
             let file = entry.file_name().into_string().ok()?;
             let start: u64 = file.strip_prefix(name)?.strip_prefix('-')?.strip_suffix(".jsonl")?.parse().ok()?;
@@ -52,13 +52,13 @@ impl Ledger {
         files.sort_by_key(|file| file.start);
         let is_torn = files.last().filter(|file| !file.is_empty()).is_some_and(|file| {
             let mut last = [0];
-            let opened = File::open(ledger.path(file.start));
+            let opened = File::open(log.path(file.start));
             _ = opened.and_then(|opened| opened.read_exact_at(&mut last, file.end - file.start - 1));
             last != *b"\n"
         });
         let pending_at = files.last().map_or(0, |file| file.end);
-        *lock(&ledger.state) = State { files, pending_at, is_torn, ..State::default() };
-        ledger
+        *lock(&log.state) = LogState { files, pending_at, is_torn, ..LogState::default() };
+        log
     }
 
     fn path(&self, start: u64) -> PathBuf {
@@ -92,7 +92,7 @@ impl Ledger {
         }
     }
 
-    fn write_pending(&self, state: &mut State, sync: bool) -> io::Result<()> {
+    fn write_pending(&self, state: &mut LogState, sync: bool) -> io::Result<()> {
         while !state.pending.is_empty() {
             // Someone may have moved or emptied the last file.
             let goes_on = |file: &&Range<u64>| {
@@ -172,15 +172,18 @@ mod tests {
 
     use super::*;
 
-    fn open(folder: &Path, file_size: u64, files: usize) -> Ledger {
-        Ledger::open("calls", &Records { calls: true, proxied: false, folder: Some(folder.into()), file_size, files })
+    fn open(folder: &Path, file_size: u64, files: usize) -> RotatingLog {
+        RotatingLog::open(
+            "calls",
+            &RecordSettings { calls: true, proxied: false, folder: Some(folder.into()), file_size, files },
+        )
     }
 
     /// Through a new cursor for each line, as a client with pages of one would.
-    fn read<T: serde::de::DeserializeOwned>(ledger: &Ledger) -> Vec<T> {
+    fn read<T: serde::de::DeserializeOwned>(log: &RotatingLog) -> Vec<T> {
         let (mut found, mut cursor) = (Vec::new(), u64::MAX);
         let mut next = || {
-            ledger.read_back(cursor, |position, line| {
+            log.read_back(cursor, |position, line| {
                 cursor = position;
                 found.extend(serde_json::from_slice(line));
                 ControlFlow::Break(())
@@ -194,31 +197,31 @@ mod tests {
     fn rotation_keeps_the_newest_files_across_a_restart() {
         let folder = tempfile::tempdir().unwrap();
         open(folder.path(), 30, 3).append(10..35, false);
-        let ledger = open(folder.path(), 30, 3);
-        ledger.append(35..52, true);
+        let log = open(folder.path(), 30, 3);
+        log.append(35..52, true);
         assert_eq!(fs::read_dir(&folder).unwrap().count(), 3);
-        assert_eq!(read::<u32>(&ledger), Vec::from_iter((30..52).rev()));
+        assert_eq!(read::<u32>(&log), Vec::from_iter((30..52).rev()));
     }
 
     #[test]
     fn lines_longer_than_a_chunk_come_back_whole() {
         let folder = tempfile::tempdir().unwrap();
-        let ledger = open(folder.path(), 1 << 20, 2);
+        let log = open(folder.path(), 1 << 20, 2);
         let lines = [3, 3 * READ_CHUNK, READ_CHUNK - 3, 0, READ_CHUNK].map(|length| "x".repeat(length as usize));
-        ledger.append(lines.iter().rev(), false);
-        assert_eq!(read::<String>(&ledger), lines);
+        log.append(lines.iter().rev(), false);
+        assert_eq!(read::<String>(&log), lines);
     }
 
     #[test]
     fn a_torn_or_removed_file_spoils_no_later_line() {
         let folder = tempfile::tempdir().unwrap();
         fs::write(folder.path().join("calls-0000000000000000.jsonl"), "1\n{\"cut").unwrap();
-        let ledger = open(folder.path(), 100, 5);
-        ledger.append([2], false);
-        assert_eq!(read::<u32>(&ledger), [2, 1]);
-        fs::remove_file(ledger.path(7)).unwrap();
-        ledger.append([3], false);
-        assert_eq!(read::<u32>(&ledger), [3, 1]);
+        let log = open(folder.path(), 100, 5);
+        log.append([2], false);
+        assert_eq!(read::<u32>(&log), [2, 1]);
+        fs::remove_file(log.path(7)).unwrap();
+        log.append([3], false);
+        assert_eq!(read::<u32>(&log), [3, 1]);
     }
 
     #[test]
@@ -226,19 +229,21 @@ mod tests {
         let parent = tempfile::tempdir().unwrap();
         let folder = parent.path().join("records");
         fs::write(&folder, "in the way").unwrap();
-        let ledger = open(&folder, 100, 5);
-        ledger.append([1, 2], false);
-        assert_eq!((ledger.health(), read::<u32>(&ledger)), ((true, 0), vec![2, 1]));
+        let log = open(&folder, 100, 5);
+        log.append([1, 2], false);
+        assert_eq!((log.health(), read::<u32>(&log)), ((true, 0), vec![2, 1]));
         fs::remove_file(&folder).unwrap();
-        ledger.append([3], false);
-        assert_eq!((ledger.health(), read::<u32>(&open(&folder, 100, 5))), ((false, 0), vec![3, 2, 1]));
+        log.append([3], false);
+        assert_eq!((log.health(), read::<u32>(&open(&folder, 100, 5))), ((false, 0), vec![3, 2, 1]));
     }
 
     #[test]
     fn memory_is_bounded_and_losses_are_counted() {
-        let ledger =
-            Ledger::open("calls", &Records { calls: true, proxied: false, folder: None, file_size: 100, files: 2 });
-        (0..17).for_each(|_| ledger.append(["x".repeat(1 << 20)], false));
-        assert_eq!((ledger.health().1, read::<String>(&ledger).len()), (9, 8));
+        let log = RotatingLog::open(
+            "calls",
+            &RecordSettings { calls: true, proxied: false, folder: None, file_size: 100, files: 2 },
+        );
+        (0..17).for_each(|_| log.append(["x".repeat(1 << 20)], false));
+        assert_eq!((log.health().1, read::<String>(&log).len()), (9, 8));
     }
 }
