@@ -57,7 +57,7 @@ fn encode(Packet { at, from, to, transport, bytes, .. }: &Packet, agent: u32) ->
         out.extend([vendor, chunk as u16, length].into_iter().flat_map(u16::to_be_bytes));
         out.extend(value);
     };
-    // An IPv4 address is the end of its IPv6 form.
+    // `Addr::encode` gives the IPv6 form, whose last four bytes are the IPv4 address.
     let (family, chunks, skipped) = if from.is_ipv4() && to.is_ipv4() {
         (libc::AF_INET, [Chunk::SourceV4, Chunk::DestinationV4], 12)
     } else {

@@ -1,4 +1,4 @@
-//! What is going on in this node's shards now, and the operator's orders to them.
+//! Queries about the live state of this node's shards, and the operator's commands to them.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -14,7 +14,7 @@ use crate::report::{AffiliationView, EmergencyView, Page, Rank, SessionDetail, S
 use crate::role::Env;
 
 impl Admin {
-    /// What `act` gives on the shard where it gives anything.
+    /// Runs `act` on every shard, and returns the first result that is not `None`.
     fn find<T: Send + 'static>(
         &self,
         act: impl Fn(&mut Controlling, &mut Env) -> Option<T> + Send + Sync + 'static,
@@ -22,7 +22,8 @@ impl Admin {
         self.node.shards.ask(move |shard| shard.engine.operate(shard.now(), &act)?).into_iter().flatten().next()
     }
 
-    /// All that `look` finds on some shards, and how many matched. They serve their calls between two slices.
+    /// Collects all that `look` finds on the given shards, and how many matched. Each shard is asked a page at a time,
+    /// so that it serves its calls in between.
     fn gather<T: Send + 'static>(
         &self,
         shards: Range<usize>,
@@ -49,7 +50,7 @@ impl Admin {
     }
 }
 
-/// The first sessions after a rank, and how many match in all.
+/// Asks for the first `limit` sessions after the cursor `after`, and for how many match in all.
 #[derive(Serialize, Deserialize)]
 pub struct ListSessions {
     pub search: SearchText,
@@ -114,7 +115,7 @@ impl NodeQuery for Affiliations {
     }
 }
 
-/// Its answer is whether there was such a thing here.
+/// A command from the operator. A node answers whether it had the session or emergency named.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum OperatorCommand {
     End { session: String },

@@ -1,4 +1,7 @@
-//! The process's log. No thread that logs waits for a lock or for standard error.
+//! The process's log. A thread that logs only queues its line, and never waits for standard error.
+//!
+//! `tracing-appender` has a similar queue, but is not used. If its queue is full at exit, it prints to standard output,
+//! which hangs the exit when that is the same stalled pipe. Its thread also has no timer for the rate limit.
 
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
@@ -20,7 +23,7 @@ const BURST: u32 = 300;
 const WINDOW: Duration = Duration::from_secs(10);
 /// Lines that wait for standard error.
 const QUEUE: usize = 4096;
-/// How long an exit waits for them.
+/// How long an exit waits for queued lines to be written.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 const LEVELS: [Level; 5] = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG, Level::TRACE];
 
@@ -58,7 +61,8 @@ impl Logger {
         let layer = tracing_subscriber::fmt::layer().with_writer(move || lines.clone()).with_target(false);
         let layer = if settings.json { layer.json().flatten_event(true).boxed() } else { layer.boxed() };
         tracing_subscriber::registry().with(layer).with(filter).try_init().map_err(io::Error::other)?;
-        // The default hook would write on the thread at fault, which may be a shard's, and at any rate.
+        // A shard's panic goes through the log. The default hook would write to standard error on the shard's own
+        // thread, with no rate limit.
         let fatal = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
             let thread = std::thread::current();
@@ -105,7 +109,8 @@ fn write_out(entries: &Receiver<QueuedItem>, limiter: &LineLimiter) {
     }
 }
 
-/// Text from the wire can neither start a line of its own nor steer a terminal. The escape is JSON's too.
+/// Escapes control characters, so that text from the network can neither start a line nor steer a terminal. The escapes
+/// are valid in JSON too.
 fn one_line(line: &[u8]) -> String {
     let mut safe = String::with_capacity(line.len());
     for character in String::from_utf8_lossy(line.trim_ascii_end()).chars() {
@@ -118,7 +123,7 @@ fn one_line(line: &[u8]) -> String {
     safe + "\n"
 }
 
-/// The formatter writes each event in one piece.
+/// Queues each write as one line, which works because the formatter writes each event in one piece.
 #[derive(Clone)]
 struct QueueWriter(Sender<QueuedItem>);
 
@@ -135,7 +140,8 @@ impl Write for QueueWriter {
     }
 }
 
-/// The lines logged in this window. Each statement claims a place, so that a flood of one silences no other.
+/// Counts each log statement's lines in the current window, so that a flood from one silences no other. It is a
+/// lock-free hash table.
 struct LineLimiter {
     counts: [StatementCount; 4096],
     hasher: RandomState,
@@ -143,7 +149,7 @@ struct LineLimiter {
 
 #[derive(Default)]
 struct StatementCount {
-    /// The statement's hash, or 0 while the place is free.
+    /// The statement's hash, or 0 while this entry is free.
     owner: AtomicU64,
     used: AtomicU32,
 }
@@ -170,7 +176,8 @@ impl LineLimiter {
 struct LogFilter(Arc<LineLimiter>);
 
 impl<S: Subscriber> Layer<S> for LogFilter {
-    /// The level can change, so our own statements are asked about each time.
+    /// A reload can change the level, so `tracing` must not cache whether a statement is enabled. Other crates log only
+    /// warnings and errors.
     fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
         let is_wanted = metadata.target().starts_with("muster") || *metadata.level() <= Level::WARN;
         if is_wanted && metadata.is_event() { Interest::sometimes() } else { Interest::never() }

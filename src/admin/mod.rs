@@ -46,11 +46,11 @@ pub struct NodeHandles {
     pub listening: Vec<(Transport, Addr)>,
 }
 
-/// A node, and what the control threads share of it. No shard takes its locks.
+/// The state behind the API, shared by the control threads. No shard takes its locks.
 pub struct Admin {
     node: NodeHandles,
     pub is_draining: AtomicBool,
-    /// In its cluster.
+    /// This node's name, if it is in a cluster.
     name: Option<String>,
     settings: Mutex<Arc<AdminSettings>>,
     /// Held through a reload, so that the last one to read the files is the last to take effect.
@@ -65,7 +65,7 @@ pub struct Admin {
     tracer: Mutex<Tracer>,
 }
 
-/// The threads that work on an [`Admin`]. Dropping it stops them, the listener first.
+/// The threads that serve an [`Admin`]. Dropping this stops them, the HTTP listener first.
 pub struct AdminThreads {
     listener: Option<HttpListener>,
     _stats: Option<Periodic>,
@@ -79,7 +79,7 @@ impl Admin {
         reload: ReloadFn,
     ) -> Result<(Arc<Admin>, AdminThreads), StartError> {
         let listen = settings.http.as_ref().map(|http| http.listen);
-        // Another node's API may show this one's figures.
+        // In a cluster, another node's API may show this node's figures, even if this one has no API.
         let is_watched = listen.is_some() || node.cluster.is_some();
         let wants_reports = is_watched || settings.records.calls && settings.records.folder.is_some();
         let wants_proxied = wants_reports && settings.records.proxied;
@@ -139,20 +139,20 @@ impl Admin {
         is_acting && !self.is_draining.load(Relaxed) && self.stats.is_ready()
     }
 
-    /// As in `udp:127.0.0.1:5060`.
+    /// The SIP listeners, as in `udp:127.0.0.1:5060`.
     pub fn listeners(&self) -> Vec<String> {
         self.node.listening.iter().map(|(transport, addr)| format!("{}:{addr}", transport.name())).collect()
     }
 }
 
 impl AdminThreads {
-    /// The console's, with the port as it was bound.
+    /// The console's URL, with the port that was actually bound.
     pub fn url(&self, admin: &Admin) -> Option<String> {
         Some(admin.settings().http.as_ref()?.url_at(self.listener.as_ref()?.address))
     }
 }
 
-/// What these locks guard is sound after any panic.
+/// Locks a mutex, ignoring poisoning: the data behind this folder's locks stays valid after a panic.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -7,7 +7,7 @@ use crossbeam::channel::{self, Sender};
 
 use crate::runtime::StartError;
 
-/// Dropping it has the work done one last time, and waits for that.
+/// Dropping this runs the work one last time, and waits for it.
 pub struct Periodic {
     stop: Sender<()>,
     thread: Option<JoinHandle<()>>,

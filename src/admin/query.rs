@@ -1,4 +1,6 @@
-//! Putting one question to every node, so that any node's API shows the whole cluster.
+//! Running one query on every node, so that any node's API shows the whole cluster.
+//!
+//! Queries and answers cross between nodes as JSON, so their field and variant names must not change.
 
 use std::time::Duration;
 
@@ -13,16 +15,16 @@ use crate::report::CallRecord;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub trait NodeQuery: Serialize + DeserializeOwned {
-    /// What other nodes, and other releases, know it by.
+    /// The query's name on the wire. Other releases know it by this.
     const NAME: &str;
     type Answer: Serialize + DeserializeOwned;
 
-    /// For this node alone.
+    /// Runs the query on this node alone.
     fn answer(&self, admin: &Admin) -> Self::Answer;
 }
 
 pub struct Answers<T> {
-    /// With each node's name. This node's is first.
+    /// Each node's name and answer, this node's first.
     pub given: Vec<(String, T)>,
     pub unreachable: Vec<String>,
 }
@@ -55,7 +57,7 @@ impl Admin {
         answers
     }
 
-    /// Another node's. `None` if this release does not know the question.
+    /// Answers another node's query. `None` if this release does not know it.
     pub(super) fn answer(&self, request: &[u8]) -> Option<Vec<u8>> {
         let QueryEnvelope::<Value> { name, query } = serde_json::from_slice(request).ok()?;
         macro_rules! among {

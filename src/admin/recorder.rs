@@ -7,7 +7,7 @@ use tracing::info;
 use super::{Admin, lock};
 use crate::report::{Outcome, Report};
 
-/// Shards are asked, so that no call has to wake a thread.
+/// How often the shards are polled for reports. Polling spares a shard from waking this thread for each call.
 pub const INTERVAL: Duration = Duration::from_millis(200);
 
 impl Admin {
@@ -30,7 +30,7 @@ impl Admin {
             info!(id = call.id, group = call.group, caller = call.caller, "call {}", call.explanation);
         }
         self.append_records(calls, false);
-        // An entry that the disk refused is tried again.
+        // Appending nothing retries any audit entries that the disk refused earlier.
         self.audit.append([(); 0], true);
     }
 }

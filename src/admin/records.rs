@@ -1,4 +1,4 @@
-//! The two ledgers, of calls and of changes: what their lines hold, and finding some of them again.
+//! Call records and the audit log: what their lines hold, and searching them across all nodes.
 
 use std::collections::BTreeMap;
 use std::marker::PhantomData;
@@ -17,7 +17,7 @@ use super::rotating_log::RotatingLog;
 use super::search::SearchText;
 use crate::report::{CallRecord, Outcome, Timestamp};
 
-/// It goes up when a field changes its meaning or goes, and not for a new one.
+/// The version of a line's format. It goes up when a field changes its meaning or is removed, and not for a new field.
 const FORMAT: u32 = 1;
 /// The bytes that one node reads for one page. If they hold too few matches, the page is short.
 const BUDGET: usize = 128 << 20;
@@ -27,7 +27,7 @@ const MAX_TEXT: usize = 1024;
 
 pub trait LogEntry: Serialize + DeserializeOwned {
     const LOG_NAME: &str;
-    /// What stands before its time in a line, so that the time is found without parsing.
+    /// The JSON key of the entry's time, by which the time is found without parsing the line.
     const TIME_KEY: &str;
 
     fn log(admin: &Admin) -> &RotatingLog;
@@ -70,7 +70,7 @@ impl LogEntry for CallRecord {
 #[derive(Serialize, Deserialize)]
 pub struct AuditEntry {
     pub time: Timestamp,
-    /// The key of the token that was used, or a signal.
+    /// Who made it: the configuration key of the token that was used, or a signal's name.
     pub by: String,
     pub from: Option<IpAddr>,
     pub action: String,
@@ -102,7 +102,7 @@ impl Admin {
         E::log(self).append(lines, sync);
     }
 
-    /// Returns once it is on disk.
+    /// Logs a change and appends it to the audit log. Returns once it is on disk.
     pub(super) fn audit(&self, mut change: AuditEntry) {
         for text in change.detail.iter_mut().chain([&mut change.action]) {
             text.truncate(text.floor_char_boundary(MAX_TEXT));
@@ -111,7 +111,7 @@ impl Admin {
         self.append_records([change], true);
     }
 
-    /// Newest first, from all nodes, with the place to go on from if there may be more.
+    /// Reads one page of matching lines from all nodes, newest first.
     pub(super) fn read<E: LogEntry>(&self, filter: &RecordFilter, cursor: RecordCursor, limit: usize) -> RecordPage<E> {
         let read = ReadRecords::<E> { filter: filter.clone(), cursor, limit, entry_type: PhantomData };
         let answers = self.ask(&read);
@@ -143,7 +143,7 @@ pub struct RecordFilter {
     pub until: Option<Timestamp>,
 }
 
-/// For each node, the position in its ledger that has been read back to.
+/// For each node, the position in its log at which the next page starts, reading backwards.
 pub type RecordCursor = BTreeMap<String, u64>;
 
 pub struct RecordPage<E> {
@@ -164,9 +164,9 @@ pub struct ReadRecords<E> {
 
 #[derive(Serialize, Deserialize)]
 pub struct FoundRecords<E> {
-    /// With their positions, oldest first.
+    /// The matching lines with their positions, oldest first.
     lines: Vec<(u64, RecordLine<E>)>,
-    /// Zero if there is no more to find.
+    /// The position at which to go on reading. Zero if there is no more to find.
     stopped_at: u64,
 }
 
@@ -207,9 +207,9 @@ fn time_in<E: LogEntry>(line: &[u8]) -> Option<Timestamp> {
     Timestamp::deserialize(&mut serde_json::Deserializer::from_slice(value)).ok()
 }
 
-/// Passes over most lines that cannot match, at a fraction of the cost of parsing them.
+/// A substring search that skips most lines that cannot match, at a fraction of the cost of parsing them.
 struct Prefilter {
-    /// In lower case.
+    /// Text that a line must contain, in lower case.
     wanted: Option<memmem::Finder<'static>>,
     unwanted: Option<memmem::Finder<'static>>,
     lowered: Vec<u8>,

@@ -15,7 +15,7 @@ use tracing::{error, info};
 
 use super::{RecordSettings, lock};
 
-/// What is held in memory while the disk refuses it. Past this the oldest lines are lost.
+/// The bytes held in memory while the disk refuses writes. Past this, the oldest lines are lost.
 const MAX_PENDING: usize = 16 << 20;
 const READ_CHUNK: u64 = 64 << 10;
 
@@ -65,7 +65,8 @@ impl RotatingLog {
         self.settings.folder.clone().unwrap_or_default().join(format!("{}-{start:016}.jsonl", self.name))
     }
 
-    /// Also tries again with what could not be written before. With `sync`, it waits for the disk.
+    /// Appends the entries as JSON lines, after any that could not be written before. With `sync`, it waits for the
+    /// disk.
     pub fn append(&self, entries: impl IntoIterator<Item = impl Serialize>, sync: bool) {
         let mut lines = Vec::new();
         for entry in entries {
@@ -152,7 +153,7 @@ impl RotatingLog {
     }
 }
 
-/// Just past the line that holds the byte at `index`, or the end of `lines`.
+/// The offset just past the line that holds the byte at `index`, or the end of `lines`.
 fn end_of_line(lines: &[u8], index: usize) -> usize {
     lines.get(index..).and_then(|rest| memchr::memchr(b'\n', rest)).map_or(lines.len(), |found| index + found + 1)
 }
@@ -179,7 +180,7 @@ mod tests {
         )
     }
 
-    /// Through a new cursor for each line, as a client with pages of one would.
+    /// Reads all lines, with a new cursor for each, as a client with pages of one would.
     fn read<T: serde::de::DeserializeOwned>(log: &RotatingLog) -> Vec<T> {
         let (mut found, mut cursor) = (Vec::new(), u64::MAX);
         let mut next = || {

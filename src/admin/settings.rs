@@ -27,7 +27,7 @@ impl ApiToken {
         &self.0
     }
 
-    /// Digests are compared, so that the time taken tells nothing of the length either.
+    /// Compares in constant time. It compares digests, so that the time taken does not reveal the length either.
     pub fn is(&self, offered: &[u8]) -> bool {
         Sha256::digest(&self.0)[..].ct_eq(&Sha256::digest(offered)[..]).into()
     }
@@ -39,11 +39,11 @@ impl fmt::Debug for ApiToken {
     }
 }
 
-/// `[admin]`.
+/// The settings of `[admin]`.
 #[derive(Clone, Debug)]
 pub struct HttpSettings {
     pub listen: SocketAddr,
-    /// For reading and writing.
+    /// The token that may read and write.
     pub token: Option<ApiToken>,
     pub read_token: Option<ApiToken>,
     /// The file that the chain in `tls` came from.
@@ -75,24 +75,24 @@ impl HttpSettings {
 #[derive(Clone, Copy, Debug)]
 pub struct HepCollector {
     pub address: SocketAddr,
-    /// Tells this server's packets from others' there.
+    /// The capture agent ID, by which the collector tells this server's packets from others'.
     pub agent: u32,
 }
 
-/// `[records]`.
+/// The settings of `[records]`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RecordSettings {
     /// Whether calls are recorded. Changes are audited in any case.
     pub calls: bool,
-    /// Whether the proxy's are among them.
+    /// Whether proxied calls are recorded too.
     pub proxied: bool,
-    /// `None` where there is no folder to keep them beside.
+    /// `None` if the configuration is held in memory and names no folder. Records then stay in memory.
     pub folder: Option<PathBuf>,
     pub file_size: u64,
     pub files: usize,
 }
 
-/// `[log]`.
+/// The settings of `[log]`.
 #[derive(Clone, Copy, Debug)]
 pub struct LogSettings {
     pub json: bool,

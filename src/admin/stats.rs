@@ -1,4 +1,4 @@
-//! A reading of every shard each second: for the probes, and for the console's plots.
+//! Samples every shard's figures once a second, for `/healthz`, `/readyz` and the console's plots.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Mutex;
@@ -15,12 +15,12 @@ use crate::report::Timestamp;
 use crate::runtime::{self, Shards};
 
 pub const INTERVAL: Duration = Duration::from_secs(1);
-/// The gauge that shards do not keep, but that is counted when it is asked for.
+/// The name of the one gauge that shards do not keep. It is counted on demand.
 pub const IN_EMERGENCY: &str = "groups_in_emergency";
 const MAX_SAMPLES: usize = 300;
 /// A server whose shards have not all answered for this long is not alive.
 const LIVENESS_TIMEOUT: Duration = Duration::from_secs(10);
-/// In seconds.
+/// The bounds of the histogram of call set-up times, in seconds.
 const SET_UP_BUCKETS: [f64; 13] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.3, 0.5, 1.0, 2.5, 5.0, 10.0];
 
 /// One shard's figures.
@@ -54,7 +54,7 @@ pub fn total(readings: &[Reading]) -> (Counters, Gauges) {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Sample {
     time: Timestamp,
-    /// These three are rates, a second.
+    /// `calls`, `failed` and `proxied` are counts per second.
     calls: f32,
     failed: f32,
     proxied: f32,
@@ -80,7 +80,7 @@ impl SetUps {
 }
 
 impl Sample {
-    /// Another node's, of about the same second.
+    /// Adds another node's sample of about the same second.
     pub fn add(&mut self, other: Sample) {
         self.calls += other.calls;
         self.failed += other.failed;
@@ -98,7 +98,7 @@ pub struct StatsSampler {
 struct SamplerState {
     taken: Instant,
     readings: Vec<Reading>,
-    /// Since `taken`.
+    /// The call set-ups seen since `taken`.
     set_ups: SetUps,
     samples: VecDeque<Sample>,
 }
@@ -151,7 +151,7 @@ impl StatsSampler {
     }
 }
 
-/// Oldest first.
+/// Asks for the recent samples, oldest first.
 #[derive(Serialize, Deserialize)]
 pub struct History;
 
@@ -164,7 +164,7 @@ impl NodeQuery for History {
     }
 }
 
-/// The counters and the gauges as they are now, by name.
+/// Asks for the current counters and gauges, by name.
 #[derive(Serialize, Deserialize)]
 pub struct Totals;
 

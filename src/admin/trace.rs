@@ -18,7 +18,7 @@ use crate::directory::Id;
 use crate::report::{Packet, Timestamp};
 use crate::runtime::Shards;
 
-/// On each node. Past this the oldest packets make room.
+/// The size of the trace on each node. Past this, the oldest packets are dropped.
 const MAX_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
@@ -36,7 +36,7 @@ fn size(packet: &Packet) -> usize {
 }
 
 impl Tracer {
-    /// Also stops a trace whose time is up.
+    /// Stores packets from the shards, and sends the SIP ones by HEP. Also stops a trace whose time is up.
     pub fn take(&mut self, mut packets: Vec<Packet>, shards: &Shards) {
         packets.sort_by_key(|packet| packet.at);
         for packet in packets {
@@ -63,7 +63,7 @@ impl Tracer {
 
 #[derive(Serialize, Deserialize)]
 pub enum TraceCommand {
-    /// In place of the last trace and its packets.
+    /// Starts a trace, discarding the last one and its packets.
     Start {
         subjects: Vec<Id>,
         seconds: u64,
@@ -76,7 +76,7 @@ pub enum TraceCommand {
 #[derive(Serialize, Deserialize)]
 pub struct TraceState {
     subjects: Vec<Id>,
-    /// `None` once it has stopped.
+    /// When the trace ends. `None` once it has stopped.
     until: Option<Timestamp>,
     hep: bool,
     pub packets: usize,
@@ -119,7 +119,7 @@ pub struct TracedPackets;
 
 impl NodeQuery for TracedPackets {
     const NAME: &str = "packets";
-    /// Each one's time in microseconds, its source and destination, and its bytes in Base64.
+    /// For each packet: its time in microseconds, its source and destination, and its bytes in Base64.
     type Answer = Vec<(u64, [SocketAddr; 2], String)>;
 
     fn answer(&self, admin: &Admin) -> Self::Answer {

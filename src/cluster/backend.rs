@@ -1,4 +1,5 @@
-//! etcd as the store. What is written here reaches the shards by each node's [`super::mirror`], this node's too.
+//! The store's backend in a cluster. Writes go to etcd, and reach the shards through each node's [`super::mirror`],
+//! this node's included.
 
 use std::io;
 use std::sync::Arc;
@@ -8,7 +9,7 @@ use hashbrown::{HashMap, HashSet};
 
 use super::encoding::{self, KeyWrite};
 use super::etcd::{Compare, MAX_OPS, Revision, TxnOp};
-use super::keyspace::{DOCUMENTS, FACTS, Keyspace, PART};
+use super::keyspace::{DOCUMENTS, Keyspace, PART, RECORDS};
 use super::link::{APPLY_TIMEOUT, PeerRequest};
 use super::{ClusterShared, lock};
 use crate::directory::Id;
@@ -18,7 +19,7 @@ use crate::store::{Backend, DocumentKind, Edit, RecordScan, StoreError, Version}
 
 /// Writes in one transaction. Each may take three operations.
 const MAX_WRITES: usize = MAX_OPS / 3;
-/// Their bytes, with room to spare in etcd's 1.5 MiB.
+/// Bytes in one transaction, with room to spare in etcd's limit of 1.5 MiB.
 const MAX_BYTES: usize = 1 << 20;
 /// Documents read at a time, to check their versions.
 const READ_BATCH: usize = 256;
@@ -36,7 +37,8 @@ fn size((key, value): &KeyWrite) -> usize {
 fn pack(units: impl IntoIterator<Item = Vec<KeyWrite>>) -> Vec<Vec<KeyWrite>> {
     let (mut full, mut open, mut bytes) = (Vec::new(), Vec::new(), 0);
     for unit in units {
-        // The first write needs room for all.
+        // A unit's first write asks for room for the whole unit, so that the unit starts a new transaction if it does
+        // not fit.
         let mut needed = Some((unit.len(), unit.iter().map(size).sum()));
         for write in unit {
             let (count, length) = needed.take().unwrap_or((1, size(&write)));
@@ -81,7 +83,7 @@ impl EtcdBackend {
             if !reply.succeeded {
                 return Err(io::Error::other("this node has been evicted from the cluster"));
             }
-            if writes.iter().any(|(key, value)| value.is_some() && keys.name_in(FACTS, key).is_some()) {
+            if writes.iter().any(|(key, value)| value.is_some() && keys.name_in(RECORDS, key).is_some()) {
                 watched = reply.revision();
             }
         }
@@ -94,13 +96,14 @@ impl EtcdBackend {
         Ok(())
     }
 
-    /// So a call that follows a 200 finds the change, on whichever node. One that does not answer will find it in etcd.
+    /// Waits until the shards concerned, on any node, have applied `revision`, so that a call that follows a 200 sees
+    /// the change. A node that does not answer in time will still get it from etcd.
     fn await_shards(&self, revision: Revision, is_concerned: impl Fn(u8) -> bool) {
         self.0.links.ask(is_concerned, &PeerRequest::Applied(revision), APPLY_TIMEOUT);
         self.0.progress.wait_for(revision, LOCAL_APPLY_TIMEOUT);
     }
 
-    /// Returns the version that each finds, and a revision before which they were read.
+    /// Checks each edit's precondition. Returns the stored versions, and a revision from before they were read.
     fn check(&self, edits: &[Edit]) -> Result<(Vec<Option<Version>>, Revision), StoreError> {
         let (keys, mut found) = (&self.0.keys, Vec::new());
         let (key_of, revision) = (|edit: &Edit| keys.key(DOCUMENTS, &edit.key()), keys.revision()?);
@@ -129,7 +132,8 @@ impl Backend for EtcdBackend {
         Ok(found.pop().map(|entry| String::from_utf8_lossy(&entry.value).into_owned()))
     }
 
-    /// Every edit also puts one key, so a single condition shows that no other has come between.
+    /// Every edit also writes the key `live/edited`, so one condition on that key shows that no other edit came in
+    /// between.
     fn edit(&mut self, edits: Vec<Edit>) -> Result<Vec<Option<Version>>, StoreError> {
         let keys = &self.0.keys;
         let (marker, mut found) = (keys.key("live/edited", ""), Vec::new());
@@ -161,7 +165,7 @@ impl Backend for EtcdBackend {
                 visit(keys.name_in(DOCUMENTS, &entry.key).unwrap_or_default(), &entry.value)
             })?;
             let now = shared.fencing.clock.now();
-            keys.scan(FACTS, revision, |entry| {
+            keys.scan(RECORDS, revision, |entry| {
                 let is_first_copy = encoding::read(keys, &entry)
                     .is_some_and(|it| it.slot == it.record.slots()[0] && it.record.is_live_at(now));
                 encoding::plain(keys, &entry).filter(|_| is_first_copy).map_or(Ok(()), |(key, value)| visit(key, value))

@@ -1,9 +1,10 @@
-//! A fact as etcd holds it: under each of its slots, so that a slot's next owner reads only what it needs.
+//! How a record is stored in etcd. There is a copy under each of its slots, so that a slot's next owner reads only what
+//! it needs.
 
 use std::io;
 
 use super::etcd::KeyValue;
-use super::keyspace::{CALLS, FACTS, Keyspace};
+use super::keyspace::{CALLS, Keyspace, RECORDS};
 use crate::base::{Slot, Time};
 use crate::journal::StoreRecord;
 use crate::sip::{ConnectionId, Flow};
@@ -16,10 +17,10 @@ type ValueHeader = (bool, Vec<(u8, u32)>);
 pub type KeyWrite = (String, Option<Vec<u8>>);
 
 pub struct StoredCopy {
-    /// The one that this copy lies under.
+    /// The slot that this copy is stored under.
     pub slot: Slot,
     pub record: StoreRecord,
-    /// It did not come from a shard.
+    /// The record came from a backup or the operator, and not from a shard.
     pub is_imported: bool,
 }
 
@@ -34,7 +35,8 @@ fn flows(record: &mut StoreRecord) -> Vec<&mut Flow> {
 }
 
 pub fn writes(keys: &Keyspace, record: &StoreRecord, is_imported: bool, now: Time) -> io::Result<Vec<KeyWrite>> {
-    // A removal that others must learn of is stored as the empty fact, which a node that has lost its watch still finds.
+    // A removal that shards must learn of is stored as an empty record, since a node that has lost its watch would miss
+    // a deleted key.
     let value = if record.is_applied_after_storing() || is_imported || record.is_live_at(now) {
         let holder = |flow: &mut Flow| (flow.node, flow.connection.map_or(0, ConnectionId::bits));
         let holders = if record.is_applied_after_storing() {
@@ -48,18 +50,18 @@ pub fn writes(keys: &Keyspace, record: &StoreRecord, is_imported: bool, now: Tim
         None
     };
     let ([first, second], name) = (record.slots(), format::key(record));
-    let area = if matches!(record, StoreRecord::Call(_)) { CALLS } else { FACTS };
+    let area = if matches!(record, StoreRecord::Call(_)) { CALLS } else { RECORDS };
     let copy = (second != first).then(|| (keys.slot_key(area, second, &name), value.clone()));
     Ok([(keys.slot_key(area, first, &name), value)].into_iter().chain(copy).collect())
 }
 
 /// The key and value as the embedded store would have them.
 pub fn plain<'a>(keys: &Keyspace, entry: &'a KeyValue) -> Option<(&'a str, &'a [u8])> {
-    Some((keys.slot_in(FACTS, &entry.key)?.1, postcard::take_from_bytes::<ValueHeader>(&entry.value).ok()?.1))
+    Some((keys.slot_in(RECORDS, &entry.key)?.1, postcard::take_from_bytes::<ValueHeader>(&entry.value).ok()?.1))
 }
 
 pub fn read(keys: &Keyspace, entry: &KeyValue) -> Option<StoredCopy> {
-    let (slot, name) = keys.slot_in(FACTS, &entry.key).or_else(|| keys.slot_in(CALLS, &entry.key))?;
+    let (slot, name) = keys.slot_in(RECORDS, &entry.key).or_else(|| keys.slot_in(CALLS, &entry.key))?;
     let ((is_imported, holders), value) = postcard::take_from_bytes::<ValueHeader>(&entry.value).ok()?;
     let mut record = format::decode(name, value)?;
     for (flow, (node, connection)) in flows(&mut record).into_iter().zip(holders) {

@@ -1,5 +1,8 @@
 //! Fencing: until when this node may act, and when it may evict another. docs/cluster.md has the argument.
 //!
+//! A node may act while it holds its etcd lease. Without one, it may act while each of its guarantors, the other
+//! members, promises not to evict it. So calls go on when etcd is down for all.
+//!
 //! [`FencingState`] does no I/O and reads no clock.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,15 +16,15 @@ use crate::base::Time;
 use crate::runtime::Clock;
 use crate::runtime::relay::Fence;
 
-/// Another member, or an earlier tenure under our own name.
+/// What we know of another member's lease, or of an earlier run's under our own name.
 struct PeerLease {
     incarnation: u64,
     revision: Revision,
     lease: Duration,
     has_lease: bool,
-    /// We have promised not to evict it before this.
+    /// We have promised not to evict the peer before this time.
     promised_until: Time,
-    /// An eviction may be on its way, so it gets no more promises until its record changes.
+    /// Our eviction may be in flight, so the peer gets no more promises until its record changes.
     is_being_evicted: bool,
 }
 
@@ -31,7 +34,7 @@ pub struct FencingState {
     incarnation: Option<u64>,
     /// When the first and the last of an unbroken run of renewals were asked for.
     renewals: Option<(Time, Time)>,
-    /// When we asked for the latest promise that each has given.
+    /// For each guarantor, when we asked for the latest promise that it gave.
     guarantors: BTreeMap<String, Option<Time>>,
     peers: BTreeMap<String, PeerLease>,
 }
@@ -45,7 +48,8 @@ impl FencingState {
         self.incarnation
     }
 
-    /// A fifth of the lease is a margin for clocks that differ in rate, and for packets on their way.
+    /// Until when a renewal or promise that we asked for at `asked` holds. A fifth of the lease is a margin for clocks
+    /// that differ in rate, and for packets in flight.
     fn good_until(&self, asked: Option<Time>) -> Time {
         asked.map_or(Time::ZERO, |asked| asked + self.lease * 4 / 5)
     }
@@ -69,12 +73,12 @@ impl FencingState {
         (self.incarnation, self.renewals) = (None, None);
     }
 
-    /// Before our record names them.
+    /// Call it before writing a record that names new guarantors, since they may evict us from then on.
     pub fn add_guarantors(&mut self, names: &BTreeSet<String>) {
         names.iter().for_each(|name| _ = self.guarantors.entry(name.clone()).or_default());
     }
 
-    /// Once our record has changed, and names just these.
+    /// Call it once etcd shows that our record names only these guarantors.
     pub fn set_guarantors(&mut self, names: &BTreeSet<String>) {
         self.guarantors.retain(|name, _| names.contains(name));
         self.add_guarantors(names);
@@ -114,7 +118,8 @@ impl FencingState {
         }
     }
 
-    /// Whether we promise. We refuse a node that has no lease though etcd has long been there for us.
+    /// Answers a peer's request for a promise not to evict it. A peer with no lease is refused if etcd has worked for
+    /// us for a whole lease period, since the fault is then the peer's.
     pub fn promise(&mut self, now: Time, to: &str, incarnation: u64) -> bool {
         let etcd_works = self.has_lease(now) && self.renewals.is_some_and(|(first, _)| now >= first + self.lease);
         let peer = self.peers.get_mut(to).filter(|peer| peer.incarnation == incarnation && !peer.is_being_evicted);
@@ -128,14 +133,14 @@ impl FencingState {
         lapsed.map(|(name, _)| name.clone()).collect()
     }
 
-    /// It must return true before an eviction is sent.
+    /// Stops giving promises to a lapsed peer. An eviction may be sent only if this returns true.
     pub fn begin_eviction(&mut self, now: Time, name: &str) -> bool {
         let peer = self.peers.get_mut(name).filter(|peer| !peer.has_lease && now >= peer.promised_until);
         peer.map(|peer| peer.is_being_evicted = true).is_some()
     }
 }
 
-/// The guard as the control threads share it. The shards see only its verdict, in the fence.
+/// [`FencingState`] behind a lock, for the control threads. Shards read only the resulting deadline, from `fence`.
 pub struct SharedFencing {
     state: Mutex<FencingState>,
     pub fence: Fence,
@@ -173,7 +178,7 @@ mod tests {
     const STEP: Duration = Duration::from_millis(100);
     const GUARANTORS: [&str; 2] = ["b", "c"];
 
-    /// As etcd has node "a".
+    /// A node table that holds only node "a".
     fn nodes(has_lease: bool, revision: Revision) -> NodeTable {
         let tenure = Tenure {
             incarnation: 1,
@@ -192,8 +197,8 @@ mod tests {
         }
     }
 
-    /// Node "a" and its guarantors. `cut` says which of them cannot reach etcd, and which links to "a" are down.
-    /// Returns when "a" was evicted, and when it first stood still.
+    /// Simulates node "a" and its guarantors. `cut` says which of them cannot reach etcd, and which links to "a" are
+    /// down. Returns when "a" was evicted, and when it first stopped acting.
     fn run(mut cut: impl FnMut(Time) -> [bool; 5], mut restarts: impl FnMut() -> bool) -> (Option<Time>, Option<Time>) {
         let other = || {
             let mut state = FencingState::new(LEASE);

@@ -1,4 +1,4 @@
-//! Where things lie in etcd, and how values too large for one request are kept.
+//! The layout of keys in etcd, fenced writes, and the splitting of values too large for one request.
 
 use std::io;
 use std::sync::{Arc, Mutex};
@@ -13,16 +13,18 @@ use crate::store::format::VERSION;
 
 /// A longer value is kept in parts of this size, since etcd takes 1.5 MiB a request.
 pub const PART: usize = 256 << 10;
-/// No XML or fact begins so. The hash that names the parts follows.
+/// Marks a value that is stored in parts; the hash that names the parts follows. No XML or record begins with these
+/// bytes.
 const IN_PARTS: &[u8] = b"\xffin parts ";
 
-/// Each node follows all changes to these.
+/// Every node watches all keys under this prefix.
 pub const LIVE: &str = "live/";
 pub const NODES: &str = "live/nodes/";
 pub const LEASES: &str = "live/leases/";
 pub const DOCUMENTS: &str = "live/documents/";
-pub const FACTS: &str = "live/facts/";
-/// Only a slot's next owner reads these.
+/// The records that shards commit, apart from call checkpoints.
+pub const RECORDS: &str = "live/facts/";
+/// Call checkpoints. They are not watched, since only a slot's next owner reads them.
 pub const CALLS: &str = "calls/";
 
 pub struct Keyspace {
@@ -51,7 +53,7 @@ impl Keyspace {
         format!("{}/{area}{:03x}/{name}", self.settings.prefix, slot.index())
     }
 
-    /// What follows the area, if the key is in it.
+    /// The rest of `key` after the prefix of `area`, if the key is in that area.
     pub fn name_in<'a>(&self, area: &str, key: &'a str) -> Option<&'a str> {
         key.strip_prefix(&self.settings.prefix)?.strip_prefix('/')?.strip_prefix(area)
     }
@@ -61,7 +63,8 @@ impl Keyspace {
         Some((Slot::from_index(usize::from_str_radix(slot, 16).ok()?), name))
     }
 
-    /// The cluster's seed, which the first node sets. It also checks the format of all that is stored.
+    /// Returns the cluster's seed, storing `fresh` if there is none. The inner error means that etcd holds another
+    /// format.
     pub fn seed(&self, fresh: [u8; 32]) -> io::Result<Result<[u8; 32], String>> {
         let (key, ours) = (self.key("format", ""), format!("muster-store {VERSION} "));
         self.etcd.transact(vec![Compare::absent(&key)], vec![TxnOp::put(&key, ours.clone() + &hex::encode(fresh))])?;
@@ -79,19 +82,20 @@ impl Keyspace {
         TxnOp::put(&self.fence_key(&self.settings.node), fence_value(incarnation, 1))
     }
 
-    /// After it, no write of that node's succeeds.
+    /// The operation that deletes a node's fence key, after which none of that node's fenced writes succeeds.
     pub fn remove_fence(&self, node: &str) -> TxnOp {
         TxnOp::delete(&self.fence_key(node))
     }
 
-    /// This node is still a member, and has made no fenced transaction after the one with this count.
+    /// Conditions that hold while this node is still a member, and has made no fenced transaction later than number
+    /// `count`.
     pub fn is_member(&self, incarnation: u64, count: u64) -> Vec<Compare> {
         let (low, high) = (fence_value(incarnation, 0), fence_value(incarnation, count.saturating_add(1)));
         Compare::between(&self.fence_key(&self.settings.node), low.as_bytes(), high.as_bytes()).into()
     }
 
-    /// A transaction that fails once this node has been evicted. One that is given up for lost cannot land
-    /// after a later one, and so cannot undo it or write to a slot that has been released.
+    /// Runs a transaction that fails if this node has been evicted. Each is numbered, so one that timed out cannot take
+    /// effect after a later one, where it could undo that or write to a slot that has been released.
     pub fn fenced(
         &self,
         incarnation: u64,
@@ -109,7 +113,8 @@ impl Keyspace {
         self.key("parts/", &format!("{}/", Version::of(key)))
     }
 
-    /// The operations that put or remove a value. The parts of a long one are written first, and count once these name them.
+    /// The operations that put or remove a value. A long value's parts are written here and now, and take effect once
+    /// the returned operations point to them.
     pub fn write(&self, key: &str, value: Option<&[u8]>) -> io::Result<Vec<TxnOp>> {
         let Some(long) = value.filter(|value| value.len() > PART) else {
             let stale = lock(&self.parted).contains(key).then(|| self.parts_of(key));
@@ -132,7 +137,8 @@ impl Keyspace {
         ])
     }
 
-    /// Makes an entry's value whole. `read_at` is a revision at which it was current.
+    /// If the entry's value is stored in parts, reads and joins them. `read_at` is a revision at which the entry was
+    /// current.
     pub fn complete(&self, entry: &mut KeyValue, read_at: i64) -> io::Result<()> {
         let Some(hash) = entry.value.strip_prefix(IN_PARTS) else { return Ok(()) };
         let parts = format!("{}{}/", self.parts_of(&entry.key), String::from_utf8_lossy(hash));
@@ -145,7 +151,7 @@ impl Keyspace {
         self.etcd.scan(&parts, read_at, join).map(drop)
     }
 
-    /// Reads at one revision, which it returns too.
+    /// Runs all the reads at one revision. Returns that revision and the entries.
     pub fn read(&self, ops: Vec<TxnOp>) -> io::Result<(i64, Vec<KeyValue>)> {
         let reply = self.etcd.transact(Vec::new(), ops)?;
         let (revision, mut entries) = (reply.revision(), reply.entries());

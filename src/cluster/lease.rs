@@ -9,7 +9,8 @@ use super::ClusterShared;
 use super::etcd::TxnOp;
 use super::keyspace::{LEASES, NODES};
 
-/// Runs until the sender of `prompts` is dropped. `report_loss` gets an incarnation that etcd no longer knows.
+/// Renews the lease until the sender of `wake_ups` is dropped. `report_loss` is called with an incarnation that etcd no
+/// longer knows.
 pub fn keep(shared: &ClusterShared, wake_ups: &Receiver<()>, report_loss: impl Fn(u64)) {
     let (mut lease, mut is_failing) = (None, false);
     while wake_ups.recv_timeout(shared.settings.heartbeat()) != Err(RecvTimeoutError::Disconnected) {
@@ -31,7 +32,7 @@ pub fn keep(shared: &ClusterShared, wake_ups: &Receiver<()>, report_loss: impl F
     }
 }
 
-/// A lease that has lapsed is replaced, unless this node has been evicted meanwhile.
+/// Renews the lease, or replaces one that has lapsed. Returns false if this node has been evicted meanwhile.
 fn renew(shared: &ClusterShared, incarnation: u64, lease: &mut Option<i64>) -> io::Result<bool> {
     let (keys, settings) = (&shared.keys, &shared.settings);
     let (key, applied) = (keys.key(LEASES, &settings.node), shared.progress.get());
@@ -43,7 +44,7 @@ fn renew(shared: &ClusterShared, incarnation: u64, lease: &mut Option<i64>) -> i
         return Ok(lease.is_some());
     }
     let granted = keys.etcd.grant(settings.lease)?;
-    // The change to our record stops an eviction that is on its way.
+    // Touching our record makes the condition of any eviction in flight fail.
     let ops = vec![TxnOp::put_leased(&key, granted), TxnOp::touch(&keys.key(NODES, &settings.node))];
     *lease = keys.etcd.transact(keys.is_member(incarnation, u64::MAX), ops)?.succeeded.then_some(granted);
     Ok(lease.is_some())

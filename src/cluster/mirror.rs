@@ -1,4 +1,4 @@
-//! Keeping this node in step with etcd: the roster, all documents, and the facts of the slots that it holds.
+//! Keeping this node in step with etcd: the node table, all documents, and the records of the slots that it holds.
 
 use std::io;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
@@ -9,7 +9,7 @@ use tracing::error;
 
 use super::encoding::{self, StoredCopy};
 use super::etcd::{Compare, KeyValue, MAX_OPS, Revision, TxnOp, WatchEvent};
-use super::keyspace::{CALLS, DOCUMENTS, FACTS, LEASES, NODES};
+use super::keyspace::{CALLS, DOCUMENTS, LEASES, NODES, RECORDS};
 use super::nodes::NodeTable;
 use super::{ClusterShared, lock};
 use crate::base::Slot;
@@ -19,7 +19,7 @@ use crate::runtime::Shard;
 use crate::store::snapshots::Snapshots;
 use crate::store::{DocumentChange, DocumentKind, Version};
 
-/// About so many facts are loaded at a time, which bounds a reply's size and a shard's pause.
+/// About this many records are loaded at a time, which bounds the size of a reply and a shard's pause.
 const LOAD_BATCH: usize = 4096;
 const MAX_SLOTS_AT_ONCE: usize = 256;
 
@@ -64,7 +64,8 @@ impl Mirror {
         slot.shard(self.shared.shards.count())
     }
 
-    /// Returns whether the entry belongs to the roster. One that cannot be read stops us, since it may hold slots.
+    /// Applies an entry to `nodes` if it is a node's record or lease, and returns whether it was. An unreadable record
+    /// is an error, since that node may own slots.
     fn apply_node_entry(&self, nodes: &mut NodeTable, entry: &KeyValue, is_removal: bool) -> io::Result<bool> {
         let keys = &self.shared.keys;
         let unreadable = |error| io::Error::other(format!("{} cannot be read: {error}", entry.key));
@@ -89,14 +90,14 @@ impl Mirror {
         stored
     }
 
-    /// Takes what the watch has brought. Returns whether the roster has changed.
+    /// Applies events from the watch. Returns whether the node table has changed.
     pub fn apply(&mut self, events: Vec<WatchEvent>) -> io::Result<bool> {
         let (keys, applied) = (&self.shared.keys, self.shared.progress.get());
         let (mut documents, mut records, mut nodes, mut last) = (Vec::new(), Vec::new(), None, applied);
         for event in events.into_iter().filter(|event| event.entry.revision > applied) {
             let (is_removal, mut entry) = (event.is_removal(), event.entry);
             last = entry.revision;
-            if let Some((slot, _)) = keys.slot_in(FACTS, &entry.key) {
+            if let Some((slot, _)) = keys.slot_in(RECORDS, &entry.key) {
                 if !is_removal && self.follows(slot, last) {
                     keys.complete(&mut entry, last)?;
                     records.extend(self.decode(&entry).filter(|stored| self.is_for_shard(stored, last)));
@@ -116,12 +117,13 @@ impl Mirror {
         Ok(nodes.map(|nodes| self.nodes = nodes).is_some())
     }
 
-    /// Whether a change to a slot is for the shards.
+    /// Whether a change at `revision` is to a slot that we hold, and is newer than what was loaded.
     fn follows(&self, slot: Slot, revision: Revision) -> bool {
         self.held.contains(slot) && revision > self.loaded_at[slot.index()]
     }
 
-    /// A shard that has both slots of a fact takes it once.
+    /// Whether a watched record must go to its shard. It need not if the shard applied it before committing it, or has
+    /// just had its other copy.
     fn is_for_shard(&self, StoredCopy { slot, record, is_imported }: &StoredCopy, revision: Revision) -> bool {
         let [first, _] = record.slots();
         let is_duplicate =
@@ -152,8 +154,9 @@ impl Mirror {
         self.snapshots.change_stored(changes);
         let mut stale = self.held.clone();
         while !stale.is_empty() {
-            let (slots, mut found) = self.read_slots(&stale, &[FACTS])?;
-            // The shards know their calls and emergencies best. Removals come first, since a sign-on may have moved.
+            let (slots, mut found) = self.read_slots(&stale, &[RECORDS])?;
+            // For calls and emergencies, the shards' own state is newer than etcd's. Removals come first, since a
+            // sign-on may have moved.
             found.retain(|stored| stored.record.is_applied_after_storing());
             found.sort_by_key(|stored| stored.record.is_live_at(shared.fencing.clock.now()));
             shared.shards.deal(found.into_iter().map(|it| (self.shard_of(it.slot), it.record)), Shard::restore);
@@ -164,7 +167,7 @@ impl Mirror {
         Ok(())
     }
 
-    /// Reads some of `wanted`, and says which.
+    /// Reads a batch of the `wanted` slots. Returns the slots that were read, and their records.
     fn read_slots(&mut self, wanted: &SlotSet, areas: &[&str]) -> io::Result<(SlotSet, Vec<StoredCopy>)> {
         let (keys, slots) = (&self.shared.keys, wanted.iter().take(self.slots_at_once).collect::<SlotSet>());
         let ranges =
@@ -175,9 +178,10 @@ impl Mirror {
         Ok((slots, entries.iter().filter_map(|entry| self.decode(entry)).collect()))
     }
 
-    /// Begins to hold some of `wanted`. Returns what each shard must restore, with calls after all else.
+    /// Reads a batch of the `wanted` slots and marks them as held. Returns the records that each shard must restore,
+    /// with calls last.
     pub fn load(&mut self, wanted: &SlotSet) -> io::Result<Vec<Vec<StoreRecord>>> {
-        let (slots, found) = self.read_slots(wanted, &[FACTS, CALLS])?;
+        let (slots, found) = self.read_slots(wanted, &[RECORDS, CALLS])?;
         self.held.extend(slots.iter());
         let (now, mut shares) = (self.shared.fencing.clock.now(), vec![Vec::new(); self.shared.shards.count()]);
         for StoredCopy { slot, record, .. } in found.into_iter().filter(|stored| stored.record.is_live_at(now)) {
@@ -190,7 +194,7 @@ impl Mirror {
     pub fn purge(&self, slot: Slot) -> io::Result<()> {
         let (keys, now, applied) = (&self.shared.keys, self.shared.fencing.clock.now(), self.shared.progress.get());
         let (_, entries) =
-            keys.read([FACTS, CALLS].map(|area| TxnOp::get_all(&keys.slot_key(area, slot, ""))).into())?;
+            keys.read([RECORDS, CALLS].map(|area| TxnOp::get_all(&keys.slot_key(area, slot, ""))).into())?;
         let is_over = |entry: &&KeyValue| {
             entry.revision <= applied && encoding::read(keys, entry).is_some_and(|it| !it.record.is_live_at(now))
         };

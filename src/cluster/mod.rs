@@ -1,7 +1,8 @@
 //! Several nodes as one server, with etcd as their store and their only source of agreement.
 //!
-//! One thread renews the lease. The steward follows etcd and moves slots. The links' thread talks to the other
-//! nodes, and the store's thread writes. Shards wait for none of them: they get a map of the slots, and a fence.
+//! One thread renews the lease. The coordinator watches etcd and moves slots. The link thread talks to the other nodes,
+//! and the store's thread writes. Shards wait for none of these threads: they get a map of who owns each slot, and a
+//! fence, which is the time until which they may act.
 
 mod backend;
 mod coordinator;
@@ -52,11 +53,11 @@ struct ClusterShared {
     fencing: Arc<SharedFencing>,
     progress: Arc<AppliedRevision>,
     links: Arc<PeerLinks>,
-    /// A copy of the steward's.
+    /// A copy of the coordinator's table, for the other threads to read.
     nodes: Mutex<NodeTable>,
 }
 
-/// The way to the cluster from control threads.
+/// The handle through which control threads use the cluster.
 #[derive(Clone)]
 pub struct Cluster(Arc<ClusterShared>);
 
@@ -65,23 +66,24 @@ impl Cluster {
         ClusterView::of(&self.0)
     }
 
-    /// Sets what answers other nodes' [`Cluster::ask_others`]. It may block.
+    /// Sets the function that answers other nodes' [`Cluster::ask_others`]. The function may block.
     pub fn answer_with(&self, handler: impl Fn(&[u8]) -> Vec<u8> + Send + Sync + 'static) {
         *lock(&self.0.links.handler) = Some(Arc::new(handler));
     }
 
-    /// Blocks for the answer of each other member, or the reason why there is none, by name.
+    /// Sends a request to every other member and waits. Returns each one's name, with its answer or the reason why
+    /// there is none.
     pub fn ask_others(&self, request: &[u8], timeout: Duration) -> Vec<(String, Result<Vec<u8>, String>)> {
         self.0.links.ask(|_| true, &PeerRequest::Other(request.to_vec()), timeout)
     }
 }
 
-/// This node's part in the cluster. Dropping it stops the shards acting, and lets others take what slots it has.
+/// This node's membership. Dropping it stops the shards from acting, and lets other nodes take its slots.
 pub struct Membership {
     pub cluster: Cluster,
     commands: Sender<CoordinatorCommand>,
     threads: Vec<JoinHandle<()>>,
-    /// Last, since others take a closed port to mean that this node has stopped.
+    /// Dropped last, since other nodes take a closed link port to mean that this node has stopped.
     _link_thread: LinkThread,
 }
 
@@ -91,18 +93,20 @@ impl Membership {
         lock(&shared.nodes).tenure(&shared.settings.node).is_some_and(|tenure| !tenure.slots.is_empty())
     }
 
-    /// Whether etcd is there, and another node that takes slots.
+    /// Whether slots can be handed over: this node holds its lease, and another node may take slots.
     pub fn has_successor(&self) -> bool {
         let shared = &self.cluster.0;
         shared.fencing.has_lease() && lock(&shared.nodes).eligible().iter().any(|name| **name != shared.settings.node)
     }
 
-    /// Gives the slots to other nodes, each at a quiet moment, for as long as `goes_on`. Returns whether all have gone.
+    /// Hands each slot to another node when it has no transaction under way, for as long as `goes_on` is true. Returns
+    /// whether all have gone.
     pub fn hand_over(&self, mut goes_on: impl FnMut() -> bool) -> bool {
         let shared = &self.cluster.0;
         shared.shards.ask(|shard| shard.engine.begin_leaving());
         let _ = self.commands.send(CoordinatorCommand::Leave);
-        // A lease that is late by a moment is no reason to end calls.
+        // Keep waiting for two lease periods after losing the lease, since a brief etcd outage is no reason to end
+        // calls.
         let mut successor_seen = Instant::now();
         wait_while(|| {
             successor_seen = if self.has_successor() { Instant::now() } else { successor_seen };
@@ -111,13 +115,13 @@ impl Membership {
         });
         if !shared.fencing.has_lease() {
             warn!(
-                "cluster: no call can be handed over without etcd; other nodes that lack it stand still once this one stops"
+                "cluster: no call can be handed over without etcd; other nodes that lack it stop serving once this one stops"
             );
         }
         !self.has_slots()
     }
 
-    /// Saves and releases at once what slots it still has. Returns false if etcd does not take them.
+    /// Saves and releases all remaining slots at once, even busy ones. Returns false if etcd does not take the change.
     pub fn release_now(&self) -> bool {
         let _ = self.commands.send(CoordinatorCommand::ReleaseNow);
         let start = Instant::now();
@@ -125,7 +129,7 @@ impl Membership {
         !self.has_slots()
     }
 
-    /// Goes on passing messages on, while peers learn the calls' new addresses.
+    /// Keeps forwarding messages to the slots' new owners for a moment, while peers learn the calls' new addresses.
     pub fn linger(&self, mut goes_on: impl FnMut() -> bool) {
         info!("cluster: all slots are handed over");
         let start = Instant::now();

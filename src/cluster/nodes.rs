@@ -12,27 +12,29 @@ use crate::base::Slot;
 use crate::engine::SlotSet;
 use crate::sip::Flow;
 
-/// What etcd holds of a node, as JSON. It stays when the node goes, since flows and URIs still name it.
+/// A node's record in etcd, as JSON, so its field names are part of the format. It stays after the node has gone, since
+/// flows and URIs still name the node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeRecord {
     pub number: u8,
     pub version: String,
-    /// Its listeners, as in `udp:192.0.2.1:5060`.
+    /// The node's SIP listeners, as in `udp:192.0.2.1:5060`.
     pub sip: Vec<String>,
-    /// All that its Via, Contact and Record-Route may name.
+    /// Every address that the node may put in Via, Contact and Record-Route.
     pub addresses: Vec<SocketAddr>,
     pub tenure: Option<Tenure>,
 }
 
-/// One stay in the cluster, from joining until leaving or eviction.
+/// One period of a node's membership, from joining until it leaves or is evicted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tenure {
+    /// Tells this period from others under the same name. It is random at start, and changes after an eviction.
     pub incarnation: u64,
     pub link: SocketAddr,
-    /// Of the certificate that it shows on links.
+    /// The SHA-256 of the certificate that the node shows on links.
     pub fingerprint: String,
     pub lease_seconds: u64,
-    /// The nodes that may evict it, and whose promises it therefore needs when it has no lease.
+    /// The nodes that may evict this one. Without a lease, it may act only while all of them promise not to.
     pub guarantors: BTreeSet<String>,
     pub is_leaving: bool,
     pub slots: SlotSet,
@@ -40,9 +42,9 @@ pub struct Tenure {
 
 #[derive(Clone, Default)]
 pub struct NodeTable {
-    /// By name, each with the revision of its last change.
+    /// Each node's record by name, with the revision of its last change.
     pub records: BTreeMap<String, (NodeRecord, Revision)>,
-    /// The names that have a lease.
+    /// The names of the nodes that hold a lease.
     pub leased: BTreeSet<String>,
 }
 
@@ -55,7 +57,7 @@ impl NodeTable {
         self.records.iter().filter_map(|(name, (record, _))| Some((name, record, record.tenure.as_ref()?)))
     }
 
-    /// The members that slots may go to.
+    /// The members that may be given slots: those that hold a lease and are not leaving.
     pub fn eligible(&self) -> Vec<&String> {
         let members = self.members().filter(|(name, _, tenure)| self.leased.contains(*name) && !tenure.is_leaving);
         members.map(|(name, ..)| name).collect()
@@ -74,7 +76,8 @@ impl NodeTable {
         self.members().fold(SlotSet::all(), |vacant, (.., tenure)| vacant.without(&tenure.slots))
     }
 
-    /// A name keeps its number. A new one gets a free number, or else that of the node that has been gone longest.
+    /// The node number for `name`. A known name keeps its number. A new one gets a free number, or else that of the
+    /// node that has been gone longest, whose name is returned too.
     pub fn number_for(&self, name: &str) -> Option<(u8, Option<&String>)> {
         let is_free = |&number: &u8| self.records.values().all(|(record, _)| record.number != number);
         let unused = self.records.get(name).map(|(record, _)| record.number).or((1..=Flow::MAX_NODE).find(is_free));
@@ -85,8 +88,8 @@ impl NodeTable {
     }
 }
 
-/// Rendezvous hashing: each slot goes to the taker that scores highest for it, so a node that comes or goes
-/// moves only its own share. Nodes of different releases must agree on it.
+/// The slots that each eligible node should have. By rendezvous hashing, each slot goes to the node that scores highest
+/// for it, so a node that comes or goes moves only its own share. All releases must compute the same result.
 pub fn shares(eligible: &[&String]) -> BTreeMap<String, SlotSet> {
     let mut shares: BTreeMap<String, SlotSet> =
         eligible.iter().map(|&name| (name.clone(), SlotSet::default())).collect();

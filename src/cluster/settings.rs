@@ -1,4 +1,4 @@
-//! What `[cluster]` says.
+//! The settings of `[cluster]`.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -11,16 +11,16 @@ pub struct ClusterSettings {
     pub node: String,
     /// URLs with no path.
     pub etcd: Vec<String>,
-    /// Of every key in etcd, without its slash.
+    /// The prefix of every key in etcd, without its slash.
     pub prefix: String,
     /// In whole seconds.
     pub lease: Duration,
     /// How much of etcd's history is kept. `None` leaves compaction to its operator.
     pub history: Option<Duration>,
     pub link: SocketAddr,
-    /// As other nodes reach it. Port 0 is that of `link`.
+    /// The link address as other nodes reach it. Port 0 stands for the port of `link`.
     pub link_advertise: Option<SocketAddr>,
-    /// `None` for the system's.
+    /// The authorities that sign etcd's certificate. `None` for the system's.
     pub authorities: Option<Vec<CertificateDer<'static>>>,
     /// Our certificate chain, and its key in PEM.
     pub identity: Option<(Vec<CertificateDer<'static>>, SecretText)>,
@@ -31,12 +31,13 @@ pub struct ClusterSettings {
 impl ClusterSettings {
     pub const HISTORY: Duration = Duration::from_secs(60);
 
-    /// Between two renewals of the lease, and two pings on a link.
+    /// The interval between renewals of the lease, and between pings on a link.
     pub(super) fn heartbeat(&self) -> Duration {
         self.lease / 10
     }
 }
 
+/// A password or a private key, which `Debug` does not show.
 #[derive(Clone, PartialEq, Eq)]
 pub struct SecretText(pub String);
 

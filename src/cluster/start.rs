@@ -1,4 +1,4 @@
-//! A node's way into its cluster.
+//! Joining a cluster at start.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -22,7 +22,8 @@ use crate::runtime::{Runtime, StartError};
 use crate::store::snapshots::Snapshots;
 use crate::store::{CommitQueue, StoreThread};
 
-/// How long a start waits for etcd, or beyond the lease of an earlier run, with no progress.
+/// How long a start waits for etcd. A join that makes no progress gets this long plus one lease, which an earlier run
+/// may still hold.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A node that has reached etcd, and has not yet joined.
@@ -30,7 +31,7 @@ pub struct PendingMember {
     settings: Arc<ClusterSettings>,
     keys: Arc<Keyspace>,
     listener: TcpListener,
-    /// That of the cluster's tokens and secret.
+    /// The seed of the tokens and the secret that all nodes share.
     pub seed: [u8; 32],
 }
 
@@ -39,7 +40,7 @@ fn cannot_join() -> impl FnOnce(io::Error) -> StartError {
 }
 
 impl PendingMember {
-    /// The first node of a cluster makes `fresh` its seed.
+    /// Reads the cluster's seed from etcd. The first node of a cluster stores `fresh` as that seed.
     pub fn new(settings: &ClusterSettings, fresh: [u8; 32]) -> Result<PendingMember, StartError> {
         let (settings, start) = (Arc::new(settings.clone()), Instant::now());
         let cannot_listen = StartError::of(format!("cannot listen on {} (cluster.link)", settings.link));
@@ -97,7 +98,8 @@ impl PendingMember {
         Ok((running, membership))
     }
 
-    /// For a listener on every address, the first that other hosts can reach.
+    /// The address at which other nodes reach the link listener. For a wildcard, it is the first that other hosts can
+    /// reach.
     fn advertised(&self) -> io::Result<SocketAddr> {
         let bound = self.listener.local_addr()?;
         let named = self.settings.link_advertise.unwrap_or(crate::runtime::advertised(bound.into(), &[]).into());
@@ -107,7 +109,8 @@ impl PendingMember {
 
 impl Membership {
     fn spawn(&mut self, name: &str, run: impl FnOnce() + Send + 'static) -> io::Result<()> {
-        // A node that renewed its lease with no steward would keep slots that it no longer follows.
+        // A panic ends the process. A node that kept renewing its lease without a coordinator would hold slots that it
+        // no longer serves properly.
         let run =
             || std::panic::catch_unwind(std::panic::AssertUnwindSafe(run)).unwrap_or_else(|_| std::process::abort());
         self.threads.push(std::thread::Builder::new().name(name.into()).spawn(run)?);

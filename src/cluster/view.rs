@@ -6,10 +6,10 @@ use super::{ClusterShared, lock};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ClusterView {
-    /// The one whose view it is.
+    /// The name of the node that gave this view.
     pub node: String,
     pub etcd_reachable: bool,
-    /// False while it stands still behind its fence.
+    /// False while the node is fenced: it may have been evicted, so its shards are paused.
     pub acting: bool,
     pub vacant_slots: usize,
     pub members: Vec<NodeView>,
@@ -20,9 +20,9 @@ pub struct NodeView {
     pub name: String,
     pub state: NodeState,
     pub slots: usize,
-    /// Empty for one that is down.
+    /// The address of the node's link listener. Empty for a node that is down.
     pub link: String,
-    /// Whether the viewer can reach it.
+    /// Whether the node that gave this view can reach this one.
     pub linked: bool,
     pub sip: Vec<String>,
     pub version: String,

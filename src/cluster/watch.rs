@@ -12,18 +12,20 @@ use super::keyspace::LIVE;
 
 /// Batches that may wait. etcd holds back the rest.
 const BACKLOG: usize = 256;
-/// Before a watch that has failed is made anew.
+/// The pause before a failed watch is started again.
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// Dropping it leaves its thread to end at the next change, or with its connection.
+/// One watch on etcd. After a drop, its thread ends at the next change or with its connection.
 pub struct Watch {
     pub changes: Receiver<Watched>,
     failures: usize,
 }
 
 impl Watch {
-    /// It starts with the last revision that has been applied, and not the next: some releases of etcd lose a removal
-    /// at the revision of a compaction, and still let a watch start there. The channel closes when it ends.
+    /// Starts watching. The channel closes when the watch ends.
+    ///
+    /// The watch starts at the last applied revision instead of the next, because some etcd releases lose a deletion at
+    /// the revision of a compaction and still let a watch start there.
     pub fn start(shared: &Arc<ClusterShared>) -> io::Result<Watch> {
         let (sender, changes) = channel::bounded(BACKLOG);
         let (keys, from) = (shared.keys.clone(), shared.progress.get());
@@ -36,7 +38,8 @@ impl Watch {
         Ok(Watch { changes, failures })
     }
 
-    /// Its endpoint has failed some request, and another one is working.
+    /// Whether to replace this watch: its endpoint has failed a request, and the lease shows that etcd is otherwise
+    /// reachable.
     pub fn is_suspect(&self, shared: &ClusterShared) -> bool {
         shared.keys.etcd.failures() != self.failures && shared.fencing.has_lease()
     }

@@ -73,7 +73,7 @@ fn review(settings: &HttpSettings, section: &TomlSection<'_>) {
     }
 }
 
-/// The error never repeats the value.
+/// The error never quotes the value, which is a secret.
 fn token(value: &Value<'_>) -> Result<ApiToken, String> {
     let text = values::text(value)?;
     if (1..=1024).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic()) {

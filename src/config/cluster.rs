@@ -88,7 +88,7 @@ fn identity(section: &mut TomlSection<'_>) -> Option<(Vec<CertificateDer<'static
     let files =
         runtime::TlsFiles { identity: section.path("certificate").zip(section.path("key")), ..Default::default() };
     let (chain, key) = files.identity.as_ref()?;
-    // This finds a key that is not the certificate's.
+    // Loading them checks that the key matches the certificate.
     runtime::Tls::load(&files).map_err(|(key, cause)| section.error(key, cause)).ok()?;
     let key = std::fs::read_to_string(key).ok().filter(|pem| PrivateKey::from_pem(pem.as_bytes()).is_ok());
     if key.is_none() {

@@ -41,7 +41,7 @@ fn load<T>(
     }
 }
 
-/// A folder that the configuration does not name is read if it is there.
+/// The documents in the folder that `key` names. The `default` folder may be missing, but a named one may not.
 fn documents_in(
     files: &Files,
     section: &mut TomlSection<'_>,
@@ -103,7 +103,7 @@ pub fn load_digests(files: &Files, section: &mut TomlSection<'_>, realm: &str, d
     }
 }
 
-/// The error never repeats the line, which holds a secret.
+/// The error never quotes the line, which holds a secret.
 fn read_digest(line: &str, realm: &str, directory: &Directory) -> Result<Account, String> {
     let fields = line.split_once(':').and_then(|(name, rest)| Some((name, rest.rsplit_once(':')?)));
     let (name, (found_realm, digest)) = fields.ok_or("expected name:realm:digest")?;

@@ -40,7 +40,8 @@ impl Files {
         decode(&bytes).map_err(|(line, cause)| Problem::new(path, Some(line), cause))
     }
 
-    /// The `.xml` files in a folder and those below it, in order. Hidden ones are editors' and tools' own.
+    /// The `.xml` files in a folder and those below it, sorted. Hidden files are skipped, since editors and tools leave
+    /// them.
     pub fn documents_in(&self, folder: &Path) -> io::Result<Vec<PathBuf>> {
         let Files::Memory(files) = self else {
             let mut found = Vec::new();

@@ -90,7 +90,8 @@ fn next_hop(value: &Value<'_>) -> Result<(Option<Transport>, Addr), String> {
     }
 }
 
-/// That of a SIP listener from which the next hop can be reached, or else any that can.
+/// The default for `gms.listen`: loopback for a loopback next hop, else a SIP listener's address of the same family,
+/// else the wildcard.
 fn own_address(runtime: &runtime::RuntimeSettings, next_hop: Addr) -> IpAddr {
     let any = if next_hop.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
     if next_hop.ip().is_loopback() {
@@ -100,14 +101,14 @@ fn own_address(runtime: &runtime::RuntimeSettings, next_hop: Addr) -> IpAddr {
     listening.find(|ip| ip.is_ipv4() == next_hop.is_ipv4() && !ip.is_loopback()).unwrap_or(any)
 }
 
-/// The error never repeats the value, which may hold a password.
+/// The error never quotes the value, which may hold a password.
 fn xcap_root(value: &Value<'_>) -> Result<String, String> {
     url(&values::text(value)?).ok_or_else(|| {
         "expected a URL such as https://gms.example.org/xcap-root, with no user, query or fragment".into()
     })
 }
 
-/// With a slash at its end.
+/// Checks an HTTP or HTTPS URL that has no user, query or fragment, and returns it with a slash at its end.
 pub fn url(written: &str) -> Option<String> {
     written.parse::<Uri>().ok().filter(|_| !written.contains(['?', '#'])).and_then(|uri| {
         let scheme = uri.scheme_str().filter(|scheme| matches!(*scheme, "http" | "https"))?;
@@ -138,7 +139,7 @@ fn group_path(value: &Value<'_>) -> Result<String, String> {
     })
 }
 
-/// The error never repeats the value.
+/// The error never quotes the value, which is a secret.
 fn token(value: &Value<'_>) -> Result<Bearer, String> {
     let token = values::text(value)?;
     let is_sound = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());

@@ -1,4 +1,4 @@
-//! The configuration file, and the documents that it names.
+//! Reads the configuration file, and the documents that it names, into each part's own settings type.
 
 mod admin;
 mod cluster;
@@ -39,13 +39,14 @@ pub struct Config {
     pub(crate) runtime: runtime::RuntimeSettings,
     pub(crate) gms: Option<crate::gms::GmsSettings>,
     pub(crate) cluster: Option<crate::cluster::ClusterSettings>,
-    /// `None` where there is nothing to store, or no folder to store it beside.
+    /// The store's folder. `None` if there is nothing to store, or if the configuration is held in memory and names no
+    /// folder.
     pub(crate) store: Option<PathBuf>,
     pub(crate) drain_timeout: Duration,
     pub(crate) admin: Option<crate::admin::HttpSettings>,
     pub(crate) records: RecordSettings,
     pub(crate) log: LogSettings,
-    /// The file that a reload reads. `None` for one held in memory.
+    /// The file that a reload reads. `None` for a configuration held in memory.
     pub(crate) path: Option<PathBuf>,
     pub(crate) origins: Arc<Origins>,
     pub(crate) warnings: Vec<Problem>,

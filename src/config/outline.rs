@@ -7,7 +7,8 @@ use super::section::TomlDocument;
 use super::{ConfigError, Files, admin, values};
 use crate::admin::HttpSettings;
 
-/// Reading it opens no document, so it is quick with any number of groups and works while one is broken.
+/// A few keys of the configuration. No document is opened, so loading is quick with any number of groups and works
+/// while one is broken.
 pub struct Outline {
     pub admin: Option<HttpSettings>,
     /// `None` without `[mcptt]`.
@@ -21,7 +22,7 @@ impl Outline {
     pub fn load(path: &Path) -> Result<Outline, ConfigError> {
         let text = Files::Disk.read(path).map_err(|problem| ConfigError::new(vec![problem]))?;
         let document = TomlDocument::parse(path, &text)?;
-        // A section that is dropped reports the keys that were not read.
+        // These sections must not be dropped, since that would report each key that we skip as unknown.
         let mut root = ManuallyDrop::new(document.root());
         let mut mcptt = ManuallyDrop::new(root.section("mcptt"));
         let psi = mcptt.get("controlling_psi", values::id);

@@ -30,7 +30,7 @@ impl<'a> TomlDocument<'a> {
         let root = DeTable::parse(text).map_err(|error| {
             let line = error.span().map(|span| line_at(text, span.start));
             let written = line.and_then(|line| text.lines().nth(line as usize - 1)).unwrap_or_default();
-            // These come with text that is pasted from a page, and look like the right ones.
+            // Such characters come with text pasted from a web page, and look like the ASCII ones.
             let hint = match written.chars().find(|character| "\u{a0}‘’“”".contains(*character)) {
                 Some('\u{a0}') => "; the line has a no-break space",
                 Some(_) => "; the line has a curly quotation mark",
@@ -67,7 +67,7 @@ impl<'a> TomlDocument<'a> {
 /// A table, which may be absent. When it is dropped, the keys that nobody asked for are reported.
 pub struct TomlSection<'a> {
     document: &'a TomlDocument<'a>,
-    /// With a dot at the end, unless it is the root.
+    /// The prefix of this table's keys in messages. It ends with a dot, unless this is the root.
     name: String,
     table: Option<&'a DeTable<'a>>,
     span: Range<usize>,
@@ -106,7 +106,7 @@ impl<'a> TomlSection<'a> {
             .ok()
     }
 
-    /// `None` if it is absent or faulty.
+    /// Reads one key. `None` if it is absent, or faulty, which is reported.
     pub fn get<T>(&mut self, key: &'static str, parse: impl Fn(&Value<'_>) -> Result<T, String>) -> Option<T> {
         self.value(key).and_then(|value| self.read(key, value, parse))
     }
@@ -130,7 +130,7 @@ impl<'a> TomlSection<'a> {
         self.items(key).map(|items| items.iter().filter_map(|item| self.read(key, item, &parse)).collect())
     }
 
-    /// Whether [`TomlSection::list`], having given `count` values, met no fault.
+    /// Whether all items of a key were valid, given that [`TomlSection::list`] returned `count` of them.
     pub fn all_valid(&mut self, key: &'static str, count: usize) -> bool {
         self.items(key).is_none_or(|items| items.len() == count)
     }
@@ -192,7 +192,7 @@ impl<'a> TomlSection<'a> {
         self.document.problem(&span, format_args!("{}{key}: {cause}", self.name))
     }
 
-    /// At the key's line, or the table's if the key is absent.
+    /// Reports an error at the key's line, or at the table's if the key is absent.
     pub fn error(&self, key: &str, cause: impl Display) {
         self.report(self.problem(key, cause));
     }
@@ -201,7 +201,7 @@ impl<'a> TomlSection<'a> {
         self.report_warning(self.problem(key, cause));
     }
 
-    /// For noting the files that documents are read from.
+    /// The table in which to note the file that each document is read from.
     pub fn origins(&self) -> RefMut<'a, Origins> {
         self.document.origins.borrow_mut()
     }

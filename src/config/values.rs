@@ -12,10 +12,10 @@ use crate::base::{Addr, text as ascii};
 use crate::directory::{Host, Id, Locator};
 use crate::sip::{Transport, Uri};
 
-/// No timer needs to be longer, and sums of them cannot overflow.
+/// The longest duration accepted. No timer needs more, and sums of such durations cannot overflow.
 const LONGEST: Duration = Duration::from_secs(366 * 86_400);
 
-/// As it stands, for a password.
+/// A string without trimming, as a password needs.
 pub fn exact_text(value: &Value<'_>) -> Result<String, String> {
     value
         .as_str()
@@ -66,7 +66,7 @@ pub fn duration(value: &Value<'_>) -> Result<Duration, String> {
     parsed(value, EXPECTED, |text| humantime::parse_duration(text).ok().filter(|duration| *duration <= LONGEST))
 }
 
-/// For a timer, which at zero would spin.
+/// A duration above zero, for a timer that would otherwise spin.
 pub fn period(value: &Value<'_>) -> Result<Duration, String> {
     duration(value).and_then(|duration| {
         if duration < Duration::from_millis(1) { Err("must be at least 1ms".into()) } else { Ok(duration) }
@@ -133,7 +133,7 @@ pub fn listener(value: &Value<'_>) -> Result<(Transport, Addr), String> {
     }
 }
 
-/// `None` for "any".
+/// Gives `None` for the word "any".
 pub fn port_range(value: &Value<'_>) -> Result<Option<RangeInclusive<u16>>, String> {
     parsed(value, "\"any\" or a range such as \"20000-20999\" that holds an even port and the next", |text| {
         let range = text

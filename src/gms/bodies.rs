@@ -10,10 +10,10 @@ const NAMESPACE: &str = "urn:ietf:params:xml:ns:xcap-diff";
 /// What a NOTIFY says of one document.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DocumentStatus {
-    /// It exists, with this entity tag.
+    /// The document exists, with this entity tag.
     Version(String),
     Removed,
-    /// It is missing from what should be a list of all that exist.
+    /// The document is missing from a NOTIFY that should list all that exist.
     Unlisted,
 }
 
@@ -24,7 +24,8 @@ pub fn write_resource_list(out: &mut Vec<u8>, selectors: impl Iterator<Item = St
     put!(out, "</list></resource-lists>\n");
 }
 
-/// Each selector with its claim, oldest first (RFC 5874). Patches and the `xcap-root` attribute go unread.
+/// Reads each document's selector and status, oldest first (RFC 5874). Patches and the `xcap-root` attribute are
+/// ignored.
 pub fn read_diff(source: &str) -> Result<Vec<(String, DocumentStatus)>, xml::XmlError> {
     let root = Element::parse(source)?;
     if !root.is(NAMESPACE, "xcap-diff") {

@@ -31,7 +31,7 @@ impl GroupCache {
         GroupCache { settings, refused: HashSet::new() }
     }
 
-    /// The start of the name is for people, and the hash tells groups apart.
+    /// A group's file. The name starts with the ID's user part, for people, and ends with a hash that makes it unique.
     pub fn path(&self, group: usize) -> PathBuf {
         let id = self.settings.groups[group].as_str();
         let user = id.split([':', '@']).nth(1).unwrap_or_default();

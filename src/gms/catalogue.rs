@@ -16,7 +16,7 @@ const TRIES_WHILE_LAGGING: u32 = 6;
 pub enum FetchOutcome {
     Updated(FetchedDocument),
     Removed,
-    /// With a cause that differs from the last.
+    /// The fetch failed, for another reason than last time, so it is worth logging.
     Failed(String),
     Nothing,
 }
@@ -25,11 +25,11 @@ pub enum FetchOutcome {
 struct CatalogueEntry {
     group: Option<snapshots::FetchedGroup>,
     etag: Option<String>,
-    /// The notifier's latest.
+    /// What the latest NOTIFY said of this document.
     status: Option<DocumentStatus>,
     due: Option<Time>,
     is_fetching: bool,
-    /// A claim came during the fetch, whose result may therefore be old.
+    /// A NOTIFY came during the fetch, whose result may therefore be out of date.
     is_overtaken: bool,
     backoff: Backoff,
     failure: Option<String>,
@@ -60,7 +60,7 @@ impl CatalogueEntry {
                 self.etag = None;
                 Ok(self.group.take().map_or(FetchOutcome::Nothing, |_| FetchOutcome::Removed))
             }
-            // A wrong root, or a gateway whose server is down, says the same. That must not wipe out the groups.
+            // A wrong XCAP root, or a gateway whose server is down, also gives 404. That must not wipe out the groups.
             (FetchResult::Missing, _) => Err("it is not found, and no NOTIFY has said that it is gone".into()),
         }
     }
@@ -73,7 +73,7 @@ pub struct Catalogue {
 }
 
 impl Catalogue {
-    /// Starts from what is cached. Every group is due for a fetch, in case only SIP is down.
+    /// Starts from the cached documents. Every group is due for a fetch, since XCAP may work even if no NOTIFY comes.
     pub fn new(cached: impl Iterator<Item = Option<FetchedDocument>>, max_retry_interval: Duration) -> Catalogue {
         let entry = |document: FetchedDocument| CatalogueEntry {
             group: Some(document.for_snapshot()),

@@ -8,7 +8,7 @@ use crate::sip::{Address, Context, Name, Request, Uri, Writer};
 pub struct SubscriberDialog {
     call_id: Vec<u8>,
     tag: Vec<u8>,
-    /// Of our latest request.
+    /// The CSeq of our latest request.
     cseq: u32,
     target: Vec<u8>,
     routes: Vec<Vec<u8>>,
@@ -24,7 +24,7 @@ struct RemoteNotifier {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum NotifyOrder {
     Next,
-    /// One before it may have been lost.
+    /// The CSeq has skipped a number, so an earlier NOTIFY may have been lost.
     AfterGap,
     Stale,
 }
@@ -42,14 +42,14 @@ impl SubscriberDialog {
         self.notifier.is_some()
     }
 
-    /// Of a forked SUBSCRIBE's notifiers, only the first is heard.
+    /// Whether the request belongs to this dialog. If the SUBSCRIBE forked, only the first notifier's requests do.
     pub fn owns(&self, request: &Request<'_>) -> bool {
         request.call_id == self.call_id
             && request.to.tag == Some(&self.tag)
             && request.from.tag.is_some_and(|tag| self.notifier.as_ref().is_none_or(|notifier| notifier.tag == tag))
     }
 
-    /// Takes a NOTIFY that it owns (RFC 3261 12.1.1, 12.2.2).
+    /// Updates the dialog from one of its NOTIFYs (RFC 3261 12.1.1, 12.2.2).
     pub fn receive(&mut self, notify: &Request<'_>) -> NotifyOrder {
         let order = match &self.notifier {
             Some(notifier) if notify.cseq <= notifier.cseq => return NotifyOrder::Stale,
@@ -67,7 +67,7 @@ impl SubscriberDialog {
         order
     }
 
-    /// The first route, if it has no `lr` (12.2.1.1).
+    /// The first route, if it is a strict router: one without `lr` (RFC 3261 12.2.1.1).
     fn strict_route(&self) -> Option<Uri<'_>> {
         Some(Address::parse(self.routes.first()?)?.uri).filter(|uri| uri.param("lr").is_none())
     }

@@ -6,7 +6,7 @@ use crate::base::xml;
 use crate::directory::{Group, Id, Parsed};
 use crate::store::snapshots::FetchedGroup;
 
-/// In bytes.
+/// The largest document, in bytes.
 pub const MAX_SIZE: u64 = 8 << 20;
 
 pub struct FetchedDocument {

@@ -1,4 +1,4 @@
-//! The thread that has documents fetched, caches them and hands them to the shards.
+//! The thread that schedules fetches of group documents, caches the results and hands them to the shards.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -28,18 +28,18 @@ pub struct GroupFetcher {
     clock: Clock,
     catalogue: Catalogue,
     cache: GroupCache,
-    /// The fetchers stop when this is dropped.
+    /// Each job is a group and the entity tag that we hold. The workers stop when this is dropped.
     jobs: Sender<(usize, Option<String>)>,
     results: Receiver<(usize, Result<FetchResult, String>)>,
     idle_workers: usize,
     publish_at: Option<Time>,
-    /// What the cache would not take. `None` is a removal.
+    /// Documents that could not be written to the cache, for another try. `None` is a removal.
     unsaved: BTreeMap<usize, Option<FetchedDocument>>,
     save_at: Option<Time>,
 }
 
 impl GroupFetcher {
-    /// Gives the shards what is cached.
+    /// Gives the shards the cached groups, and starts the workers.
     pub fn start(settings: Arc<GmsSettings>, snapshots: Arc<Snapshots>, clock: Clock) -> io::Result<GroupFetcher> {
         let mut cache = GroupCache::new(settings.clone());
         let cached = (0..settings.groups.len()).map(|group| {
@@ -78,7 +78,7 @@ impl GroupFetcher {
         })
     }
 
-    /// Runs until nobody is left to send claims.
+    /// Runs until the SIP thread drops its end of `notified`.
     pub fn run(mut self, notified: &Receiver<BTreeMap<usize, DocumentStatus>>) {
         loop {
             self.do_what_is_due();
@@ -138,7 +138,7 @@ impl GroupFetcher {
             }
         };
         self.unsaved.remove(&group);
-        // A disk that fails must not keep a change from the calls.
+        // The change goes to the shards even if the cache cannot be written.
         if let Err(error) = self.cache.store(group, document.as_ref()) {
             error!("gms: cannot update {}: {error}", self.cache.path(group).display());
             self.unsaved.insert(group, document);

@@ -1,8 +1,8 @@
 //! The client of a group management server (TS 24.481).
 //!
-//! One thread keeps the subscriptions, and passes on what each NOTIFY claims. A
-//! claim only prompts a fetch. Another thread keeps the documents, the cache and
-//! the shards in step, and leaves the waiting on HTTP to a few fetchers.
+//! One thread keeps the SIP subscriptions, and passes on what each NOTIFY says of each document. That only ever prompts
+//! a fetch: documents come by XCAP alone. Another thread keeps the documents, the cache and the shards in step, and
+//! leaves the blocking HTTP requests to a few workers.
 
 mod backoff;
 mod bodies;
@@ -25,7 +25,7 @@ pub use self::settings::{Bearer, GmsSettings};
 use crate::runtime::{Clock, PortStopper, StartError};
 use crate::store::snapshots::Snapshots;
 
-/// Dropping it stops it. A fetch under way is not awaited, and its result is discarded.
+/// The running client. Dropping it stops its threads. A fetch under way is not awaited, and its result is discarded.
 pub struct Gms {
     stopper: PortStopper,
     threads: Vec<JoinHandle<()>>,
@@ -40,7 +40,7 @@ impl Gms {
             .map_err(StartError::of(format_args!("cannot listen on {} (gms.listen)", settings.listen)))?;
         let no_thread = || StartError::of("cannot start a thread");
         let fetcher = GroupFetcher::start(settings.clone(), snapshots, clock).map_err(no_thread())?;
-        // The keeper stops when the sender is dropped.
+        // The fetcher stops when the sender is dropped.
         let (statuses, notified) = crossbeam::channel::bounded(1024);
         let mut gms = Gms { stopper, threads: Vec::new() };
         let signalling = move || signalling::run(settings, sockets, contact, seed, clock, &statuses);

@@ -25,7 +25,7 @@ impl fmt::Debug for Bearer {
 pub struct GmsSettings {
     /// Every SIP request goes here.
     pub next_hop: Addr,
-    /// `None` is UDP, and TCP for a large request.
+    /// `None` means UDP, or TCP for a large request (RFC 3261 18.1.1).
     pub transport: Option<Transport>,
     /// For both UDP and TCP.
     pub listen: Addr,
@@ -33,18 +33,18 @@ pub struct GmsSettings {
     pub timing: Timing,
     /// The Request-URI of a new subscription.
     pub uri: Id,
-    /// Who we are to the server.
+    /// Our identity in From and P-Asserted-Identity.
     pub identity: Id,
-    /// In seconds.
+    /// The subscription length to ask for, in seconds.
     pub expires: u32,
     /// With a slash at the end.
     pub xcap_root: String,
-    /// From the root to the documents, with a slash at the end only.
+    /// The path from `xcap_root` to the documents, with a slash at the end only.
     pub group_path: String,
-    /// In order, each once. Elsewhere a group is named by its index here.
+    /// Sorted, without duplicates. The rest of this folder names a group by its index here.
     pub groups: Vec<Id>,
     pub token: Option<Bearer>,
-    /// `None` for the system's.
+    /// The authorities that sign the XCAP server's certificate. `None` for the system's.
     pub authorities: Option<Vec<CertificateDer<'static>>>,
     pub fetch_timeout: Duration,
     /// The longest wait before another try.

@@ -19,13 +19,13 @@ use crate::sip::{
     Response, Source, StartLine, Status, Target, Transport, no_more, refuse_malformed,
 };
 
-/// So many keep a SUBSCRIBE and its first NOTIFY well within 64 KiB.
+/// This many groups keep a SUBSCRIBE and its first NOTIFY well within 64 KiB.
 const GROUPS_PER_SUBSCRIPTION: usize = 100;
-/// Between the first SUBSCRIBEs of a long list.
+/// The interval between the first SUBSCRIBEs, when a long list of groups needs several.
 const STAGGER: Duration = Duration::from_millis(20);
 /// A subscription that has lasted this long was a success, and the back-off starts again.
 const SETTLED: Duration = Duration::from_secs(30);
-/// The most that we grant a notifier's `Retry-After` or `Min-Expires`, in seconds.
+/// The cap on a notifier's `Retry-After` or `Min-Expires`, in seconds.
 const MAX_REQUESTED_SECONDS: u32 = 86_400;
 const PACKAGE: &str = "xcap-diff";
 
@@ -36,7 +36,7 @@ pub enum SubscriberEvent {
         cause: String,
         retry_in: Duration,
     },
-    /// A NOTIFY's body was of no use, so all its groups are claimed as unlisted.
+    /// A NOTIFY's body could not be read, so all its groups are treated as unlisted and fetched again.
     Unreadable(String),
     Notified(BTreeMap<usize, DocumentStatus>),
 }
@@ -60,9 +60,9 @@ struct XcapDiffSubscription {
     pending: Option<SubscribeId>,
     /// When the next SUBSCRIBE goes, unless one is pending.
     send_at: Option<Time>,
-    /// Timer N.
+    /// When the subscription fails if no NOTIFY has come: Timer N of RFC 6665.
     notify_by: Option<Time>,
-    /// Each SUBSCRIBE is answered by a list of all the documents that exist.
+    /// The next NOTIFY should list every document that exists, as the first one after each SUBSCRIBE does.
     awaits_list: bool,
     active_since: Option<Time>,
     backoff: Backoff,
@@ -87,7 +87,7 @@ pub struct XcapDiffSubscriber {
     clients: ClientTransactions<SubscribeId>,
     servers: ServerTransactions<()>,
     subscriptions: Vec<XcapDiffSubscription>,
-    /// What we ask for, in seconds.
+    /// The Expires that we ask for. A 423 raises it.
     expires: u32,
     serial: u64,
     events: Vec<SubscriberEvent>,
@@ -155,7 +155,7 @@ impl XcapDiffSubscriber {
         }
     }
 
-    /// Tells the notifiers that we are leaving (4.1.2.3).
+    /// Ends every confirmed subscription (RFC 6665 4.1.2.3).
     pub fn unsubscribe(&mut self, now: Time) {
         self.cx.now = now;
         for index in 0..self.subscriptions.len() {
@@ -190,7 +190,8 @@ impl XcapDiffSubscriber {
         });
     }
 
-    /// A SUBSCRIBE's transaction is over. Returns whether that still matters.
+    /// Notes that a SUBSCRIBE's transaction has ended. Returns false if the subscription has moved on since it was
+    /// sent.
     fn finish_subscribe(&mut self, id: SubscribeId) -> bool {
         self.subscriptions[id.subscription].pending.take_if(|pending| *pending == id).is_some()
     }
@@ -201,7 +202,7 @@ impl XcapDiffSubscriber {
         if subscription.active_since.take().is_some_and(|since| now - since >= SETTLED) {
             subscription.backoff = Backoff::default();
         }
-        // Subscribers that failed together should not return together.
+        // Jitter, so that subscribers that failed together do not all retry together.
         let half = subscription.backoff.fail(self.settings.max_retry_interval) / 2;
         let wait = half + Duration::from_millis(self.cx.random.below(half.as_millis() as u64));
         let retry_in = wait.max(Duration::from_secs(retry_after.unwrap_or(0).min(MAX_REQUESTED_SECONDS).into()));
@@ -210,7 +211,7 @@ impl XcapDiffSubscriber {
         self.events.push(SubscriberEvent::Lost { cause, retry_in });
     }
 
-    /// Takes back a message that could not be sent.
+    /// Handles a message that the transport could not send.
     pub fn undeliverable(&mut self, now: Time, bytes: &[u8], cause: &str) {
         self.cx.now = now;
         let Ok(message) = Message::parse(bytes) else { return };
@@ -255,7 +256,7 @@ impl XcapDiffSubscriber {
         self.lose(id.subscription, cause, seconds("Retry-After"));
     }
 
-    /// A stranger is answered without state, so costs no memory.
+    /// A request outside our dialogs is answered statelessly, so that it costs no memory.
     fn receive_request(&mut self, request: &Request<'_>) {
         let cx = &mut self.cx;
         if let RequestMatch::Absorbed = self.servers.receive(cx, request) {
@@ -287,7 +288,7 @@ impl XcapDiffSubscriber {
         self.notified(index, request.message, state, params);
     }
 
-    /// RFC 6665 4.1.3.
+    /// Acts on a NOTIFY's Subscription-State and body (RFC 6665 4.1.3).
     fn notified(&mut self, index: usize, notify: &Message<'_>, state: &[u8], params: Params<'_>) {
         let seconds = |name| params.get(name).and_then(leading_number);
         if text::is(state, "terminated") {
@@ -303,7 +304,7 @@ impl XcapDiffSubscriber {
         }
         let subscription = &mut self.subscriptions[index];
         subscription.notify_by = None;
-        // While a refresh is pending, this may be what was left before it.
+        // While a refresh is pending, `expires` may describe the period before the refresh, so it is ignored.
         if let (Some(left), None) = (seconds("expires"), subscription.pending) {
             subscription.expires_in(&self.cx, left);
         }

@@ -1,4 +1,4 @@
-//! A running server.
+//! A running server: it starts, reloads and stops all the other parts.
 
 mod node;
 mod reload;
@@ -16,7 +16,7 @@ use crate::sip::Transport;
 
 /// A server on threads of its own. Dropping it stops it at once; [`Server::drain`] is gentler.
 pub struct Server {
-    /// First, so that they stop while the shards can still answer them.
+    /// Fields drop in order. These threads come first, since they query the shards until they stop.
     threads: AdminThreads,
     admin: Arc<Admin>,
     reloader: Arc<Reloader>,
@@ -34,7 +34,7 @@ impl Server {
         Ok(Server { threads, admin, reloader, node })
     }
 
-    /// Where it listens, as in `udp:127.0.0.1:5060`. A configured port 0 shows as the one that was chosen.
+    /// The SIP listeners, as in `udp:127.0.0.1:5060`. A configured port 0 shows as the one that was chosen.
     pub fn listeners(&self) -> Vec<String> {
         self.admin.listeners()
     }
@@ -62,7 +62,8 @@ impl Server {
         self.node.drain(self.reloader.config().drain_timeout, hurry);
     }
 
-    /// Saves the established calls for the next start, and returns whether all were saved. Only dropping may follow.
+    /// Saves the established calls for the next start, and returns whether all were saved. The server must then be
+    /// dropped.
     pub(crate) fn suspend(&self) -> bool {
         self.admin.is_draining.store(true, Relaxed);
         self.node.suspend()
@@ -73,7 +74,7 @@ impl Server {
         self.admin.reload_on(signal)
     }
 
-    /// For each shard.
+    /// One set of counters for each shard.
     pub(crate) fn counters(&self) -> Vec<Counters> {
         self.node.counters()
     }

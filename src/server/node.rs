@@ -1,4 +1,4 @@
-//! The shards, with the store and the documents that feed them.
+//! Starting and stopping the shards, together with the store, the cluster membership and the group management client.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -20,7 +20,7 @@ const BYE_TIMEOUT: Duration = Duration::from_secs(1);
 const SET_UP_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct ServerNode {
-    /// These three come first, so that they stop while the shards can still answer them.
+    /// Fields drop in order. The first three come before `runtime`, since they wait on the shards as they stop.
     _gms: Option<Gms>,
     store: StoreThread,
     membership: Option<Membership>,
@@ -29,7 +29,7 @@ pub struct ServerNode {
     has_folder: bool,
 }
 
-/// Where the seed and the facts are.
+/// Where the server's seed and its stored records are: in its own database, or in the cluster's etcd.
 enum StoreLocation {
     Own(Database),
     Shared(PendingMember),
@@ -93,7 +93,7 @@ impl ServerNode {
     /// those under way, and ends the rest.
     pub fn drain(&self, timeout: Duration, mut hurry: impl FnMut() -> bool) {
         let (start, mut is_hurried) = (Instant::now(), false);
-        // A signal is reported only once.
+        // `hurry` returns true only once for each signal, so its answer is remembered.
         let mut has_time = |since: Instant, limit| {
             is_hurried |= hurry();
             since.elapsed() < limit && !is_hurried
@@ -140,7 +140,7 @@ impl ServerNode {
         total
     }
 
-    /// For each shard.
+    /// One set of counters for each shard.
     pub fn counters(&self) -> Vec<Counters> {
         self.shards().ask(|shard| shard.engine.counters().clone())
     }

@@ -1,4 +1,4 @@
-//! What the embedded store and a cluster's have in common.
+//! The interface that the embedded store and a cluster's etcd both implement.
 
 use std::io;
 
@@ -6,25 +6,26 @@ use super::{DocumentKind, Edit, Version};
 use crate::directory::Id;
 use crate::journal::StoreRecord;
 
-/// Gives a visitor the key and value of each document and fact, as they were at one moment.
+/// A consistent view of the store. Calling it gives a visitor the key and value of each document and record.
 pub type RecordScan = Box<dyn FnOnce(&mut dyn FnMut(&str, &[u8]) -> io::Result<()>) -> io::Result<()> + Send>;
 
-/// A place to store things. Each change returns once it is durable and the shards that it concerns have it.
+/// Durable storage. Each method that writes returns once the change is durable and the shards concerned have it.
 pub trait Backend: Send {
-    /// Takes the shards' commits, each whole or not at all.
+    /// Writes the shards' commits, each whole or not at all.
     fn write(&mut self, commits: &[&[StoreRecord]]) -> io::Result<()>;
 
-    /// Takes facts that no shard knows yet, so even an emergency goes to its shard.
+    /// Writes records that come from a backup or the operator. No shard has them yet, so each is sent to its shard,
+    /// even the kinds that a shard normally applies before committing.
     fn import(&mut self, records: &[StoreRecord]) -> io::Result<()>;
 
     fn document(&mut self, kind: DocumentKind, id: &Id) -> io::Result<Option<String>>;
 
-    /// Returns the version that each edit found.
+    /// Returns the version that each edit replaced.
     fn edit(&mut self, edits: Vec<Edit>) -> Result<Vec<Option<Version>>, StoreError>;
 
     fn records(&mut self) -> io::Result<RecordScan>;
 
-    /// A moment for housekeeping: a write has succeeded and been answered.
+    /// Housekeeping. It is called after a successful write has been acknowledged, so that it delays no response.
     fn maintain(&mut self) {}
 }
 

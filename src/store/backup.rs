@@ -1,6 +1,6 @@
-//! A backup: a line that names the format, a JSON line for each record, and a line with their checksum.
+//! The backup format: a line that names the format, a JSON line for each record, and a line with their checksum.
 //!
-//! Calls and the server's secret are left out: the first are over by the time of a restore.
+//! A backup leaves out the server's secret, and call checkpoints, since those calls are over by the time of a restore.
 
 use std::io::{self, BufRead, BufWriter, Read, Write};
 
@@ -14,7 +14,7 @@ use super::{DocumentKind, Edit, Precondition, RecordScan, StoreError, StoredDocu
 use crate::base::Time;
 use crate::journal::StoreRecord;
 
-/// In bytes. It holds the largest document, escaped.
+/// The longest line, in bytes. It fits the largest document after JSON escaping.
 const MAX_LINE: u64 = 128 << 20;
 
 #[derive(Serialize, Deserialize)]
@@ -28,7 +28,7 @@ enum BackupLine {
         xml: String,
     },
     /// The value as stored, in base 64.
-    StoreRecord {
+    Record {
         key: String,
         value: String,
     },
@@ -54,7 +54,7 @@ pub fn write(records: RecordScan, out: impl Write) -> io::Result<u64> {
         let line = match DocumentKind::of_key(key) {
             _ if !is_backed_up(key) => return Ok(()),
             Some(_) => BackupLine::Document { key: key.into(), xml: String::from_utf8_lossy(value).into() },
-            None => BackupLine::StoreRecord { key: key.into(), value: STANDARD.encode(value) },
+            None => BackupLine::Record { key: key.into(), value: STANDARD.encode(value) },
         };
         count += 1;
         put(line, &mut hash)
@@ -63,7 +63,7 @@ pub fn write(records: RecordScan, out: impl Write) -> io::Result<u64> {
     out.flush().map(|()| count)
 }
 
-/// What has expired does not count.
+/// Fails unless the store is empty. Expired records and call checkpoints do not count.
 pub fn ensure_empty(records: RecordScan, now: Time) -> Result<(), StoreError> {
     let mut is_empty = true;
     let read = records(&mut |key, value| {
@@ -73,7 +73,7 @@ pub fn ensure_empty(records: RecordScan, now: Time) -> Result<(), StoreError> {
     if is_empty { Ok(read?) } else { Err(StoreError::NotEmpty) }
 }
 
-/// One that has been read to its end, and is sound.
+/// A backup that has been read to its end, and whose checksum is right.
 #[derive(Default)]
 pub struct Backup {
     pub edits: Vec<Edit>,
@@ -115,7 +115,7 @@ impl Backup {
                 self.edits
                     .push(Edit::Put(StoredDocument::from_record(kind, &id, xml.as_bytes())?, Precondition::Absent));
             }
-            Some(BackupLine::StoreRecord { key, value }) if is_backed_up(&key) => {
+            Some(BackupLine::Record { key, value }) if is_backed_up(&key) => {
                 let record = STANDARD.decode(value).ok().and_then(|value| format::decode(&key, &value));
                 self.records.push(record.ok_or("its value cannot be read")?);
             }

@@ -13,17 +13,18 @@ use super::{Edit, RecordScan};
 use crate::base::Time;
 use crate::journal::StoreRecord;
 
-const FACTS: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
+/// The records that shards commit. "facts", here and in the file's name, is part of the stored format.
+const RECORDS: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
 const DOCUMENTS: TableDefinition<&str, &[u8]> = TableDefinition::new("documents");
-/// Its one key is "seed".
+/// The table's only key is "seed".
 const SERVER: TableDefinition<&str, [u8; 32]> = TableDefinition::new("server");
-/// The shards hold all the facts, so little need be cached here.
+/// In bytes. The shards keep every record in memory, so the database needs little cache.
 const CACHE: usize = 4 << 20;
 
 type DatabaseError = Box<dyn std::error::Error + Send + Sync>;
 
 pub struct Database {
-    /// The file, and the lock on its folder. `None` for one in memory.
+    /// The database file, and the lock on its folder. `None` for a database in memory.
     file: Option<(PathBuf, File)>,
     /// `None` after a failed write, since redb must then be opened again.
     open: Option<redb::Database>,
@@ -112,7 +113,7 @@ impl Database {
     pub fn records(&mut self) -> io::Result<RecordScan> {
         let transaction = self.with(|database| Ok(database.begin_read()?))?;
         Ok(Box::new(move |visit| {
-            [DOCUMENTS, FACTS]
+            [DOCUMENTS, RECORDS]
                 .into_iter()
                 .try_for_each(|table| scan(&transaction, table, visit))
                 .map_err(io::Error::other)
@@ -123,7 +124,7 @@ impl Database {
         self.with(|database| read_from(database, visit))
     }
 
-    /// Returns once all are on disk.
+    /// Writes the records and edits in one transaction, and returns once it is on disk.
     pub fn write<'a>(
         &mut self,
         records: impl Iterator<Item = &'a StoreRecord>,
@@ -160,7 +161,7 @@ fn read_version(marker: &[u8]) -> io::Result<u32> {
     }
 }
 
-/// A crash leaves the file whole or absent.
+/// Has `make` write a temporary file, and renames that to `path`, so that a crash leaves the file whole or absent.
 fn put_in_place(path: &Path, make: impl FnOnce(&Path) -> Result<(), DatabaseError>) -> io::Result<()> {
     let new = path.with_extension("new");
     let _ = fs::remove_file(&new);
@@ -181,7 +182,7 @@ fn verify(path: &Path) -> Result<(), DatabaseError> {
 
 fn create_tables(database: &redb::Database) -> Result<(), DatabaseError> {
     let transaction = database.begin_write()?;
-    transaction.open_table(FACTS)?;
+    transaction.open_table(RECORDS)?;
     transaction.open_table(DOCUMENTS)?;
     transaction.open_table(SERVER)?;
     Ok(transaction.commit()?)
@@ -200,7 +201,7 @@ fn scan(
 }
 
 fn read_from(database: &redb::Database, mut visit: impl FnMut(StoreRecord)) -> Result<(), DatabaseError> {
-    scan(&database.begin_read()?, FACTS, &mut |key, value| {
+    scan(&database.begin_read()?, RECORDS, &mut |key, value| {
         format::decode(key, value).map(&mut visit).ok_or_else(|| io::Error::other("a record cannot be read"))
     })
 }
@@ -212,7 +213,7 @@ fn write_to<'a>(
     now: Time,
 ) -> Result<(), DatabaseError> {
     let transaction = database.begin_write()?;
-    let mut table = transaction.open_table(FACTS)?;
+    let mut table = transaction.open_table(RECORDS)?;
     for record in records {
         let key = format::key(record);
         if record.is_live_at(now) {
@@ -245,7 +246,7 @@ mod tests {
         fs::write(folder.path().join("format"), "muster-store 1\n").unwrap();
         let old = builder().create(folder.path().join("facts.redb")).unwrap();
         let transaction = old.begin_write().unwrap();
-        transaction.open_table(FACTS).unwrap().insert("a sip:g@x sip:u@x radio", &b"\x02\xe8\x07"[..]).unwrap();
+        transaction.open_table(RECORDS).unwrap().insert("a sip:g@x sip:u@x radio", &b"\x02\xe8\x07"[..]).unwrap();
         transaction.commit().unwrap();
         drop(old);
 

@@ -18,7 +18,7 @@ pub enum DocumentKind {
 }
 
 impl DocumentKind {
-    /// The value under it is the XML.
+    /// The store's key for a document. The value is the document's XML.
     pub fn key(self, id: &Id) -> String {
         format!("{} {id}", if self == DocumentKind::Group { 'g' } else { 'p' })
     }
@@ -33,7 +33,7 @@ impl DocumentKind {
     }
 }
 
-/// A hash of the XML, so it is the same on every node and after a restore.
+/// A document's version. It is a hash of the XML, so it is the same on every node and after a restore.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Version(u64);
 
@@ -63,7 +63,7 @@ pub enum DocumentContent {
     Profile(Arc<Profile>),
 }
 
-/// XML that has passed its checks.
+/// A group document or user profile that has passed its checks, with its XML.
 #[derive(Clone, Debug)]
 pub struct StoredDocument {
     xml: String,
@@ -111,7 +111,7 @@ impl StoredDocument {
     }
 }
 
-/// What must be stored for an edit to be made.
+/// What the store must hold under an ID for an edit to go ahead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Precondition {
     Any,
@@ -145,12 +145,12 @@ impl Edit {
         self.kind().key(self.id())
     }
 
-    /// What it leaves in the store.
+    /// The XML that the edit stores. `None` for a deletion.
     pub fn xml(&self) -> Option<&str> {
         if let Edit::Put(document, _) = self { Some(&document.xml) } else { None }
     }
 
-    /// Returns the version of `stored`, if that is what it expects.
+    /// Checks the edit's precondition against the XML now `stored`, and returns that XML's version.
     pub fn check(&self, stored: Option<impl AsRef<[u8]>>) -> Result<Option<Version>, StoreError> {
         let (Edit::Put(_, expect) | Edit::Delete(.., expect), found) = (self, stored.map(Version::of));
         let is_met = match *expect {
@@ -163,7 +163,7 @@ impl Edit {
     }
 }
 
-/// What is now stored under an ID, for the snapshots.
+/// The new state of one stored document, for the next snapshot. `stored` is `None` if it was deleted.
 pub struct DocumentChange {
     pub kind: DocumentKind,
     pub id: Id,

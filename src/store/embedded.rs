@@ -1,4 +1,4 @@
-//! A single node's store.
+//! The backend of a server that is not in a cluster: a database in a folder.
 
 use std::io::{self, BufRead, Write};
 use std::path::Path;
@@ -12,7 +12,7 @@ use crate::journal::StoreRecord;
 use crate::runtime::{Clock, Shard, Shards};
 use crate::store::snapshots::Snapshots;
 
-/// Facts given to a shard at a time, at start.
+/// How many records a shard is given at a time during start.
 const RESTORE_BATCH: usize = 8192;
 const PURGE_INTERVAL: Duration = Duration::from_secs(3600);
 
@@ -24,7 +24,7 @@ pub struct Embedded {
 }
 
 impl Embedded {
-    /// Gives the shards all that is stored.
+    /// Loads every stored document and record into the shards.
     pub fn load(mut database: Database, shards: Shards, snapshots: Arc<Snapshots>) -> io::Result<Embedded> {
         let mut documents = Vec::new();
         database.read_documents(|key, xml| documents.extend(DocumentChange::from_record(key, Some(xml))))?;
@@ -44,7 +44,8 @@ impl Embedded {
         Ok(Embedded { database, shards, snapshots, purged: None })
     }
 
-    /// Every shard has the facts before any request is answered, so a call that follows a 200 finds them.
+    /// Gives the records to their shards and waits. Requests are answered only afterwards, so a call that follows a 200
+    /// sees the change.
     fn apply<'a>(&self, records: impl Iterator<Item = &'a StoreRecord>) {
         let count = self.shards.count();
         self.shards
@@ -85,7 +86,7 @@ impl Backend for Embedded {
     fn maintain(&mut self) {
         if self.purged.is_none_or(|purged| purged.elapsed() > PURGE_INTERVAL) {
             self.purged = Some(Instant::now());
-            // Expired facts are harmless where they lie, so a failure can wait for the next time.
+            // Expired records do no harm in the database, so a failed purge can wait for the next one.
             let _ = self.database.purge(self.shards.clock.now());
         }
     }

@@ -1,4 +1,4 @@
-//! Facts as stored. Any change to these types or keys needs a new [`VERSION`] and a migration.
+//! The keys and encoding of stored records. Any change to their layout needs a new [`VERSION`] and a migration.
 
 use std::borrow::Cow;
 
@@ -36,7 +36,8 @@ struct StoredRaisedState<'a> {
     tng2: Option<Millis>,
 }
 
-/// Encoded with postcard. What the key holds is not repeated here.
+/// A record's value, in postcard encoding, so the order of variants and fields is part of the format. It omits what the
+/// key holds.
 #[derive(Serialize, Deserialize)]
 enum StoredValue<'a> {
     Registration {
@@ -62,14 +63,14 @@ enum StoredValue<'a> {
     },
 }
 
-/// A letter and the subject, joined by spaces, which no ID has.
+/// A record's key: a letter for its kind, then the IDs that it is about. Spaces join them, since no ID has one.
 pub fn key(record: &StoreRecord) -> String {
     match record {
         StoreRecord::Registration(registration) => format!("r {}", registration.address),
         StoreRecord::SignOn(sign_on) => format!("s {}", sign_on.identity),
         StoreRecord::Affiliation(Affiliation { group, user, client, .. }) => format!("a {group} {user} {client}"),
         StoreRecord::Emergency(emergency) => format!("e {}", emergency.group),
-        // Its letter sorts last, since a call must be loaded after the facts that it depends on.
+        // "v" sorts last, since a call must be loaded after the records that it depends on.
         StoreRecord::Call(Checkpoint { slot, key, .. }) => format!("v {} {key}", slot.index()),
     }
 }

@@ -1,6 +1,6 @@
-//! The durable store: one thread that writes the shards' commits, many at a time, and a handle to it.
+//! The durable store: one thread that writes the shards' commits in batches, and a handle to that thread.
 //!
-//! What lies behind it is a [`Backend`]: a database in a folder, or a cluster's etcd.
+//! The data lives in a [`Backend`]: a database in a folder, or a cluster's etcd.
 
 mod backend;
 mod backup;
@@ -31,7 +31,7 @@ use self::writer::{Lag, StoreJob, StoreWriter};
 use crate::directory::Id;
 use crate::journal::StoreRecord;
 
-/// The way to the store from control threads. Every call blocks until it is done.
+/// The handle through which control threads use the store. Calls block until done, so shards must not use it.
 #[derive(Clone)]
 pub struct Store {
     jobs: Sender<StoreJob>,
@@ -40,7 +40,7 @@ pub struct Store {
 }
 
 impl Store {
-    /// Has the store's thread run `job`, after all commits that have been submitted.
+    /// Queues `job` for the store's thread, which runs it after all commits submitted so far.
     fn begin<T: Send + 'static>(&self, job: impl FnOnce(&mut StoreWriter) -> T + Send + 'static) -> Receiver<T> {
         let (reply, answer) = channel::bounded(1);
         let _ = self.jobs.send(StoreJob::Run(Box::new(move |writer| _ = reply.send(job(writer)))));
@@ -66,7 +66,8 @@ impl Store {
         Ok(self.run(move |backend| backend.document(kind, &id))?.map(|xml| (Version::of(&xml), xml)))
     }
 
-    /// Makes no edit unless all find what they expect. Returns the version that each found, once the shards have the new ones.
+    /// Applies the edits if every precondition holds, and otherwise none. Returns the version that each edit replaced,
+    /// once the shards have the new documents.
     pub fn edit(&self, edits: Vec<Edit>) -> Result<Vec<Option<Version>>, StoreError> {
         let mut seen = hashbrown::HashSet::new();
         if let Some(twice) = edits.iter().find(|edit| !seen.insert((edit.kind(), edit.id().clone()))) {
@@ -75,12 +76,12 @@ impl Store {
         self.run(|backend| backend.edit(edits))
     }
 
-    /// Stores facts, and returns once they are in force.
+    /// Stores records that the operator made, and returns once the shards have them.
     pub fn commit(&self, records: Vec<StoreRecord>) -> Result<(), StoreError> {
         self.run(move |backend| backend.import(&records))
     }
 
-    /// Writes a backup of one moment, while changes go on. Returns the number of records.
+    /// Writes a consistent backup without holding up other writes. Returns the number of records.
     pub fn dump(&self, out: impl Write) -> Result<u64, StoreError> {
         Ok(backup::write(self.run(|backend| backend.records())?, out)?)
     }
@@ -96,18 +97,19 @@ impl Store {
         })
     }
 
-    /// Tells, without blocking, whether all that the shards have committed so far is stored.
+    /// Returns at once. The channel then tells whether all that the shards have committed so far is stored.
     pub fn flush(&self) -> Receiver<bool> {
         self.begin(|writer| writer.is_caught_up())
     }
 
-    /// Gives up on all that the shards have committed so far and that cannot be stored now.
+    /// Discards the records that wait for a retry. A node calls it once evicted, since their slots are no longer its
+    /// own.
     pub(super) fn abandon(&self) {
         let _ = self.begin(StoreWriter::drop_unwritten).recv();
     }
 
-    /// How long the last changes took from their shard to the disk, or how long the oldest has waited if that is more.
-    /// It does not block.
+    /// How long the last commits took from their shard to the disk, or how long the oldest unwritten one has waited, if
+    /// that is longer. It does not block.
     pub fn lag(&self) -> Duration {
         self.lag.at(self.snapshots.clock().now())
     }

@@ -1,4 +1,5 @@
-//! Which file each document came from. Their texts are not kept, since a million profiles would take gigabytes.
+//! Which file each configured document came from. The texts are not kept, since a million profiles would take
+//! gigabytes.
 
 use std::fs::File;
 use std::io::Read;

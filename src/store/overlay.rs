@@ -16,7 +16,8 @@ const PAGE: u64 = 4096;
 #[derive(Debug)]
 struct OverlayState {
     length: u64,
-    /// So much of the file still shows. What has been cut off comes back as zeroes.
+    /// How many bytes of the file are still visible. Anything truncated beyond that reads as zeroes if the file grows
+    /// again.
     kept: u64,
     pages: HashMap<u64, Box<[u8]>>,
 }

@@ -1,4 +1,4 @@
-//! Making each new snapshot of settings and documents, and giving it to the shards.
+//! Merges the configuration with fetched and stored documents into an immutable snapshot, and gives it to the shards.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -13,12 +13,13 @@ use crate::runtime::{Clock, Shards, Tls};
 /// A group from the group management server, with its XML.
 pub type FetchedGroup = (Arc<Group>, Arc<str>);
 
-/// Where two define the same ID, a stored document wins over a fetched one, and that over a file.
+/// The inputs of a snapshot. Where two define the same ID, a stored document wins over a fetched one, and that over a
+/// file.
 struct DocumentSources {
     configured: EngineSettings,
     tls: Tls,
     fetched: HashMap<Id, FetchedGroup>,
-    /// For each [`DocumentKind`].
+    /// One map for each [`DocumentKind`].
     stored: [BTreeMap<Id, (Version, DocumentContent)>; 2],
     in_force: Arc<EngineSettings>,
 }
@@ -43,7 +44,7 @@ fn insert(directory: &mut Arc<Directory>, content: &DocumentContent) {
     }
 }
 
-/// Only control threads take its lock.
+/// Publishes snapshots. Only control threads take its lock, never a shard.
 pub struct Snapshots {
     shards: Shards,
     sources: Mutex<DocumentSources>,
@@ -65,7 +66,7 @@ impl Snapshots {
         self.shards.clock
     }
 
-    /// What the shards have now.
+    /// The snapshot that the shards have now.
     pub fn settings(&self) -> Arc<EngineSettings> {
         self.sources().in_force.clone()
     }
@@ -79,7 +80,7 @@ impl Snapshots {
         self.sources().stored[kind as usize].get(id).map(|(version, _)| *version)
     }
 
-    /// In order of ID.
+    /// The stored documents of one kind, in order of ID.
     pub fn stored(&self, kind: DocumentKind) -> Vec<(Id, Version)> {
         self.sources().stored[kind as usize].iter().map(|(id, (version, _))| (id.clone(), *version)).collect()
     }
@@ -99,13 +100,14 @@ impl Snapshots {
         });
     }
 
-    /// All share one snapshot.
+    /// Applies changes to stored documents, all in one new snapshot.
     pub fn change_stored(&self, changes: Vec<DocumentChange>) {
         if changes.is_empty() {
             return;
         }
         self.change(|sources| {
-            // Only a removal can uncover another source, and so needs a merge.
+            // Only a removal can uncover a file's or a fetched document of the same ID, so only then are all merged
+            // again.
             let only_adds = changes.iter().all(|change| change.stored.is_some());
             let mut extended = only_adds.then(|| EngineSettings::clone(&sources.in_force));
             for DocumentChange { kind, id, stored } in changes {

@@ -1,4 +1,5 @@
-//! The store's thread.
+//! The store's thread. It writes the shards' commits in batches, tells the shards the result, and retries what must not
+//! be lost.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -19,9 +20,9 @@ use crate::store::snapshots::Snapshots;
 const QUEUE: usize = 65_536;
 /// Commits that share one write.
 const GROUP: usize = 4096;
-/// How soon what is owed is tried again.
+/// The wait before unwritten records are tried again.
 const RETRY: Duration = Duration::from_millis(250);
-/// Beyond this many owed facts, removals are forgotten. What they would remove expires by itself.
+/// Beyond this many unwritten records, removals are dropped. What they would remove expires by itself.
 const MAX_UNWRITTEN: usize = 1 << 20;
 
 pub enum StoreJob {
@@ -29,7 +30,8 @@ pub enum StoreJob {
     Stop,
 }
 
-/// Where commits wait. It comes first, since the shards need it and the backend needs the shards.
+/// The queue from the shards to the store's thread. It is made before both, since the shards need it to start and the
+/// backend needs the shards.
 pub struct CommitQueue {
     pub journal: Journal,
     commits: Receiver<Submitted>,
@@ -58,7 +60,7 @@ impl CommitQueue {
     }
 }
 
-/// Dropping it writes what is waiting, and stops the thread.
+/// The running thread. Dropping this writes the queued commits, and stops it.
 pub struct StoreThread {
     pub store: Store,
     thread: Option<JoinHandle<()>>,
@@ -74,7 +76,7 @@ impl Drop for StoreThread {
 /// How far the store is behind the shards, in microseconds.
 #[derive(Default)]
 pub struct Lag {
-    /// When the oldest commit that is being written, or is owed, was submitted; 0 if there is none.
+    /// When the oldest commit that is being written, or waits for a retry, was submitted; 0 if there is none.
     waiting_since: AtomicU64,
     /// The longest wait among the commits last stored.
     last: AtomicU64,
@@ -92,7 +94,7 @@ pub struct StoreWriter {
     backend: Box<dyn Backend>,
     queue: CommitQueue,
     shards: Shards,
-    /// Facts that are in force though their write failed, by key. They go with the next.
+    /// By key, the records that shards have already acted on but whose write failed. They go with the next write.
     unwritten: HashMap<String, StoreRecord>,
     is_failing: bool,
     lag: Arc<Lag>,

@@ -117,7 +117,7 @@ export class Pages {
       this.#dueAt = 0;
       throw error;
     }
-    // What was on a later page may all have gone.
+    // A later page may have become empty since it was opened.
     if (this.page?.items.length === 0 && !this.page.next && this.cursors.pop()) this.#dueAt = 0;
   }
 }

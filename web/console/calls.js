@@ -6,7 +6,7 @@ import { count, moment, sentence, short, span } from "./format.js";
 import { ladder } from "./ladder.js";
 import { link } from "./place.js";
 import { traceButton } from "./trace.js";
-import { badge, button, empty, facts, pager, panel, rows, urgencyBadge } from "./widgets.js";
+import { badge, button, empty, pager, panel, properties, rows, urgencyBadge } from "./widgets.js";
 
 /** @typedef {import("./types.js").Call} Call */
 
@@ -58,7 +58,7 @@ function inFull(call, mayWrite) {
       { class: `verdict ${TONES[call.outcome]}` },
       call.explanation.replace(/^./, (first) => first.toUpperCase()),
     ),
-    facts({
+    properties({
       Caller: everyOf(caller),
       Called: everyOf(group),
       Kind: call.kind && sentence(call.kind),
@@ -75,7 +75,7 @@ function inFull(call, mayWrite) {
   );
 }
 
-// A record that was not there yet is looked for again only at the next move, since that reads them all.
+// A missing record is looked for again only after a user action, since the search reads every record.
 addEventListener("refresh", () => open.call || (open = { id: "", call: null }));
 
 /** @type {import("./types.js").View} */

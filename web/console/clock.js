@@ -1,10 +1,10 @@
-// The server's time, and the figures that run with it between two loads.
+// The server's time, and the timers on the page that keep running between two loads.
 
 import { html } from "./dom.js";
 import { stopwatch } from "./format.js";
 
 const TICK_MS = 100;
-/** The server's clock less ours. */
+/** The server's clock minus the browser's, in ms. */
 let skew = 0;
 
 /** @param {string} time */

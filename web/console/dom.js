@@ -39,9 +39,9 @@ export function svg(tag, attributes = {}, ...children) {
 const keyOf = (node) => (node instanceof Element ? node.getAttribute("data-key") : null);
 
 /**
- * Makes `parent` hold the likes of `children`, and keeps the nodes that it has where it can: focus, selection and
- * scrolling then outlive a refresh. An element with `data-key` is matched by that, and others by their place.
- * One with `data-own` looks after itself, and is put in as it is.
+ * Updates `parent` to match `children`, and reuses its existing nodes where it can: focus, selection and
+ * scrolling then outlive a refresh. An element with `data-key` is matched by that, and others by position.
+ * An element with `data-own` updates its own content, so it is inserted unchanged.
  * @param {Element} parent @param {...Child} children
  */
 export function patch(parent, ...children) {

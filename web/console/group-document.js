@@ -91,14 +91,14 @@ export class GroupDocument {
     rule.setAttribute("id", "all-members");
     add(add(rule, COMMON_POLICY, "conditions", false), LIST_SERVICE, "is-list-member", false);
     const actions = add(rule, COMMON_POLICY, "actions", false);
-    // Members had these for as long as there was no ruleset.
+    // Without a ruleset, all members have these rights, so the first rule must grant them.
     for (const right of ruleset ? [] : ["allow-initiate-conference", "join-handling"]) {
       add(actions, LIST_SERVICE, right, false).textContent = "true";
     }
     return actions;
   }
 
-  /** Whether every member has it. @param {string} right */
+  /** Whether every member has this right. @param {string} right */
   allows(right) {
     return this.#commonActions().some((actions) => /^(true|1|allow)$/i.test(read(actions, right) ?? ""));
   }
@@ -110,7 +110,7 @@ export class GroupDocument {
     else common.forEach((actions) => write(actions, right, null));
   }
 
-  /** It is sent as UTF-8, whatever it once declared. */
+  /** The document as XML text. It is sent as UTF-8, whatever encoding it declared when read. */
   toString() {
     const nodes = [...this.tree.childNodes].map((node) => new XMLSerializer().serializeToString(node));
     return `${['<?xml version="1.0" encoding="UTF-8"?>', ...nodes].join("\n")}\n`;

@@ -1,4 +1,4 @@
-// Editing one group, as a form or as XML. It saves only over the version that it read.
+// Editing one group, as a form or as XML. A save fails if someone else has changed the group since it was read.
 
 import { Refusal, route, send } from "./api.js";
 import { html, patch } from "./dom.js";

@@ -9,7 +9,7 @@ import { button, table } from "./widgets.js";
 /** @typedef {import("./dom.js").Attributes} Attributes */
 
 const TNG1 = "timeout-for-acknowledgement-of-required-members";
-/** More members than this are reached by the filter. */
+/** The most members shown at once. The filter finds the others. */
 const SHOWN = 100;
 export const RIGHTS = {
   "allow-MCPTT-emergency-call": "Make emergency calls",

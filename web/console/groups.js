@@ -9,12 +9,12 @@ import { badge, empty, pager, panel, rows } from "./widgets.js";
 
 /** @typedef {import("./types.js").GroupSummary} GroupSummary */
 
-/** No group ID looks like this. */
+/** The item in the URL that opens a new group. No group ID looks like this. */
 const NEW = "new";
 
 /** @type {Pages<GroupSummary>} */
 const pages = new Pages("groups", 50, 15_000);
-/** The open one, and any with changes that are not saved. @type {Map<string, GroupEditor>} */
+/** The open editor, and any with unsaved changes. @type {Map<string, GroupEditor>} */
 const editors = new Map();
 
 /** @param {string} item @param {boolean} mayWrite */

@@ -22,7 +22,10 @@ function toneOf({ label, direction }) {
   return direction === "note" ? "warn" : label.startsWith("Floor") ? "accent" : "";
 }
 
-/** Where not all fit, those who did not simply answer get the lanes. @param {Step[]} steps @param {string} caller */
+/**
+ * Picks who gets a lane. If not all fit, those who did not answer come first.
+ * @param {Step[]} steps @param {string} caller
+ */
 function othersIn(steps, caller) {
   const all = [...new Set(steps.map(({ party }) => party ?? caller))].filter((party) => party !== caller);
   if (all.length <= MAX_OTHERS) return { named: all, rest: 0 };
@@ -45,7 +48,7 @@ export function ladder(steps, caller) {
   let y = HEAD;
 
   /** @param {Step} step @param {number} index */
-  function rung(step, index) {
+  function stepRow(step, index) {
     const { ms, party, direction, label, warning } = step;
     const isShared = party !== null && party !== caller && !named.includes(party);
     const other = () => (isShared ? lanes.length - 1 : 2 + named.indexOf(party ?? ""));
@@ -75,10 +78,10 @@ export function ladder(steps, caller) {
       );
       y += NOTE;
     }
-    return svg("g", { class: `rung ${toneOf(step)}`, role: "listitem" }, svg("title", {}, inWords(step)), parts);
+    return svg("g", { class: `ladder-step ${toneOf(step)}`, role: "listitem" }, svg("title", {}, inWords(step)), parts);
   }
 
-  const rungs = steps.map(rung);
+  const stepRows = steps.map(stepRow);
   const heads = lanes.map((name, lane) =>
     svg(
       "g",
@@ -88,5 +91,5 @@ export function ladder(steps, caller) {
     ),
   );
   const about = { class: "ladder", height: y + 22, role: "list", "aria-label": "Messages of the call" };
-  return html("div", { class: "scroll" }, svg("svg", about, heads, rungs));
+  return html("div", { class: "scroll" }, svg("svg", about, heads, stepRows));
 }

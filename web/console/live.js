@@ -21,7 +21,7 @@ let samples = [];
 /** The detail is `null` once the session has ended. @type {{id: string, detail: Detail | null}} */
 let open = { id: "", detail: null };
 
-/** With all its participants. @param {string} id @returns {Promise<Detail | null>} */
+/** Loads a session with all its participants. @param {string} id @returns {Promise<Detail | null>} */
 async function detailOf(id) {
   const detail = await find(route("sessions", id));
   for (let last = detail; last?.next; detail.participants.push(...(last?.participants ?? []))) {
@@ -54,11 +54,11 @@ function alarm({ group, urgency, raised_by, tng2, alerts, session }, mayWrite) {
   );
 }
 
-/** @param {import("./types.js").Scene} scene */
-function chosen(scene) {
-  if (open.id !== scene.item) return html("div", { class: "panel" });
-  if (open.detail) return inFull(open.detail, scene);
-  const record = html("a", { href: link("calls", scene.item) }, "See how it went");
+/** @param {import("./types.js").ViewContext} context */
+function chosen(context) {
+  if (open.id !== context.item) return html("div", { class: "panel" });
+  if (open.detail) return inFull(open.detail, context);
+  const record = html("a", { href: link("calls", context.item) }, "See how it went");
   return html("div", { class: "panel" }, empty("This call has ended", record));
 }
 
@@ -67,14 +67,14 @@ export const live = {
   load: ({ item, q, status }) =>
     Promise.all([
       sessions.load({ q }),
-      // A search hides no emergency.
+      // Emergencies are loaded without the search, so that it never hides one.
       status.emergencies > 0 && emergencies.load({}),
       get("history").then((history) => (samples = history.samples)),
       item && detailOf(item).then((detail) => (open = { id: item, detail })),
     ]),
 
-  draw(scene) {
-    const { item, q, status } = scene;
+  draw(context) {
+    const { item, q, status } = context;
     const alarms = (status.emergencies > 0 && emergencies.page?.items) || [];
     const none = q
       ? empty("No live call has such a group or participant")
@@ -100,7 +100,7 @@ export const live = {
         "div",
         { class: item ? "split" : "wide" },
         panel("Live calls", html("small", {}, total), list, pager(sessions)),
-        item && chosen(scene),
+        item && chosen(context),
       ),
     ];
   },

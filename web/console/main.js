@@ -1,4 +1,4 @@
-// The frame of the console: the views, the search, the keys, and the loop that keeps all fresh.
+// The frame of the console: the views, the search, the keyboard shortcuts, and the refresh loop.
 
 import { Refusal, get } from "./api.js";
 import { calls } from "./calls.js";
@@ -19,7 +19,7 @@ const search = /** @type {HTMLInputElement} */ (byId("search"));
 
 /** @type {Status | null} */
 let status = null;
-/** Why what is shown is not current. */
+/** The error that kept the last refresh from succeeding, if any. */
 let trouble = "";
 /** Ends the wait before the next load. */
 let wake = () => {};

@@ -4,7 +4,7 @@ import { Pages, download, get, isSignedIn, send, signOut } from "./api.js";
 import { html } from "./dom.js";
 import { count, counted, moment, sentence, span } from "./format.js";
 import { tracePanel } from "./trace.js";
-import { badge, button, empty, facts, pager, panel, table } from "./widgets.js";
+import { badge, button, empty, pager, panel, properties, table } from "./widgets.js";
 
 /** @typedef {import("./types.js").Status} Status */
 
@@ -15,7 +15,7 @@ const TONES = { up: "good", leaving: "warn", silent: "bad", down: "bad" };
 const changes = new Pages("audit", 10, 5000);
 /** @type {import("./types.js").Trace | null} */
 let trace = null;
-/** What the last reload from here had to say. @type {{tone: string, lines: string[]}} */
+/** The result of the last reload made from this page. @type {{tone: string, lines: string[]}} */
 let said = { tone: "", lines: [] };
 
 async function reload() {
@@ -37,7 +37,7 @@ function node(status) {
   return panel(
     status.cluster ? `Node ${status.cluster.node}` : "Server",
     tools.flat(),
-    facts({
+    properties({
       Version: status.version,
       "Up for": span(1000 * status.uptime_seconds),
       Shards: status.shards,

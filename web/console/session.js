@@ -7,12 +7,12 @@ import { count, counted, moment, sentence, short, span } from "./format.js";
 import { ladder } from "./ladder.js";
 import { link } from "./place.js";
 import { traceButton } from "./trace.js";
-import { badge, button, confirmed, facts, panel, urgencyBadge } from "./widgets.js";
+import { badge, button, confirmed, panel, properties, urgencyBadge } from "./widgets.js";
 
 /** @typedef {import("./types.js").Session} Session */
 /** @typedef {import("./types.js").Participant} Participant */
 
-/** More participants than this are reached by the search. */
+/** The most participants shown at once. The search finds the others. */
 const SHOWN = 60;
 /** @type {Record<string, string>} */
 const TONES = { joined: "good", ringing: "warn", calling: "warn", absent: "bad" };
@@ -90,7 +90,7 @@ function person(session, { user, name, state, required, urgency }, mayWrite) {
   );
 }
 
-/** @param {import("./types.js").Detail} detail @param {import("./types.js").Scene} scene */
+/** @param {import("./types.js").Detail} detail @param {import("./types.js").ViewContext} context */
 export function inFull({ session, participants, ladder: steps }, { q, status }) {
   const isSought = (/** @type {Participant} */ { user, name }) =>
     `${user} ${name ?? ""}`.toLowerCase().includes(q.toLowerCase());
@@ -113,7 +113,7 @@ export function inFull({ session, participants, ladder: steps }, { q, status }) 
       timers(session),
       countdown("TNG3", session.tng3, "Until the call is too long"),
     ),
-    facts({
+    properties({
       Kind: sentence(session.kind),
       Caller: short(session.caller),
       Started: moment(session.started),

@@ -4,7 +4,7 @@ import { download, send } from "./api.js";
 import { countdown } from "./clock.js";
 import { html } from "./dom.js";
 import { count, short } from "./format.js";
-import { ask, button, empty, facts, panel } from "./widgets.js";
+import { ask, button, empty, panel, properties } from "./widgets.js";
 
 /** @param {string} suggested */
 async function start(suggested) {
@@ -36,7 +36,7 @@ export function tracePanel(trace, mayWrite) {
   return panel(
     "Trace",
     tools,
-    facts({
+    properties({
       Of: trace.subjects.map(short).join(", "),
       State: countdown("Stops in", trace.until) ?? "Stopped",
       Packets: count(trace.packets),

@@ -10,7 +10,7 @@ const TONES = ["accent", "teal", "violet", "warn"];
 
 /** @param {Sample[]} samples @param {boolean} hasProxied */
 export function trends(samples, hasProxied) {
-  // A young server's few samples are spread out, a minute at a time.
+  // Just after a start there are few samples, so the time axis grows a minute at a time.
   const points = 60 * Math.max(1, Math.ceil(samples.length / 60));
   const shared = { times: samples.map(({ time }) => Date.parse(time)), points };
   /** @param {string} name @param {string} tone @param {(sample: Sample) => number | null} value */

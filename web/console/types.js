@@ -30,9 +30,10 @@
  */
 
 /**
- * `load` fetches what `draw` shows. It is called every second, and `draw` after it and at each move.
- * @typedef {import("./place.js").Place & {status: Status}} Scene
- * @typedef {{load: (scene: Scene) => Promise<unknown>, draw: (scene: Scene) => import("./dom.js").Child}} View
+ * `load` fetches what `draw` shows. It is called every second, and `draw` after it and at each navigation.
+ * @typedef {import("./place.js").Place & {status: Status}} ViewContext
+ * @typedef {{load: (context: ViewContext) => Promise<unknown>,
+ *   draw: (context: ViewContext) => import("./dom.js").Child}} View
  */
 
 export {};

@@ -37,14 +37,14 @@ export function ask(title, body, yes, { cancel = "Cancel", danger = false } = {}
   });
 }
 
-/** For what cannot be undone. @param {string} title @param {string} effect @param {string} yes */
+/** Asks before an action that cannot be undone. @param {string} title @param {string} effect @param {string} yes */
 export const confirmed = (title, effect, yes) => ask(title, html("p", {}, effect), yes, { danger: true });
 
-/** Has the view load its data again at once. */
+/** Makes the view load its data again at once. */
 export const refresh = () => dispatchEvent(new Event("refresh"));
 
 /**
- * A button whose failure is shown, and whose success is if it gives words.
+ * A button that runs `act`. A toast shows its error, or the string that it returns.
  * @param {Child} label @param {() => unknown} act @param {import("./dom.js").Attributes} [attributes]
  */
 export function button(label, act, attributes = {}) {
@@ -63,7 +63,7 @@ export function button(label, act, attributes = {}) {
 /** @param {Child} words @param {string} [tone] */
 export const badge = (words, tone = "") => html("span", { class: `badge ${tone}` }, words);
 
-/** Nothing for normal priority. @param {import("./types.js").Urgency} urgency */
+/** A badge, or nothing for a normal call. @param {import("./types.js").Urgency} urgency */
 export const urgencyBadge = (urgency) =>
   urgency !== "normal" && (urgency === "emergency" ? badge("Emergency", "alarm") : badge("Imminent peril", "warn"));
 
@@ -76,11 +76,11 @@ export function panel(title, tools, ...body) {
   return html("section", { class: "panel", "aria-label": title }, head, ...body);
 }
 
-/** Terms whose value is absent are left out. @param {Record<string, Child>} terms */
-export function facts(terms) {
+/** A list of names and values, without those that have no value. @param {Record<string, Child>} terms */
+export function properties(terms) {
   const present = Object.entries(terms).filter(([, value]) => value != null && value !== false);
   const pairs = present.map(([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value)));
-  return html("dl", { class: "facts" }, pairs);
+  return html("dl", { class: "properties" }, pairs);
 }
 
 /** @param {string[]} headings @param {Child[][]} rows */

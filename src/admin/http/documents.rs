@@ -110,7 +110,7 @@ fn names(headers: &HeaderMap, name: HeaderName, current: Option<Version>) -> Opt
     headers.contains_key(&name).then(|| current.is_some() && tags.any(|tag| is_current(tag.trim())))
 }
 
-/// What the store must hold, at the moment of writing, for the request's conditions to be true still.
+/// Checks If-Match and If-None-Match, and returns the precondition that keeps them true at the moment of writing.
 fn expectation(headers: &HeaderMap, current: Option<&(DocumentSource, Version)>) -> ApiResult<Precondition> {
     let version = current.map(|(_, version)| *version);
     let refuse = |cause| Err(ApiError::new(StatusCode::PRECONDITION_FAILED, cause));
@@ -145,7 +145,7 @@ pub async fn get(
     Ok((etag(Version::of(&xml)), about, xml).into_response())
 }
 
-/// `place` starts each fault and warning.
+/// Parses a document. `place` is put in front of each error and warning, to say which document of a batch it is about.
 fn parse(kind: DocumentKind, xml: String, place: &str, warnings: &mut Vec<String>) -> ApiResult<StoredDocument> {
     let located = |fault: xml::XmlError| format!("{place}line {}: {}", fault.line, fault.cause);
     let parsed = StoredDocument::parse(kind, xml).map_err(|fault| ApiError::bad_request(located(fault)))?;

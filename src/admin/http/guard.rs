@@ -21,7 +21,7 @@ use crate::base::text;
 const MAX_BODY: usize = 32 << 20;
 const MAX_BACKUP: usize = 1 << 30;
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
-/// These hold keys and password digests, so reading them counts as writing does.
+/// These routes return keys and password digests, so they need the write token and are audited.
 const SECRETS: [&str; 2] = ["/api/v1/backup", "/api/v1/trace.pcap"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -103,8 +103,8 @@ fn access(settings: &HttpSettings, headers: &HeaderMap) -> ApiResult<Access> {
     }
 }
 
-/// With no token, any page in a browser on this machine can reach the listener. A page from elsewhere shows in
-/// `Origin` or `Sec-Fetch-Site`, and one whose name has been rebound to loopback shows in `Host`.
+/// Guards an API that has no token, which any page in a browser on this machine could reach. A page from another site
+/// shows in `Origin` or `Sec-Fetch-Site`, and DNS rebinding shows in `Host`.
 fn is_local(headers: &HeaderMap) -> Result<(), &'static str> {
     let value = |name: &str| headers.get(name).map(|value| value.as_bytes());
     let host = value("host").unwrap_or_default();
@@ -134,7 +134,7 @@ async fn receive(body: Body, most: usize) -> ApiResult<Body> {
     }
 }
 
-/// Gives axum's own refusals, which are plain text, the form of ours.
+/// Turns axum's own error responses, which are plain text, into our JSON form.
 async fn in_json(response: Response) -> Response {
     let status = response.status();
     if !status.is_client_error() || response.extensions().get::<Audited>().is_some() {

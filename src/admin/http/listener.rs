@@ -24,7 +24,7 @@ const MAX_CONNECTIONS: usize = 256;
 /// Requests that are worked on at once. Others wait their turn.
 const WORKERS: usize = 8;
 const MAX_HEAD: usize = 64 << 10;
-/// For a TLS handshake or a request's head, and so for an idle connection.
+/// The time allowed for a TLS handshake or a request's head. It therefore also closes an idle connection.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
 /// After this a connection takes no more requests, and has as long again to finish.
 const LIFETIME: Duration = Duration::from_secs(600);

@@ -22,7 +22,7 @@ use crate::report::{AffiliationView, EmergencyView, SessionDetail, SessionView};
 
 /// The client ID of an affiliation that the operator makes.
 const OPERATOR: &str = "urn:muster:operator";
-/// As a client's own affiliation, which asks for the greatest Expires.
+/// How long an operator's affiliation lasts: the greatest Expires, which is also what clients ask for.
 const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
 
 pub async fn sessions(State(admin): AdminState, Query(listing): Query<Listing>) -> ApiResult<ListPage<Value>> {
@@ -37,14 +37,15 @@ pub async fn sessions(State(admin): AdminState, Query(listing): Query<Listing>) 
     Ok(ListPage { items, next, total: Some(counts.iter().sum()), unreachable: answers.unreachable }.map(shown))
 }
 
-/// Its rank is for cursors, and no part of the interface.
+/// A session as the API shows it: without `rank`, which serves only for cursors.
 fn shown(session: SessionView) -> Value {
     let mut fields = json!(session);
     fields.as_object_mut().map(|fields| fields.remove("rank"));
     fields
 }
 
-/// What the node that has it answered. If none has, one that did not answer might.
+/// The answer of the one node that has the item. Without one, the error is `absent`, or 503 if some node did not
+/// answer.
 fn owned<T, U>(mut answers: Answers<T>, has: impl FnMut(T) -> Option<U>, absent: &str) -> ApiResult<U> {
     let found = answers.values().find_map(has);
     found.ok_or_else(|| ApiError::not_found_unless(&answers.unreachable, absent))
@@ -107,7 +108,8 @@ fn group(admin: &Admin, id: &Id) -> ApiResult<Arc<Group>> {
     found.ok_or_else(|| ApiError::not_found(format_args!("there is no group {id}")))
 }
 
-/// Every node knows who is affiliated by the documents, but perhaps only one knows the clients.
+/// A group's affiliations by user, and the nodes that did not answer. Every node knows the implicit ones, but only the
+/// group's owner may know the clients, so the answer with the most clients wins.
 fn affiliated(admin: &Admin, group: &Id) -> (BTreeMap<String, AffiliationView>, Vec<String>) {
     let mut answers = admin.ask(&Affiliations { group: group.clone() });
     let mut views: Vec<_> = answers.values().flatten().collect();

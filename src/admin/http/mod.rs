@@ -71,7 +71,8 @@ fn router(admin: Arc<Admin>) -> Router {
         .with_state(admin)
 }
 
-/// Even if a name from the wire were taken for markup, a browser would run nothing, and no other site can frame a page.
+/// With these headers a browser runs no script even if a name from the network were taken for markup, and no other site
+/// can frame a page.
 async fn add_security_headers(mut response: Response) -> Response {
     let policy = "default-src 'self'; object-src 'none'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
     let headers = [

@@ -79,7 +79,7 @@ pub async fn call(State(admin): AdminState, Path(id): Path<String>) -> ApiResult
     }
 }
 
-/// It is made a page at a time, as the client takes it, and holds no worker meanwhile.
+/// Streams call records as CSV. Each page is read when the client is ready for it, so a slow client holds no worker.
 pub async fn export(
     State(admin): AdminState,
     Query(listing): Query<Listing>,
@@ -101,7 +101,7 @@ pub async fn export(
     Ok(reply::attachment("text/csv; charset=utf-8", "calls.csv", Body::new(Chunks(body))))
 }
 
-/// An export that lacks a node's records fails, since nothing in it could say so.
+/// One page of CSV rows. It fails if a node does not answer, since CSV has no way to say that records are missing.
 fn rows(admin: &Admin, filter: &RecordFilter, cursor: RecordCursor) -> io::Result<(Vec<u8>, Option<RecordCursor>)> {
     let RecordPage { lines, next, unreachable } = admin.read::<CallRecord>(filter, cursor, MAX_PAGE);
     if !unreachable.is_empty() {
@@ -116,7 +116,7 @@ fn rows(admin: &Admin, filter: &RecordFilter, cursor: RecordCursor) -> io::Resul
     Ok((out.into_inner().map_err(|error| error.into_error())?, next))
 }
 
-/// A spreadsheet would run text that starts like a formula.
+/// One CSV cell. Text that starts like a formula gets a leading quote, so that a spreadsheet does not run it.
 fn cell(value: &Value) -> String {
     match value {
         Value::Null => String::new(),

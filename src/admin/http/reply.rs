@@ -1,4 +1,4 @@
-//! The forms that answers take: refusals, and pages of a list.
+//! The forms that responses take: errors, and pages of a list.
 
 use axum::Json;
 use axum::http::{StatusCode, header};
@@ -33,7 +33,7 @@ impl ApiError {
         ApiError::new(StatusCode::NOT_FOUND, cause)
     }
 
-    /// What no node has may still be on one that did not answer.
+    /// A 404, or a 503 if some node did not answer, since that node may have what was asked for.
     pub fn not_found_unless(unreachable: &[String], cause: &str) -> ApiError {
         match unreachable {
             [] => ApiError::not_found(cause),
@@ -80,7 +80,7 @@ impl Audited {
     }
 }
 
-/// Whatever the request's Content-Type says, as `curl -d` says a wrong one.
+/// Parses a JSON body whatever its Content-Type, since `curl -d` sends a wrong one.
 pub fn json<T: DeserializeOwned>(body: &[u8]) -> ApiResult<T> {
     serde_json::from_slice(body).map_err(|error| ApiError::bad_request(format_args!("the body's JSON: {error}")))
 }
@@ -141,7 +141,7 @@ pub fn cursor(place: &impl Serialize) -> String {
 pub struct ListPage<T> {
     pub items: Vec<T>,
     pub next: Option<String>,
-    /// On all pages together, where that is known.
+    /// The number of items on all pages together, where that is known.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub total: Option<usize>,
     /// The nodes whose items are missing.

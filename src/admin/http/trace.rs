@@ -21,11 +21,11 @@ const MAX_SECONDS: u64 = 86_400;
 pub struct TraceRequest {
     subjects: Vec<Id>,
     seconds: Option<u64>,
-    /// By default, whether there is a collector.
+    /// Whether to send the trace by HEP too. The default is yes if there is a collector.
     hep: Option<bool>,
 }
 
-/// This node's state, with the packets of all.
+/// Sends a command to every node. Returns this node's trace state, with the packet counts of all.
 fn command(admin: &Admin, command: &TraceCommand) -> Json<Option<trace::TraceState>> {
     Json(admin.ask(command).values().reduce(|mut all, other| {
         all.packets += other.packets;

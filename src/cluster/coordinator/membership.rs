@@ -47,7 +47,7 @@ impl Coordinator {
         keys.etcd.transact(vec![self.nodes_unchanged()], ops).map(drop)
     }
 
-    /// Brings the guard into line with the roster.
+    /// Updates the fencing state from the node table, and notices when this node has joined or been evicted.
     pub(super) fn track_membership(&mut self) {
         let fencing = self.shared.fencing.clone();
         let revision = self.mirror.nodes.records.get(self.name()).map_or(0, |(_, revision)| *revision);
@@ -67,7 +67,8 @@ impl Coordinator {
         fencing.with(|state, now| state.observe(now, &self.mirror.nodes));
     }
 
-    /// Others have our slots, so all that we know of them is stale. We join again as if new.
+    /// Other nodes have taken our slots, so all our state for them is stale. Drops it, and prepares to join as a new
+    /// incarnation.
     pub(super) fn handle_eviction(&mut self) {
         error!(
             "cluster: this node has been evicted; it drops its calls, which other nodes have resumed, and joins again"
@@ -80,18 +81,20 @@ impl Coordinator {
         self.own.1.incarnation = self.own.1.incarnation.wrapping_add(1);
     }
 
-    /// What ends a tenure, and leaves its slots vacant.
+    /// The etcd operations that end a node's membership and leave its slots vacant.
     fn removal_ops(&self, name: &str) -> io::Result<Vec<TxnOp>> {
         let (keys, (record, _)) = (&self.shared.keys, &self.mirror.nodes.records[name]);
         let record = self.put_record(name, &NodeRecord { tenure: None, ..record.clone() })?;
         Ok(vec![record, keys.remove_fence(name), TxnOp::delete(&keys.key(LEASES, name))])
     }
 
-    /// Lets others take our slots without waiting for the lease. The store has written its last by now.
+    /// Leaves the cluster, so that others take our slots without waiting for the lease. The store has finished writing
+    /// by now.
     pub(super) fn leave(&mut self) {
         let (keys, had_lease) = (&self.shared.keys, self.shared.fencing.has_lease());
         self.shared.fencing.with(|state, _| state.end());
-        // A shard that answers has finished sending what it had passed the fence with.
+        // Wait for each shard to answer an empty task. By then it has sent all that it had prepared before the fence
+        // closed.
         self.shared.shards.ask(|_| ());
         if let Some(tenure) = self.tenure().filter(|_| had_lease) {
             let leave = |ops| keys.etcd.transact(keys.is_member(tenure.incarnation, u64::MAX), ops);
@@ -119,8 +122,8 @@ impl Coordinator {
         Ok(())
     }
 
-    /// A node with no lease may be going on by its guarantors' promises, so it takes one of them to stop it.
-    /// Anybody else needs a sign that its process has gone.
+    /// Whether this node may evict `name`, whose lease has lapsed. That node may still be acting on its guarantors'
+    /// promises, so only a guarantor knows when it has stopped. Any other node needs evidence that the process is gone.
     fn may_evict(&mut self, name: &str, may_probe: bool) -> bool {
         let nodes = &self.mirror.nodes;
         let Some(tenure) = nodes.tenure(name) else { return false };

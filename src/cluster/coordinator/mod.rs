@@ -1,7 +1,7 @@
-//! The thread that follows etcd and acts on it: it joins, evicts, and takes and gives up slots.
+//! The thread that watches etcd and acts on it: it joins, evicts, and takes and releases slots.
 //!
-//! Each step looks at the roster afresh, and each change to the roster is made only if nobody has changed it
-//! since. So a step that fails, or whose outcome is unknown, needs nothing undone.
+//! Each step starts from the current node table, and each change to the table is conditional on nobody else having
+//! changed it. So a step that fails, or whose outcome is unknown, needs nothing undone.
 
 mod membership;
 mod slots;
@@ -28,24 +28,24 @@ use crate::store::Store;
 
 /// The longest time between two steps.
 const TICK: Duration = Duration::from_millis(50);
-/// Between two rounds of housekeeping, each of which purges one slot.
+/// The interval between rounds of housekeeping, each of which purges one slot.
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
-/// A failure is logged only after this long with none.
+/// A failure is logged only if there has been no other for this long.
 const QUIET: Duration = Duration::from_secs(10);
 
 pub enum CoordinatorCommand {
     /// etcd no longer knows this incarnation.
     Lost(u64),
-    /// Give the slots to the other nodes, each at a quiet moment.
+    /// Hand each slot to another node when it has no transaction under way.
     Leave,
     /// Save and release all slots now, whether or not anybody takes them.
     ReleaseNow,
     Stop,
 }
 
-/// How the start is going.
+/// How the join is going, as reported to the thread that waits for it.
 pub enum JoinStatus {
-    /// With the cause, which is new or the same as before.
+    /// No progress was made, for this reason.
     Stuck(String),
     Progress,
     Ready,
@@ -55,25 +55,25 @@ pub struct Coordinator {
     shared: Arc<ClusterShared>,
     store: Store,
     mirror: Mirror,
-    /// `None` until it is made anew.
+    /// `None` when the next step must start a new watch.
     watch: Option<Watch>,
     must_read_all: bool,
-    /// What we would have our record say, but for its number, slots and guarantors.
+    /// What this node's record should say, apart from its number, slots and guarantors.
     own: (NodeRecord, Tenure),
-    /// The revision of our record when the guard last took its guarantors from it.
+    /// The revision of our record from which the fencing state last took its guarantors.
     own_revision: Revision,
     /// Wakes the lease's thread, and stops it when dropped.
     lease: Sender<()>,
-    /// The slots that each taker should have.
+    /// The slots that each eligible node should have.
     shares: BTreeMap<String, SlotSet>,
     release: SlotRelease,
-    /// How many slots it held when it last said so.
+    /// The number of held slots that was last logged.
     announced: usize,
     housekeeping_at: Instant,
     purged: Slot,
-    /// When the last mark for compaction was made, and its revision.
+    /// When the key `live/mark` was last written, and at which revision. The next compaction goes up to that revision.
     mark: (Instant, Option<Revision>),
-    /// The lapsed node that we have said we cannot evict.
+    /// The last lapsed node that we logged as impossible to evict, so that the error is not logged every second.
     warned_about: Option<String>,
 }
 
@@ -209,12 +209,12 @@ impl Coordinator {
         &self.shared.settings.node
     }
 
-    /// As the roster has it, if it is this incarnation's.
+    /// This node's tenure in the node table, if it belongs to the current incarnation.
     fn tenure(&self) -> Option<&Tenure> {
         self.mirror.nodes.tenure(self.name()).filter(|tenure| tenure.incarnation == self.own.1.incarnation)
     }
 
-    /// The condition of every change to the roster.
+    /// The condition on every change to the node table: no record has changed since the revision that we have applied.
     fn nodes_unchanged(&self) -> Compare {
         Compare::none_put_since(&self.shared.keys.key(NODES, ""), self.shared.progress.get())
     }
@@ -258,11 +258,12 @@ impl Coordinator {
         let (keys, is_first) = (&self.shared.keys, self.shares.keys().next().is_some_and(|first| first == self.name()));
         let history = self.shared.settings.history;
         if is_first && self.mark.0.elapsed() >= history.unwrap_or(ClusterSettings::HISTORY) {
-            // Every watch sees the mark, so none that is keeping up falls behind the next compaction, whoever makes it.
+            // Writing the mark advances every watch, so none that is keeping up falls behind the next compaction,
+            // whoever makes it.
             let revision = keys.etcd.transact(Vec::new(), vec![TxnOp::put(&keys.key("live/mark", ""), "")])?.revision();
             let (_, last) = std::mem::replace(&mut self.mark, (Instant::now(), Some(revision)));
             if let Some(last) = last.filter(|_| history.is_some()) {
-                // It fails where somebody else has compacted further.
+                // Compaction fails, harmlessly, if somebody else has already compacted further.
                 let _ = keys.etcd.compact(last);
             }
         }

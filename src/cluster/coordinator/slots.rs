@@ -1,7 +1,7 @@
-//! Taking slots and giving them up.
+//! Taking slots and releasing them.
 //!
-//! A slot is taken by naming it in our record and then loading it. It is given up the other way round: its
-//! shard saves and forgets it, the store is flushed, and only then does our record let go of it.
+//! A slot is taken by naming it in our record and then loading it. It is released in the opposite order: its shard
+//! saves and forgets it, the store is flushed, and only then is it removed from our record.
 
 use std::io;
 use std::sync::Arc;
@@ -17,19 +17,21 @@ use crate::engine::SlotSet;
 
 /// Slots given up at a time, so that few calls are on the move at once.
 const BATCH: usize = 512;
-/// How long a slot is left alone because it has a call in set-up or a transaction under way.
+/// How long a slot's release is put off because it has a call in set-up or a transaction under way.
 const BUSY_SLOT_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The progress of releasing one batch of slots.
 #[derive(Default)]
 pub struct SlotRelease {
-    /// Those that the shards have forgotten, and that our record still has.
+    /// The slots that the shards have forgotten, and that our record still names.
     slots: SlotSet,
     flush: Option<Receiver<bool>>,
     is_stored: bool,
     /// Since when there have been slots to give up.
     since: Option<Instant>,
-    /// When the shards or the store last had nothing for us.
+    /// When an attempt last found every slot busy, or the flush failed. The next attempt waits for one tick.
     deferred_at: Option<Instant>,
+    /// Release every slot now, even if it is busy or no node takes it.
     pub is_forced: bool,
 }
 
@@ -58,7 +60,7 @@ impl Coordinator {
             .unwrap_or_default()
     }
 
-    /// It serves all that it can have for now.
+    /// Whether this node has claimed and loaded every slot of its share that is vacant.
     pub(super) fn is_settled(&self) -> bool {
         self.shares.contains_key(self.name()) && self.vacant_share().is_empty() && self.unloaded().is_empty()
     }
@@ -80,7 +82,7 @@ impl Coordinator {
         self.shared.keys.fenced(current.incarnation, vec![self.nodes_unchanged()], ops).map(drop)
     }
 
-    /// Returns whether there were any.
+    /// Loads a batch of the slots that our record names and the shards lack. Returns whether there were any.
     pub(super) fn load_slots(&mut self) -> io::Result<bool> {
         let wanted = self.unloaded();
         if wanted.is_empty() {
@@ -103,7 +105,7 @@ impl Coordinator {
         }
     }
 
-    /// What it holds and should not. A slot stays until its taker can be reached.
+    /// The held slots that belong to another node's share. A slot stays here until there is a link to that node.
     fn surplus(&self) -> SlotSet {
         if self.release.is_forced {
             return self.mirror.held.clone();

@@ -1,4 +1,7 @@
 //! A client of etcd 3.4 and later, through its JSON gateway. Every call blocks.
+//!
+//! The crates `etcd-client` and `etcd-rs` speak gRPC and run `protoc` in their build scripts, and Muster must build
+//! with only Rust and a C compiler.
 
 mod wire;
 
@@ -16,7 +19,7 @@ use self::wire::{encode, transaction};
 use super::{ClusterSettings, lock};
 use crate::runtime::http_client;
 
-/// In one transaction.
+/// The most operations in one transaction.
 pub const MAX_OPS: usize = 3000;
 const TIMEOUT: Duration = Duration::from_secs(5);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -28,14 +31,14 @@ const PAGE: usize = 2000;
 pub struct Etcd {
     agent: Agent,
     settings: Arc<ClusterSettings>,
-    /// Each failure moves on to the next endpoint.
+    /// Counts failed requests. It also selects the endpoint, so each failure moves on to the next.
     failures: AtomicUsize,
     token: Mutex<Option<String>>,
 }
 
 pub enum Watched {
     Events(Vec<WatchEvent>),
-    /// What it was to start from is gone.
+    /// etcd has compacted away the revision that the watch was to start from.
     Compacted,
 }
 
@@ -62,13 +65,13 @@ impl Etcd {
         Ok(Etcd { agent: config.build().new_agent(), settings, failures: AtomicUsize::new(0), token: Mutex::default() })
     }
 
-    /// It changes when an endpoint fails, and a watch on that one should then be left.
+    /// The number of failed requests. When it changes, a watch on the old endpoint should be replaced.
     pub fn failures(&self) -> usize {
         self.failures.load(Relaxed)
     }
 
     fn send(&self, url: &str, body: &[u8], token: Option<&str>, timeout: Duration) -> io::Result<BodyReader<'static>> {
-        // A member that is cut off from the others must say so, and not go quiet.
+        // This header makes an etcd member that has lost its leader return an error instead of going quiet.
         let mut request = self.agent.post(url).header("Grpc-Metadata-hasleader", "true");
         if let Some(token) = token {
             request = request.header("Authorization", token);
@@ -88,7 +91,7 @@ impl Etcd {
         let held = lock(&self.token).clone();
         let (Some((name, password)), None) = (&self.settings.login, &held) else { return Ok(held) };
         let body = json!({"name": name, "password": password.0}).to_string();
-        // etcd is slow on purpose in checking a password.
+        // etcd hashes passwords slowly on purpose, so a short timeout is lengthened.
         let reply = self.send(&format!("{endpoint}/v3/auth/authenticate"), body.as_bytes(), None, timeout.max(TIMEOUT));
         let token = Some(read(io::read_to_string(reply?)?.as_bytes())?.token);
         lock(&self.token).clone_from(&token);
@@ -116,7 +119,8 @@ impl Etcd {
         })
     }
 
-    /// Tries each endpoint, and one again if its token may have expired. So a request must bear repeating.
+    /// Tries each endpoint in turn, and once more with a login, whose token may have expired. So a request must be safe
+    /// to send twice.
     fn call(&self, path: &str, body: &Value, timeout: Duration) -> io::Result<EtcdResponse> {
         let body = serde_json::to_vec(body)?;
         let attempt = |limit| self.attempt(path, &body, limit, |reply| read(io::read_to_string(reply)?.as_bytes()));
@@ -156,7 +160,8 @@ impl Etcd {
         Ok(self.call("lease/grant", &json!({"TTL": length.as_secs()}), length / 2)?.lease)
     }
 
-    /// The present revision, if the lease is renewed and `key` still has it. The read needs a quorum, unlike the renewal.
+    /// Renews the lease, and returns the current revision if `key` is still attached to it. The key is read because a
+    /// read needs a quorum, while a renewal does not.
     pub fn renew(&self, lease: i64, key: &str, timeout: Duration) -> io::Result<Option<Revision>> {
         let renewed = self.call("lease/keepalive", &json!({"ID": lease.to_string()}), timeout)?.result;
         if renewed.is_none_or(|renewed| renewed.seconds_left <= 0) {
@@ -177,7 +182,7 @@ impl Etcd {
         let range =
             json!({"key": encode(prefix), "range_end": encode(end_of(prefix)), "start_revision": from.to_string()});
         self.attempt("watch", json!({"create_request": range}).to_string().as_bytes(), WATCH_LIFE, |stream| {
-            // The stream ends with its time, maybe within a line, and that is no failure of the endpoint.
+            // The stream is cut after `WATCH_LIFE`, maybe within a line, and that is no failure of the endpoint.
             for line in BufReader::new(stream).split(b'\n').map_while(Result::ok) {
                 let Some(result) = read(&line)?.result else { continue };
                 let goes_on = match *result {

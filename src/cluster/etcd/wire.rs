@@ -6,10 +6,10 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
-/// etcd counts every change.
+/// etcd's counter of changes, over all keys.
 pub type Revision = i64;
 
-/// etcd allows 128 operations on the way from a transaction down to any one nested in it.
+/// Operations at one level of a transaction. etcd allows 128 in all along the path to any nested transaction.
 const NESTED: usize = 60;
 
 pub fn encode(bytes: impl AsRef<[u8]>) -> String {
@@ -31,7 +31,7 @@ impl Compare {
         Compare(json!({"key": encode(key), "target": "VERSION", "result": "EQUAL", "version": 0}))
     }
 
-    /// No key that begins with `prefix` has been put since.
+    /// No key that begins with `prefix` has been written after `revision`.
     pub fn none_put_since(prefix: &str, revision: Revision) -> Compare {
         let Compare(mut condition) = Compare::not_put_since(prefix, revision);
         condition["range_end"] = encode(end_of(prefix)).into();
@@ -128,7 +128,7 @@ pub struct KeyValue {
 
 #[derive(Deserialize)]
 pub struct WatchEvent {
-    /// It is absent for a put.
+    /// Absent for a put.
     #[serde(rename = "type")]
     kind: Option<String>,
     #[serde(rename = "kv")]
@@ -155,7 +155,7 @@ pub struct EtcdResponse {
     header: ResponseHeader,
     pub succeeded: bool,
     responses: Vec<EtcdResponse>,
-    /// What a stream or a transaction wraps.
+    /// The inner reply that a stream's message or a transaction's response wraps.
     #[serde(alias = "response_range", alias = "response_txn")]
     pub result: Option<Box<EtcdResponse>>,
     kvs: Vec<KeyValue>,
@@ -179,7 +179,7 @@ impl EtcdResponse {
         self.header.revision
     }
 
-    /// All that it has read, in the order asked.
+    /// Every entry in the reply, nested ones included, in the order of the requests.
     pub fn entries(self) -> Vec<KeyValue> {
         let inner = self.responses.into_iter().chain(self.result.map(|result| *result));
         self.kvs.into_iter().chain(inner.flat_map(EtcdResponse::entries)).collect()

@@ -1,4 +1,5 @@
-//! The links between nodes, on one thread. They carry SIP messages, promises, and questions with their answers.
+//! The links between nodes, on one thread. They carry SIP messages, pings that ask for fencing promises, and requests
+//! with their answers.
 
 mod stream;
 mod tls;
@@ -28,10 +29,10 @@ use crate::base::Time;
 use crate::runtime::Shards;
 use crate::runtime::relay::Link;
 
-/// The longest question or answer, in bytes.
+/// The longest request or answer, in bytes.
 const MAX_CONTROL_SIZE: usize = 64 << 20;
 const MAX_QUEUED_CONTROL: usize = 1024;
-/// Questions being answered at once. More wait.
+/// Requests that are worked on at once. More wait.
 const REQUEST_WORKERS: usize = 16;
 /// How long a change waits for another node's shards to have it.
 pub const APPLY_TIMEOUT: Duration = Duration::from_millis(500);
@@ -43,13 +44,15 @@ pub type PeerResponse = Result<Vec<u8>, String>;
 pub enum PeerRequest {
     /// Answer once your shards have what etcd held at this revision.
     Applied(Revision),
-    /// For the [`RequestHandler`].
+    /// An opaque request for the [`RequestHandler`].
     Other(Vec<u8>),
 }
 
+/// All that a link carries besides SIP. It is in postcard encoding, so the order of variants and fields is fixed.
 #[derive(Serialize, Deserialize)]
 enum ControlMessage {
-    /// A member asks for a promise with it. `asked` is on the sender's clock, and only comes back.
+    /// A heartbeat. With an `incarnation`, it also asks for a promise not to evict the sender. `asked` is a time on the
+    /// sender's clock, which the `Pong` echoes.
     Ping {
         incarnation: Option<u64>,
         asked: u64,
@@ -69,11 +72,11 @@ struct PeerNode {
     fingerprint: String,
     link: Link,
     control: mpsc::Sender<ControlMessage>,
-    /// When it last answered a ping.
+    /// When the peer last answered a ping.
     heard: Mutex<Time>,
 }
 
-/// What the links' thread shares with the others.
+/// The state that the link thread shares with other threads.
 pub struct PeerLinks {
     own_name: String,
     lease: Duration,
@@ -89,7 +92,7 @@ pub struct PeerLinks {
     awaited: Mutex<HashMap<u64, channel::Sender<PeerResponse>>>,
 }
 
-/// Dropping it closes every link, and the listener.
+/// The running thread. Dropping this closes every link, and the listener.
 pub struct LinkThread {
     pub links: Arc<PeerLinks>,
     thread: Option<(oneshot::Sender<()>, JoinHandle<()>)>,

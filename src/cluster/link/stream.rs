@@ -1,6 +1,7 @@
 //! The two ends of a link. A node writes on the connection that it opened, and reads on those that it accepted.
 //!
-//! A frame is a kind, a length of four bytes and that many more: a batch of SIP messages, or a [`ControlMessage`].
+//! A frame is one byte for its kind, a four-byte length, and the content: a batch of SIP messages, or a
+//! [`ControlMessage`].
 
 use std::io;
 use std::sync::Arc;
@@ -42,7 +43,7 @@ pub async fn dial(links: Arc<PeerLinks>, peer: Arc<PeerNode>, tls: TlsConnector,
         }
         // A node that has just joined or left refuses for a moment, and that is no fault.
         if links.fencing.clock.now() - since > links.lease {
-            // What has waited this long would start calls that their callers have given up.
+            // Drop queued SIP messages: after this long they would start calls whose callers have given up.
             while queues.batches.try_recv().is_ok() {}
             if !std::mem::replace(&mut has_warned, true) {
                 warn!("cluster: no link to node {} at {}: {cause}", peer.name, peer.address);
@@ -136,7 +137,7 @@ async fn read(
         let length = Some(u32::from_be_bytes(length) as usize).filter(|&length| length <= MAX_CONTROL_SIZE + 64);
         let mut content = vec![0; length.ok_or_else(malformed)?];
         timeout(4 * links.lease, stream.read_exact(&mut content)).await??;
-        // It may have been evicted since the handshake.
+        // The peer may have been evicted since the handshake.
         let Some(peer) = links.peer_with(shown) else { return Ok(()) };
         match kind {
             BATCH => inbound.take(&content).ok_or_else(malformed)?,

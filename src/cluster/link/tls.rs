@@ -12,7 +12,7 @@ use rustls::{ClientConfig, DigitallySignedStruct, DistinguishedName, Error, Serv
 use sha2::{Digest, Sha256};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-/// The version of all that goes over a link.
+/// The ALPN name, which carries the version of everything sent over a link.
 const PROTOCOL: &[u8] = b"muster-link/1";
 
 pub fn fingerprint(certificate: &CertificateDer<'_>) -> String {
@@ -81,7 +81,7 @@ impl PinnedVerifier {
     }
 }
 
-/// What the traits of the two sides have in common.
+/// The methods that the client's and the server's verifier have in common.
 macro_rules! verify_signatures {
     () => {
         fn verify_tls12_signature(
