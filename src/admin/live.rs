@@ -9,15 +9,14 @@ use super::Admin;
 use super::query::NodeQuery;
 use super::search::SearchText;
 use crate::directory::Id;
-use crate::mcptt::controlling::Controlling;
+use crate::mcptt::controlling::Operator;
 use crate::report::{AffiliationView, EmergencyView, Page, Rank, SessionDetail, SessionQuery, SessionView};
-use crate::role::Env;
 
 impl Admin {
     /// Runs `act` on every shard, and returns the first result that is not `None`.
     fn find<T: Send + 'static>(
         &self,
-        act: impl Fn(&mut Controlling, &mut Env) -> Option<T> + Send + Sync + 'static,
+        act: impl Fn(&mut Operator<'_>) -> Option<T> + Send + Sync + 'static,
     ) -> Option<T> {
         self.node.shards.ask(move |shard| shard.engine.operate(shard.now(), &act)?).into_iter().flatten().next()
     }
@@ -27,11 +26,11 @@ impl Admin {
     fn gather<T: Send + 'static>(
         &self,
         shards: Range<usize>,
-        look: impl FnOnce(&mut Controlling, &mut Env, usize) -> Option<Page<T>> + Clone + Send + 'static,
+        look: impl FnOnce(&mut Operator<'_>, usize) -> Option<Page<T>> + Clone + Send + 'static,
     ) -> (Vec<T>, usize) {
         let slice = |index, from| {
             let look = look.clone();
-            let act = move |controlling: &mut Controlling, cx: &mut Env| look(controlling, cx, from);
+            let act = move |operator: &mut Operator<'_>| look(operator, from);
             (index, self.node.shards.send_to(index, move |shard| shard.engine.operate(shard.now(), act)?))
         };
         let (mut items, mut matched) = (Vec::new(), 0);
@@ -65,7 +64,7 @@ impl NodeQuery for ListSessions {
     fn answer(&self, admin: &Admin) -> Self::Answer {
         let query = SessionQuery { search: self.search.as_str().into(), after: self.after, limit: self.limit };
         let (mut sessions, matched) =
-            admin.gather(admin.all_shards(), move |controlling, cx, from| Some(controlling.sessions(cx, &query, from)));
+            admin.gather(admin.all_shards(), move |operator, from| Some(operator.sessions(&query, from)));
         sessions.sort_unstable_by_key(|session| session.rank);
         sessions.truncate(self.limit);
         (sessions, matched)
@@ -84,7 +83,7 @@ impl NodeQuery for SessionById {
 
     fn answer(&self, admin: &Admin) -> Option<SessionDetail> {
         let (id, from) = (self.id.clone(), self.from);
-        admin.find(move |controlling, cx| controlling.session(cx, &id, from))
+        admin.find(move |operator| operator.session(&id, from))
     }
 }
 
@@ -96,7 +95,7 @@ impl NodeQuery for Emergencies {
     type Answer = Vec<EmergencyView>;
 
     fn answer(&self, admin: &Admin) -> Self::Answer {
-        admin.gather(admin.all_shards(), |controlling, cx, from| Some(controlling.emergencies(cx, from))).0
+        admin.gather(admin.all_shards(), |operator, from| Some(operator.emergencies(from))).0
     }
 }
 
@@ -111,7 +110,7 @@ impl NodeQuery for Affiliations {
 
     fn answer(&self, admin: &Admin) -> Self::Answer {
         let (group, shard) = (self.group.clone(), self.group.slot().shard(admin.node.shards.count()));
-        admin.gather(shard..shard + 1, move |controlling, _, from| controlling.affiliations(&group, from)).0
+        admin.gather(shard..shard + 1, move |operator, from| operator.affiliations(&group, from)).0
     }
 }
 
@@ -129,11 +128,11 @@ impl NodeQuery for OperatorCommand {
 
     fn answer(&self, admin: &Admin) -> bool {
         let command = self.clone();
-        let execute = move |controlling: &mut Controlling, cx: &mut Env| match &command {
-            OperatorCommand::End { session } => controlling.end_call(cx, session),
-            OperatorCommand::Expel { session, user } => controlling.expel(cx, session, user),
-            OperatorCommand::ClearEmergency { group } => controlling.clear_emergency(cx, group),
+        let execute = move |operator: &mut Operator<'_>| match &command {
+            OperatorCommand::End { session } => operator.end_call(session),
+            OperatorCommand::Expel { session, user } => operator.expel(session, user),
+            OperatorCommand::ClearEmergency { group } => operator.clear_emergency(group),
         };
-        admin.find(move |controlling, cx| execute(controlling, cx).then_some(())).is_some()
+        admin.find(move |operator| execute(operator).then_some(())).is_some()
     }
 }

@@ -41,7 +41,7 @@ impl Engine {
         let Some((subject, mcptt)) = subject.zip(self.mcptt.as_mut()) else { return };
         self.cx.checkpoints.loaded(self.cx.sip.now, subject);
         match subject.token.role {
-            role::CONTROLLING => mcptt.controlling.restore(&mut self.cx, subject.token, checkpoint),
+            role::CONTROLLING => mcptt.controlling.restore(&mut self.cx, &mut self.media, subject.token, checkpoint),
             _ => mcptt.participating.restore(&mut self.cx, subject, checkpoint),
         }
     }
@@ -69,7 +69,7 @@ impl Engine {
         let kept: SlotSet = Slot::all().filter(|&slot| self.serves(slot) && !leaves(slot)).collect();
         self.proxy.relinquish(leaves);
         if let Some(mcptt) = &mut self.mcptt {
-            mcptt.controlling.relinquish(&mut self.cx, leaves);
+            mcptt.controlling.relinquish(&mut self.cx, &mut self.media, leaves);
             mcptt.participating.relinquish(&mut self.cx, leaves, &|slot| kept.contains(slot));
         }
         self.cx.checkpoints.relinquish(leaves);

@@ -11,7 +11,7 @@ impl Engine {
     #[inline]
     pub fn contain<T>(&mut self, work: impl FnOnce(&mut Engine) -> T) -> Option<T> {
         if let Some(mcptt) = &mut self.mcptt {
-            mcptt.controlling.clear_suspect();
+            mcptt.controlling.clear_current_call();
             mcptt.participating.current_call = None;
         }
         catch_unwind(AssertUnwindSafe(|| work(self))).map_err(|_| self.recover()).ok()
@@ -21,7 +21,7 @@ impl Engine {
     fn recover(&mut self) {
         self.cx.counters.count(Counter::Panics);
         if let Some(mcptt) = &mut self.mcptt {
-            mcptt.controlling.end_suspect(&mut self.cx);
+            mcptt.controlling.end_current_call(&mut self.cx, &mut self.media);
             mcptt.participating.end_current_call(&mut self.cx);
         }
     }

@@ -3,7 +3,7 @@
 use super::{Arrival, Engine};
 use crate::base::{Addr, Time};
 use crate::directory::Id;
-use crate::mcptt::controlling::Controlling;
+use crate::mcptt::controlling::Operator;
 use crate::media::Socket;
 use crate::report::{Packet, Report, Trace};
 use crate::role::Env;
@@ -30,9 +30,9 @@ impl Engine {
     }
 
     /// Runs one of the controlling function's views or orders. `None` if there is no such function.
-    pub fn operate<T>(&mut self, now: Time, act: impl FnOnce(&mut Controlling, &mut Env) -> T) -> Option<T> {
+    pub fn operate<T>(&mut self, now: Time, act: impl FnOnce(&mut Operator<'_>) -> T) -> Option<T> {
         self.cx.now = now;
-        self.mcptt.as_mut().map(|mcptt| act(&mut mcptt.controlling, &mut self.cx))
+        self.mcptt.as_mut().map(|mcptt| act(&mut mcptt.controlling.operator(&mut self.cx, &mut self.media)))
     }
 
     #[cold]
@@ -62,11 +62,16 @@ impl Engine {
     #[cold]
     pub(super) fn trace_floor(&mut self, received: Option<(Socket, Addr, &[u8])>) {
         let (Some(mcptt), Env { sip, reports, .. }) = (&self.mcptt, &mut self.cx) else { return };
-        let sent = mcptt.controlling.media.out.iter().filter(|_| received.is_none());
+        let sent = self.media.out.iter().filter(|_| received.is_none());
         for (socket, remote, bytes) in received.into_iter().chain(sent).filter(|(socket, ..)| socket.is_control()) {
-            let parties = mcptt.controlling.parties_at(socket, remote).into_iter().flatten();
+            let parties = self
+                .media
+                .leg_at(socket, remote)
+                .and_then(|leg| mcptt.controlling.parties_of(leg))
+                .into_iter()
+                .flatten();
             if parties.into_iter().any(|id| reports.trace.as_ref().is_some_and(|trace| trace.covers(id))) {
-                let local = mcptt.controlling.media.addr_of(socket);
+                let local = self.media.addr_of(socket);
                 let (from, to) = if received.is_some() { (remote, local) } else { (local, remote) };
                 let packet =
                     Packet { at: sip.now, from, to, transport: Transport::Udp, is_sip: false, bytes: bytes.into() };

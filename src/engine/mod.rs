@@ -28,7 +28,9 @@ use self::steer::Steered;
 use crate::base::{Addr, Counter, Counters, Gauges, Random, Slot, Time};
 use crate::directory::{Directory, Locator, Routes};
 use crate::journal::Checkpoints;
-use crate::mcptt::{self, controlling::Controlling, participating::Participating};
+use crate::mcptt;
+use crate::mcptt::controlling::{Controlling, is_conference_subscribe};
+use crate::mcptt::participating::Participating;
 use crate::media::{self, MediaPlane, Packets};
 use crate::proxy::{self, Proxy};
 use crate::role::{self, Env};
@@ -108,6 +110,7 @@ pub struct Engine {
     shard: usize,
     settings: Arc<EngineSettings>,
     cx: Env,
+    media: MediaPlane,
     proxy: Proxy,
     mcptt: Option<Mcptt>,
     refused: RecentRefusals,
@@ -128,11 +131,7 @@ impl Engine {
         let Placement { shard, seed, listeners, media_pairs } = placement;
         let sip = Context::new(seed, shard, listeners, settings.timing, settings.trusted.clone());
         let mcptt = settings.mcptt.as_ref().map(|mcptt| Mcptt {
-            controlling: Controlling::new(
-                mcptt.clone(),
-                settings.directory.clone(),
-                MediaPlane::new(settings.media.clone(), media_pairs),
-            ),
+            controlling: Controlling::new(mcptt.clone(), settings.directory.clone()),
             participating: Participating::new(mcptt.clone(), settings.directory.clone()),
         });
         Engine {
@@ -144,6 +143,7 @@ impl Engine {
                 checkpoints: Checkpoints::new(settings.checkpoint),
                 reports: Default::default(),
             },
+            media: MediaPlane::new(settings.media.clone(), media_pairs),
             proxy: Proxy::new(settings.proxy.clone(), settings.directory.clone()),
             mcptt,
             refused: RecentRefusals::default(),
@@ -269,10 +269,10 @@ impl Engine {
         // The next server would believe us, so the proxy carries a partner's claims no further than a stranger's.
         request.source.trusted &= role != role::PROXY || !self.settings.routes.is_partner(source.flow.remote.ip());
         match (role, &mut self.mcptt) {
-            (role::CONTROLLING, Some(mcptt)) => mcptt.controlling.receive_request(&mut self.cx, &request, overloaded),
-            (role::PARTICIPATING, Some(Mcptt { controlling, participating }))
-                if Controlling::is_for_conference(&request) =>
-            {
+            (role::CONTROLLING, Some(mcptt)) => {
+                mcptt.controlling.receive_request(&mut self.cx, &mut self.media, &request, overloaded)
+            }
+            (role::PARTICIPATING, Some(Mcptt { controlling, participating })) if is_conference_subscribe(&request) => {
                 controlling.receive_client_subscribe(&mut self.cx, &request, overloaded, |cx| {
                     participating.requester_of(cx, &mut self.proxy, &request)
                 });
@@ -328,7 +328,7 @@ impl Engine {
             (Some((role::PROXY, branch)), _) => self.proxy.receive_response(cx, branch, &response),
             (Some((role::HEALTH_CHECK, branch)), _) => cx.router.receive_response(&mut cx.sip, branch, &response),
             (Some((role::CONTROLLING, branch)), Some(mcptt)) => {
-                mcptt.controlling.receive_response(cx, branch, &response)
+                mcptt.controlling.receive_response(cx, &mut self.media, branch, &response)
             }
             (Some((role::PARTICIPATING, branch)), Some(mcptt)) => {
                 mcptt.participating.receive_response(cx, branch, &response)
@@ -355,7 +355,7 @@ impl Engine {
         match (branch.role, &mut self.mcptt) {
             (role::PROXY, _) => self.proxy.undeliverable(cx, branch, method),
             (role::HEALTH_CHECK, _) => cx.router.undeliverable(&mut cx.sip, branch),
-            (role::CONTROLLING, Some(mcptt)) => mcptt.controlling.undeliverable(cx, branch, method),
+            (role::CONTROLLING, Some(mcptt)) => mcptt.controlling.undeliverable(cx, &mut self.media, branch, method),
             (role::PARTICIPATING, Some(mcptt)) => mcptt.participating.undeliverable(cx, branch, method),
             _ => {}
         }
@@ -383,8 +383,18 @@ impl Engine {
         if self.cx.reports.trace.is_some() {
             self.trace_floor(Some((socket, from, packet)));
         }
-        if let Some(mcptt) = &mut self.mcptt {
-            mcptt.controlling.receive_media(&mut self.cx, socket, from, packet);
+        if let Some(mcptt) = &self.mcptt {
+            mcptt.controlling.note_media_source(socket, from);
+        }
+        self.media.receive(&mut self.cx, socket, from, packet);
+        self.handle_media_events();
+    }
+
+    fn handle_media_events(&mut self) {
+        while let Some(event) = self.media.poll_event() {
+            if let Some(mcptt) = &mut self.mcptt {
+                mcptt.controlling.handle_media_event(&mut self.cx, &mut self.media, event);
+            }
         }
     }
 
@@ -413,6 +423,7 @@ impl Engine {
     pub fn next_deadline(&self) -> Option<Time> {
         Time::earliest([
             self.proxy.next_deadline(),
+            if self.media.has_events() { Some(Time::ZERO) } else { self.media.next_deadline() },
             self.cx.router.next_deadline(),
             self.cx.checkpoints.next_deadline(),
             self.mcptt.as_ref().and_then(|mcptt| mcptt.controlling.next_deadline()),
@@ -425,7 +436,13 @@ impl Engine {
         self.cx.router.handle_timeout(&mut self.cx.sip);
         self.proxy.handle_timeout(&mut self.cx);
         if let Some(mcptt) = &mut self.mcptt {
-            mcptt.controlling.handle_timeout(&mut self.cx);
+            mcptt.controlling.handle_timeout(&mut self.cx, &mut self.media);
+        }
+        self.media.handle_timeout(&mut self.cx);
+        self.handle_media_events();
+        if let Some(mcptt) = &mut self.mcptt {
+            mcptt.controlling.continue_fan_out(&mut self.cx, &mut self.media);
+            mcptt.controlling.clear_current_call();
             mcptt.participating.handle_timeout(&mut self.cx);
             self.save_due();
         }
@@ -439,7 +456,7 @@ impl Engine {
     pub fn release_all(&mut self, now: Time) {
         self.cx.now = now;
         if let Some(mcptt) = &mut self.mcptt {
-            mcptt.controlling.release_all(&mut self.cx);
+            mcptt.controlling.release_all(&mut self.cx, &mut self.media);
             mcptt.participating.release_all(&mut self.cx);
         }
         self.checkpoint_now(now);
@@ -464,7 +481,7 @@ impl Engine {
         if self.cx.reports.trace.is_some() {
             self.trace_floor(None);
         }
-        self.mcptt.as_mut().map(|mcptt| &mut mcptt.controlling.media.out).filter(|packets| !packets.is_empty())
+        Some(&mut self.media.out).filter(|packets| !packets.is_empty())
     }
 
     pub fn trusts(&self, addr: Addr) -> bool {
@@ -478,6 +495,7 @@ impl Engine {
     pub fn gauges(&self) -> Gauges {
         let mut gauges = Gauges::default();
         self.proxy.add_gauges(&mut gauges);
+        gauges.timers += self.media.timers();
         if let Some(mcptt) = &self.mcptt {
             mcptt.controlling.add_gauges(&mut gauges);
             mcptt.participating.add_gauges(&mut gauges);

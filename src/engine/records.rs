@@ -22,7 +22,7 @@ impl Engine {
             (StoreRecord::SignOn(sign_on), Some(mcptt)) => mcptt.participating.apply_sign_on(cx, sign_on, owns_second),
             (StoreRecord::Affiliation(affiliation), Some(mcptt)) => {
                 if owns_first {
-                    mcptt.controlling.apply_affiliation(cx, affiliation);
+                    mcptt.controlling.apply_affiliation(cx, &mut self.media, affiliation);
                 }
                 if owns_second {
                     mcptt.participating.apply_affiliation(cx, affiliation, is_new_change);

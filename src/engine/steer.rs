@@ -2,7 +2,7 @@
 
 use super::{Arrival, Engine, HandOverTo, Mcptt};
 use crate::base::Slot;
-use crate::mcptt::controlling::{Addressee, Controlling};
+use crate::mcptt::controlling::{Addressee, is_conference_subscribe, slot_named_by};
 use crate::role;
 use crate::sip::{Method, Request, Role};
 
@@ -50,10 +50,9 @@ impl Engine {
                 Steered::Here(role::PARTICIPATING)
             });
         }
-        if for_user && Controlling::is_for_conference(request) {
+        if for_user && is_conference_subscribe(request) {
             let session = self.cx.issuer.read(request.uri.user).map(|identity| identity.slot);
-            let slot =
-                session.or_else(|| Controlling::slot_named_by(request)).unwrap_or_else(|| Slot::of(request.call_id));
+            let slot = session.or_else(|| slot_named_by(request)).unwrap_or_else(|| Slot::of(request.call_id));
             return Some(Steered::To(role::PARTICIPATING, slot));
         }
         if for_user {
@@ -67,7 +66,7 @@ impl Engine {
             Addressee::Session(identity) => identity.slot,
             // A stranger is refused wherever it lands, with its body unread.
             Addressee::Function if !request.source.trusted => return Some(Steered::Here(role::CONTROLLING)),
-            Addressee::Function => Controlling::slot_named_by(request).unwrap_or_else(|| Slot::of(request.call_id)),
+            Addressee::Function => slot_named_by(request).unwrap_or_else(|| Slot::of(request.call_id)),
         };
         Some(Steered::To(role::CONTROLLING, slot))
     }

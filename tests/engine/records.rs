@@ -46,7 +46,8 @@ fn ladder(record: &CallRecord) -> Vec<String> {
 
 fn sessions(world: &mut World) -> Vec<SessionView> {
     let (query, now) = (SessionQuery { limit: 10, ..SessionQuery::default() }, world.now);
-    let pages = world.engines.iter_mut().flat_map(|engine| engine.operate(now, |it, cx| it.sessions(cx, &query, 0)));
+    let pages =
+        world.engines.iter_mut().flat_map(|engine| engine.operate(now, |operator| operator.sessions(&query, 0)));
     pages.flat_map(|page| page.items).collect()
 }
 

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::Controlling;
+use super::policy::Policy;
 use crate::base::{Sink, put};
 use crate::directory::{Group, Keying, Member, Party, Urgency};
 use crate::mcptt::headers;
@@ -13,13 +13,14 @@ use crate::mcptt::info::{Indications, Info};
 use crate::role::Env;
 use crate::sip::{Message, Name, Request, Writer};
 
-/// `None` unless the member is a talkgroup. One that a reload has taken away is keyed as by default.
+/// How a talkgroup's gateway is keyed; `None` for any other member. If a reload has removed the talkgroup during its
+/// call, the defaults apply.
 pub fn keying_of(cx: &Env, member: &Member) -> Option<Keying> {
     let configured = || cx.router.routes().talkgroup(member.id.as_bytes()).map(|talkgroup| talkgroup.keying);
     (member.party == Party::Talkgroup).then(|| configured().unwrap_or_default())
 }
 
-/// For a gateway that knows RFC 3261 20.26 and not RFC 4412.
+/// Writes the Priority header (RFC 3261 20.26), for a gateway that does not know Resource-Priority (RFC 4412).
 pub fn write_priority(w: &mut Writer<'_>, urgency: Urgency) {
     let word = match urgency {
         Urgency::Normal => "normal",
@@ -29,9 +30,9 @@ pub fn write_priority(w: &mut Writer<'_>, urgency: Urgency) {
     put!(w, "Priority: ", word, "\r\n");
 }
 
-impl Controlling {
+impl Policy {
     /// A group with its radios gathered into talkgroups, under this function's limits (steps 14d and the like).
-    pub(super) fn interworked(&self, cx: &Env, group: Arc<Group>) -> Arc<Group> {
+    pub fn interworked(&self, cx: &Env, group: Arc<Group>) -> Arc<Group> {
         let Some(mut group) = group.by_talkgroup(cx.router.routes()) else { return group };
         let limits = self.settings.interworking;
         group.max_participants = group.max_participants.into_iter().chain(limits.max_participants).min();
@@ -40,12 +41,12 @@ impl Controlling {
     }
 
     /// A gateway has no mcptt-info body, so it raises a call by Resource-Priority alone.
-    pub(super) fn indications_of_gateway(&self, message: &Message<'_>) -> Indications {
+    pub fn indications_of_gateway(&self, message: &Message<'_>) -> Indications {
         Indications::of_change(Urgency::Normal, self.settings.priorities.claimed_by(message))
     }
 
-    /// What the plain INVITE of a gateway means. `None` for any other request.
-    pub(super) fn call_of_gateway(&self, cx: &Env, request: &Request<'_>) -> Option<Info<'static>> {
+    /// The mcptt-info that a gateway's plain INVITE stands for. `None` if the request is not from a gateway.
+    pub fn call_of_gateway(&self, cx: &Env, request: &Request<'_>) -> Option<Info<'static>> {
         let routes = cx.router.routes();
         if !routes.has_talkgroups() || request.message.has(Name::AcceptContact) {
             return None;

@@ -1,64 +1,56 @@
-//! The controlling MCPTT function: it owns groups and their sessions.
+//! The controlling MCPTT function: it owns groups and their sessions. The non-controlling function and the
+//! interworking function are this same code, with other kinds of leg.
 //!
-//! The non-controlling function and the interworking function are this same code, with other kinds of leg.
+//! This file only passes each input to the part that it concerns. Each part keeps its own state and timers:
+//!
+//! | Part | Holds |
+//! |---|---|
+//! | [`call`] | Sessions and their legs |
+//! | [`affiliation`] | Which users are affiliated to which groups |
+//! | [`emergency`] | Each group's emergency or imminent peril state, and its alerts |
+//! | [`conference`] | Subscriptions to who is in a group's call |
+//! | [`regrouping`] | Callers of temporary groups who are being authorised by another server |
 
-mod acknowledged;
-mod admission;
+mod addressee;
 mod affiliation;
-mod alert;
-mod checkpoint;
-mod chores;
+mod call;
 mod conference;
-mod constituents;
 mod emergency;
-mod groups;
-mod inquiry;
-mod inspect;
+mod fan_out;
 mod interworking;
-mod introduction;
-mod invitation;
-mod join;
-mod non_controlling;
+mod operator;
 mod peer;
-mod private;
-mod record;
-mod release;
-mod renegotiation;
-mod session;
-mod setup;
+mod policy;
+mod regrouping;
 mod slot_migration;
-mod suspect;
-mod temporary;
 
-use std::cell::Cell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use hashbrown::HashMap;
-use slotmap::{SecondaryMap, SlotMap};
-
-use self::affiliation::Watcher;
-use self::chores::Chore;
-use self::conference::{Subscriber, SubscriberKey};
-use self::groups::GroupState;
-use self::inquiry::{Inquiry, InquiryKey};
-use self::introduction::IntroductionKey;
-use self::session::{Leg, Session};
-use self::suspect::Suspect;
+use self::addressee::group_named;
+pub use self::addressee::{Addressee, slot_named_by};
+use self::affiliation::{Affiliations, WatcherKey};
+use self::call::{CallEnv, Calls};
+pub use self::conference::is_conference_subscribe;
+use self::conference::{Conferences, IdentityQueryKey, SubscriberKey};
+use self::emergency::Emergencies;
+use self::fan_out::FanOutJob;
+pub use self::operator::Operator;
+use self::policy::Policy;
+use self::regrouping::{InquiryKey, Regrouping};
 use super::info::{self, Info};
+use super::participating::Requester;
 use super::record::report_refusal;
-use super::{McpttSettings, Refusal, floor_request, headers, is_psi, presence};
-use crate::base::{Addr, Counter, Gauges, PrehashedMap, Slot, Time};
+use super::{McpttSettings, Refusal, floor_request, headers, presence};
+use crate::base::{Addr, Counter, Gauges, Time};
 use crate::directory::{Directory, Id};
-use crate::journal::{Pending, PendingResponse};
-use crate::media::{self, LegKey, MediaPlane, SessionKey};
-use crate::report::{EndReason, Signal};
+use crate::journal::{self, Checkpoint, CheckpointKey, PendingResponse};
+use crate::media::{LegKey, MediaEvent, MediaPlane, Socket};
+use crate::report::EndReason;
 use crate::role::{self, Env};
 use crate::sdp;
 use crate::sip::agent::{Agent, Capabilities, Cause, DialogEvent, DialogKey, Received};
-use crate::sip::transaction::StoredRequest;
-use crate::sip::{Context, Method, Parts, Request, Response, Status, Token, Uri, no_more};
-use crate::timer::{TimerId, Wheel};
+use crate::sip::{Context, Method, Parts, Request, Response, Status, Token, Uri};
 
 static CAPABILITIES: Capabilities = Capabilities {
     role: role::CONTROLLING,
@@ -90,316 +82,346 @@ static CAPABILITIES: Capabilities = Capabilities {
     contact_params: headers::FOCUS_FEATURES,
 };
 
-/// What a dialog is for.
+/// What a dialog, or a request of ours outside one, is for.
 #[derive(Clone, Copy)]
-enum Usage {
+enum ControllingUsage {
     Leg(LegKey),
-    Subscription(SubscriberKey),
-    Watcher(SubscriberKey),
-    /// An INVITE that waits for an inquiry, and the question to one of the owners that it asks.
-    Inquiry(InquiryKey),
-    Question(InquiryKey, u8),
-    /// The question of whose a client's subscription is.
-    Introduction(IntroductionKey),
+    /// A subscription to conference state.
+    Subscriber(SubscriberKey),
+    /// A subscription to a user's affiliation.
+    Watcher(WatcherKey),
+    /// An INVITE that waits while its caller is authorised elsewhere.
+    WaitingInvite(InquiryKey),
+    /// The OPTIONS to one of the servers that may authorise that caller.
+    Inquiry(InquiryKey, u8),
+    /// The OPTIONS that asks our participating function for the user behind a SUBSCRIBE.
+    IdentityQuery(IdentityQueryKey),
 }
 
-enum Timer {
-    /// The acknowledged call set-up timer.
-    Tng1(SessionKey),
-    /// The in-progress emergency group call timer.
-    Tng2(Id),
-    /// The group call timer.
-    Tng3(SessionKey),
-    /// An invitation has rung too long.
-    Ringing(LegKey),
-    /// A group's subscribers are due its changes.
-    Notify(Id),
-    /// A group and a user, one of whose clients' affiliations expires.
-    Affiliation(Box<(Id, Id)>),
-    /// The floor has waited long enough for the constituents.
-    Merging(SessionKey),
-    /// The owners of the constituents have had long enough to vouch for a caller.
-    Inquiry(InquiryKey),
-    /// A group and a user, who has not followed the redirect to it.
-    Referral(Box<(Id, Id)>),
-}
-
-/// Which of this function's identities a Request-URI is.
-#[derive(Clone, Copy, Debug)]
-pub enum Addressee {
-    /// The public service identity. The body names the group.
-    Function,
-    /// A group ID, as the drafts had it.
-    Group(Slot),
-    Session(Token),
-}
+type ControllingAgent = Agent<ControllingUsage>;
 
 pub struct Controlling {
-    settings: Arc<McpttSettings>,
-    directory: Arc<Directory>,
-    agent: Agent<Usage>,
-    pub media: MediaPlane,
-    /// Only the groups of which there is something to remember.
-    groups: HashMap<Id, GroupState>,
-    sessions: SecondaryMap<SessionKey, Box<Session>>,
-    by_identity: PrehashedMap<SessionKey>,
-    legs: SecondaryMap<LegKey, Leg>,
-    subscribers: SlotMap<SubscriberKey, Subscriber>,
-    watchers: SlotMap<SubscriberKey, Watcher>,
-    publishing: Pending<(Id, Id)>,
-    introductions: SlotMap<IntroductionKey, StoredRequest>,
-    inquiries: SlotMap<InquiryKey, Inquiry>,
-    /// For a group and a user whom we have vouched for, the temporary group that their next call to it is for.
-    referrals: HashMap<(Id, Id), (Id, TimerId)>,
-    timers: Wheel<Timer>,
-    chores: VecDeque<Chore>,
-    suspect: Cell<Option<Suspect>>,
+    policy: Policy,
+    agent: ControllingAgent,
+    calls: Calls,
+    affiliations: Affiliations,
+    emergencies: Emergencies,
+    conferences: Conferences,
+    regrouping: Regrouping,
+    /// Those that their first slice did not finish.
+    jobs: VecDeque<FanOutJob>,
 }
 
 impl Controlling {
-    pub fn new(settings: Arc<McpttSettings>, directory: Arc<Directory>, media: MediaPlane) -> Controlling {
+    pub fn new(settings: Arc<McpttSettings>, directory: Arc<Directory>) -> Controlling {
         Controlling {
             agent: Agent::new(&CAPABILITIES, settings.session_timer),
-            settings,
-            directory,
-            media,
-            groups: HashMap::new(),
-            sessions: SecondaryMap::new(),
-            by_identity: PrehashedMap::default(),
-            legs: SecondaryMap::new(),
-            subscribers: SlotMap::with_key(),
-            watchers: SlotMap::with_key(),
-            publishing: Pending::default(),
-            introductions: SlotMap::with_key(),
-            inquiries: SlotMap::with_key(),
-            referrals: HashMap::new(),
-            timers: Wheel::default(),
-            chores: VecDeque::new(),
-            suspect: Cell::new(None),
+            policy: Policy { settings, directory },
+            calls: Calls::default(),
+            affiliations: Affiliations::default(),
+            emergencies: Emergencies::default(),
+            conferences: Conferences::default(),
+            regrouping: Regrouping::default(),
+            jobs: VecDeque::new(),
         }
+    }
+
+    /// The calls, and all else that call control acts on.
+    #[inline]
+    fn call_control<'a>(&'a mut self, env: &'a mut Env, media: &'a mut MediaPlane) -> (&'a mut Calls, CallEnv<'a>) {
+        let Controlling { policy, agent, calls, affiliations, emergencies, conferences, regrouping, jobs } = self;
+        (calls, CallEnv { env, media, policy, agent, affiliations, emergencies, conferences, regrouping, jobs })
     }
 
     /// Running calls keep the group documents that they began with.
     pub fn reconfigure(&mut self, settings: Arc<McpttSettings>, directory: Arc<Directory>) {
-        if !Arc::ptr_eq(&self.directory, &directory) {
-            self.review_affiliations();
+        if !Arc::ptr_eq(&self.policy.directory, &directory) {
+            // One review covers any number of changes.
+            self.jobs.retain(|job| !matches!(job, FanOutJob::ReviewAffiliations(_)));
+            let groups: Vec<Id> = self.affiliations.groups().cloned().collect();
+            self.jobs.extend((!groups.is_empty()).then_some(FanOutJob::ReviewAffiliations(groups)));
         }
-        (self.settings, self.directory) = (settings, directory);
-    }
-
-    pub fn committed(&mut self, cx: &mut Env, response: &PendingResponse, stored: bool) {
-        self.publishing.settle(response);
-        self.agent.respond(cx, response.transaction, response.status(stored), |w| response.write(w, stored));
-    }
-
-    pub fn release_all(&mut self, cx: &mut Env) {
-        for session in self.sessions.keys().collect::<Vec<_>>() {
-            self.release(cx, session, EndReason::Shutdown);
-        }
-        for inquiry in self.inquiries.keys().collect::<Vec<_>>() {
-            self.give_up_inquiry(cx, inquiry);
-        }
+        self.policy = Policy { settings, directory };
     }
 
     pub fn addressee(&self, cx: &Context, uri: &Uri<'_>) -> Option<Addressee> {
-        if let Some(token) = cx.issuer.read(uri.user).filter(|token| token.role == role::CONTROLLING) {
-            return Some(Addressee::Session(token));
-        }
-        if is_psi(cx, &self.settings.controlling_psi, uri) {
-            return Some(Addressee::Function);
-        }
-        self.directory.group(&uri.address_of_record()).map(|group| Addressee::Group(group.id.slot()))
-    }
-
-    /// The slot of the group that a request to the public service identity names.
-    pub fn slot_named_by(request: &Request<'_>) -> Option<Slot> {
-        let parts = Parts::of(request.message).ok()?;
-        if request.method == Method::Publish {
-            return Some(presence::Publication::of(&parts, "client").ok()??.entity.slot());
-        }
-        Some(Slot::of(&Info::peek_request_uri(&parts)?))
+        self.policy.addressee(cx, uri)
     }
 
     pub fn knows_cancelled(&self, cx: &Context, cancel: &Request<'_>) -> bool {
         self.agent.knows_cancelled(cx, cancel)
     }
 
-    /// As [`Controlling::addressee`], for the identities that the participating function gives to clients too.
-    pub fn addressee_of_client(&self, cx: &Context, uri: &Uri<'_>) -> Option<Addressee> {
-        let mapped = || cx.issuer.read(uri.user).map(Addressee::Session);
-        self.addressee(cx, uri)
-            .or_else(mapped)
-            .or_else(|| is_psi(cx, &self.settings.participating_psi, uri).then_some(Addressee::Function))
-    }
-
     /// `overloaded` says that new work should be refused.
-    pub fn receive_request(&mut self, cx: &mut Env, request: &Request<'_>, overloaded: bool) {
+    pub fn receive_request(&mut self, cx: &mut Env, media: &mut MediaPlane, request: &Request<'_>, overloaded: bool) {
         if request.to.tag.is_none() && !request.source.trusted && request.method != Method::Options {
             cx.counters.count(Counter::Untrusted);
             let refusal = Refusal::because(Status::FORBIDDEN, "the sender is not a trusted peer");
             report_refusal(cx, request, &refusal, false);
-            return request.reply_statelessly(cx, refusal.status, |w| refusal.write(w, &self.settings.domain));
+            return request.reply_statelessly(cx, refusal.status, |w| refusal.write(w, &self.policy.settings.domain));
         }
-        if self.agent.absorb(cx, request) {
-            return;
-        }
-        if overloaded && request.to.tag.is_none() && self.sheds(cx, request) {
+        if self.agent.absorb(cx, request) || (overloaded && request.to.tag.is_none() && self.sheds(cx, request)) {
             return;
         }
         match self.agent.receive_request(cx, request) {
             Received::Handled => {}
-            Received::Dialog(usage, event, parts) => self.handle(cx, usage, event, Cause::Request(request, &parts)),
+            Received::Dialog(usage, event, parts) => {
+                self.handle(cx, media, usage, event, Cause::Request(request, &parts))
+            }
             Received::Outside(parts) => {
-                let outcome = match request.method {
-                    Method::Invite => self.receive_invite(cx, request, &parts, None),
-                    Method::Options => self.receive_options(cx, request, &parts),
-                    Method::Subscribe => self.receive_subscribe(cx, request, &parts, None),
-                    Method::Publish => self.receive_publish(cx, request, &parts),
-                    _ => self.receive_alert(cx, request, &parts),
-                };
-                if let Err(refusal) = outcome {
-                    self.refuse(cx, request, None, &refusal);
+                if let Err(refusal) = self.serve(cx, media, request, &parts) {
+                    refuse(cx, &self.policy, &mut self.agent, request, None, &refusal);
                 }
             }
         }
     }
 
-    /// `waiting` is the dialog of an INVITE that has one already.
-    fn refuse(&mut self, cx: &mut Env, request: &Request<'_>, waiting: Option<DialogKey>, refusal: &Refusal) {
-        cx.counters.add(Counter::CallsRefused, (request.method == Method::Invite).into());
-        report_refusal(cx, request, refusal, true);
-        let host = &self.settings.domain;
-        match waiting {
-            Some(dialog) => self.agent.refuse(cx, dialog, refusal.status, |w| refusal.write(w, host)),
-            None => self.agent.reply(cx, request, refusal.status, |w| refusal.write(w, host)),
+    /// 10.1.1.4.2 step 1: refuses new work under overload, unless it is an authorised emergency or imminent peril
+    /// call (note 1). Returns whether it did.
+    fn sheds(&mut self, cx: &mut Env, request: &Request<'_>) -> bool {
+        let is_new_work = matches!(request.method, Method::Invite | Method::Subscribe | Method::Publish);
+        if !is_new_work || call::is_authorised_urgent(cx, &self.policy, &self.calls, request) {
+            return false;
         }
+        cx.counters.count(Counter::Overloaded);
+        let refusal = Refusal::lack_of_resources();
+        report_refusal(cx, request, &refusal, false);
+        request.reply_statelessly(cx, refusal.status, |w| refusal.write(w, &self.policy.settings.domain));
+        true
     }
 
-    pub fn receive_response(&mut self, cx: &mut Env, branch: Token, response: &Response<'_>) {
-        if let Some((usage, event)) = self.agent.receive_response(cx, branch, response) {
-            self.handle(cx, usage, event, Cause::Response(response));
-        }
-    }
-
-    pub fn undeliverable(&mut self, cx: &mut Env, branch: Token, method: Method) {
-        if let Some((usage, event)) = self.agent.undeliverable(cx, branch, method) {
-            self.handle(cx, usage, event, Cause::Timer);
-        }
-    }
-
-    fn handle(&mut self, cx: &mut Env, usage: Usage, event: DialogEvent, cause: Cause<'_, '_>) {
-        self.clear_suspect();
-        let leg = match usage {
-            Usage::Subscription(subscriber) => return self.handle_subscription(cx, subscriber, event),
-            Usage::Watcher(watcher) => return self.handle_watcher(cx, watcher, event),
-            Usage::Introduction(key) => return self.introduced(cx, key, cause.response()),
-            Usage::Question(inquiry, index) => return self.inquiry_answered(cx, inquiry, index, cause.response()),
-            Usage::Inquiry(inquiry) => {
-                match (event, cause) {
-                    (DialogEvent::Ended(_), _) => _ = self.end_inquiry(inquiry),
-                    (_, Cause::Request(request, _)) => self.agent.reply(cx, request, Status::FORBIDDEN, no_more),
-                    _ => {}
-                }
-                return;
+    /// Takes a new request outside any dialog.
+    fn serve(
+        &mut self,
+        cx: &mut Env,
+        media: &mut MediaPlane,
+        request: &Request<'_>,
+        parts: &Parts<'_>,
+    ) -> Result<(), Refusal> {
+        let (calls, mut cx) = self.call_control(cx, media);
+        match request.method {
+            Method::Invite => calls.receive_invite(&mut cx, request, parts, None),
+            Method::Message => calls.receive_alert(&mut cx, request, parts),
+            Method::Publish => cx.affiliations.receive_publish(cx.env, cx.policy, cx.agent, request, parts),
+            Method::Options => {
+                let referral =
+                    regrouping::answer_inquiry(cx.env, cx.policy, cx.agent, cx.affiliations, calls, request, parts)?;
+                referral.into_iter().for_each(|referral| cx.regrouping.expect(cx.env.now, referral));
+                Ok(())
             }
-            Usage::Leg(leg) if self.session_of(leg).is_some() => leg,
-            Usage::Leg(leg) => {
-                // Its session has ended, and its turn to be released had not come yet.
-                self.drop_leg(cx, leg);
-                if let (DialogEvent::Request, Cause::Request(request, _)) = (event, cause) {
-                    self.agent.reply(cx, request, Status::DOES_NOT_EXIST, no_more);
-                }
-                return;
+            _ if presence::is_event(request.message, "presence") => {
+                let info = Info::of(parts)?;
+                let group = group_named(cx.env, cx.policy, calls, request, &info).cloned();
+                cx.affiliations.receive_subscribe(cx.env, cx.agent, request, &info, group)
             }
+            _ if presence::is_event(request.message, "conference") => {
+                let subscription = conference::authorise(cx.env, cx.policy, calls, request, parts, None)?;
+                cx.conferences.subscribe(cx.env, cx.policy, cx.agent, calls, request, subscription)
+            }
+            _ => Err(Refusal::bad_event("conference, presence")),
+        }
+    }
+
+    /// Takes a client's SUBSCRIBE to conference state, which is addressed to the participating function. `identify`
+    /// has that function name the client's user, or else answer the request.
+    pub fn receive_client_subscribe(
+        &mut self,
+        cx: &mut Env,
+        request: &Request<'_>,
+        overloaded: bool,
+        identify: impl FnOnce(&mut Env) -> Option<Requester>,
+    ) {
+        if self.agent.absorb(cx, request) || (overloaded && self.sheds(cx, request)) {
+            return;
+        }
+        let Controlling { policy, agent, calls, conferences, .. } = self;
+        let outcome = match identify(cx) {
+            Some(Requester::User(user)) => match agent.receive_request(cx, request) {
+                Received::Outside(parts) => conference::authorise(cx, policy, calls, request, &parts, Some(&user))
+                    .and_then(|subscription| conferences.subscribe(cx, policy, agent, calls, request, subscription)),
+                _ => Ok(()),
+            },
+            Some(Requester::Identity(identity)) => conferences.query_identity(cx, policy, agent, request, &identity),
+            None => Ok(()),
         };
-        self.sessions[self.legs[leg].session].seat_changed(cx, self.legs[leg].seat);
-        self.note_event(cx, leg, event, cause);
-        match (event, cause) {
-            (DialogEvent::Progress, Cause::Response(response)) => self.member_progressed(cx, leg, response),
-            (DialogEvent::Answered, Cause::Response(response)) => self.member_answered(cx, leg, response),
-            (DialogEvent::Refused(_), Cause::Response(response)) => self.invitation_failed(cx, leg, Some(response)),
-            (DialogEvent::Refused(_), _) => self.invitation_failed(cx, leg, None),
-            (DialogEvent::NoResponseYet, _) => _ = self.try_next_hop(cx, leg),
-            (DialogEvent::Offer, Cause::Request(request, parts)) => self.receive_offer(cx, leg, request, parts),
-            (DialogEvent::Acknowledged, Cause::Request(request, parts)) => self.acknowledged(cx, leg, request, parts),
-            (DialogEvent::Renegotiated(_), Cause::Response(response)) if self.legs[leg].is_resuming => {
-                self.resumed(cx, leg, response)
+        if let Err(refusal) = outcome {
+            refuse(cx, policy, agent, request, None, &refusal);
+        }
+    }
+
+    pub fn receive_response(&mut self, cx: &mut Env, media: &mut MediaPlane, branch: Token, response: &Response<'_>) {
+        if let Some((usage, event)) = self.agent.receive_response(cx, branch, response) {
+            self.handle(cx, media, usage, event, Cause::Response(response));
+        }
+    }
+
+    pub fn undeliverable(&mut self, cx: &mut Env, media: &mut MediaPlane, branch: Token, method: Method) {
+        if let Some((usage, event)) = self.agent.undeliverable(cx, branch, method) {
+            self.handle(cx, media, usage, event, Cause::Timer);
+        }
+    }
+
+    /// Passes an event of the user agent to the part that uses the dialog.
+    fn handle(
+        &mut self,
+        env: &mut Env,
+        media: &mut MediaPlane,
+        usage: ControllingUsage,
+        event: DialogEvent,
+        cause: Cause<'_, '_>,
+    ) {
+        self.calls.clear_current();
+        let (calls, mut cx) = self.call_control(env, media);
+        match usage {
+            ControllingUsage::Leg(leg) => calls.handle_leg(&mut cx, leg, event, cause),
+            ControllingUsage::Subscriber(key) => cx.conferences.handle(cx.env, cx.policy, cx.agent, calls, key, event),
+            ControllingUsage::Watcher(key) => cx.affiliations.handle_watcher(cx.env, cx.agent, key, event),
+            ControllingUsage::WaitingInvite(key) => cx.regrouping.handle_waiting(cx.env, cx.agent, key, event, cause),
+            ControllingUsage::Inquiry(key, index) => {
+                let authorised =
+                    cx.regrouping.inquiry_answered(cx.env, cx.policy, cx.agent, key, index, cause.response());
+                authorised.into_iter().for_each(|(invite, resumed)| calls.resume_invite(&mut cx, &invite, resumed));
             }
-            (DialogEvent::Renegotiated(_), Cause::Response(response)) => self.renegotiated(cx, leg, response),
-            (DialogEvent::ReinviteDue, _) => self.reinvite(cx, leg),
-            (DialogEvent::Request, Cause::Request(request, parts))
-                if matches!(request.method, Method::Info | Method::Message) =>
-            {
-                match self.take_floor_request(cx, leg, parts) {
-                    Ok(()) => self.agent.reply(cx, request, Status::OK, no_more),
-                    Err(refusal) => self.refuse(cx, request, None, &refusal),
+            ControllingUsage::IdentityQuery(key) => {
+                if let Some((subscribe, user)) =
+                    cx.conferences.identity_answered(cx.env, cx.policy, key, cause.response())
+                {
+                    subscribe.read(|request| {
+                        self.receive_client_subscribe(env, request, false, |_| Some(Requester::User(user)))
+                    });
                 }
             }
-            (DialogEvent::Request, Cause::Request(request, _)) => {
-                self.agent.reply(cx, request, Status::FORBIDDEN, no_more)
-            }
-            (DialogEvent::Ended(ending), _) => self.participant_left(cx, leg, ending),
-            _ => {}
         }
     }
 
-    pub fn receive_media(&mut self, cx: &mut Env, socket: media::Socket, from: Addr, packet: &[u8]) {
-        self.suspect.set(Some(Suspect::Sender(socket, from)));
-        self.media.receive(cx, socket, from, packet);
-        self.handle_media_events(cx);
-    }
-
-    fn handle_media_events(&mut self, cx: &mut Env) {
-        while let Some(event) = self.media.poll_event() {
-            match event {
-                media::MediaEvent::Inactive(session) => self.release(cx, session, EndReason::Inactive),
-                media::MediaEvent::Granted(leg) => self.note_leg(cx, leg, Signal::FloorGranted, None),
-                media::MediaEvent::Drained(session) => self.release_if_deserted(cx, session),
-                media::MediaEvent::Moved(leg, addr) => self.move_leg(cx, leg, addr),
-            }
-        }
+    pub fn handle_media_event(&mut self, cx: &mut Env, media: &mut MediaPlane, event: MediaEvent) {
+        let (calls, mut cx) = self.call_control(cx, media);
+        calls.handle_media_event(&mut cx, event);
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
-        if !self.chores.is_empty() || self.media.has_events() {
+        if !self.jobs.is_empty() {
             return Some(Time::ZERO);
         }
-        Time::earliest([self.timers.next_deadline(), self.agent.next_deadline(), self.media.next_deadline()])
+        Time::earliest([
+            self.agent.next_deadline(),
+            self.calls.next_deadline(),
+            self.affiliations.next_deadline(),
+            self.emergencies.next_deadline(),
+            self.conferences.next_deadline(),
+            self.regrouping.next_deadline(),
+        ])
     }
 
-    pub fn handle_timeout(&mut self, cx: &mut Env) {
-        while let Some(timer) = self.timers.pop(cx.now) {
-            self.clear_suspect();
-            match timer {
-                Timer::Tng1(session) => self.tng1_expired(cx, session),
-                Timer::Tng2(group) => self.tng2_expired(cx, &group),
-                Timer::Tng3(session) => self.release(cx, session, EndReason::TooLong),
-                Timer::Ringing(leg) => {
-                    self.note_leg(cx, leg, Signal::RangOut, None);
-                    self.member_absent(cx, leg, None);
-                }
-                Timer::Notify(group) => self.notify_changes(cx, &group),
-                Timer::Affiliation(pair) => self.change_standing(cx, &pair.0, &pair.1, |_| {}),
-                Timer::Merging(session) => self.end_merging(cx, session),
-                Timer::Inquiry(inquiry) => self.give_up_inquiry(cx, inquiry),
-                Timer::Referral(caller) => _ = self.referrals.remove(&*caller),
-            }
+    pub fn handle_timeout(&mut self, env: &mut Env, media: &mut MediaPlane) {
+        let (calls, mut cx) = self.call_control(env, media);
+        calls.handle_timeout(&mut cx);
+        while let Some(group) = cx.emergencies.poll_tng2(cx.env.now) {
+            calls.clear_current();
+            calls.tng2_expired(&mut cx, &group);
         }
-        while let Some((usage, event)) = self.agent.poll_timeout(cx) {
-            self.handle(cx, usage, event, Cause::Timer);
+        while let Some(change) = cx.affiliations.poll_timeout(cx.env, cx.policy, cx.agent) {
+            calls.clear_current();
+            calls.affiliation_changed(&mut cx, &change);
         }
-        self.clear_suspect();
-        self.media.handle_timeout(cx);
-        self.handle_media_events(cx);
-        self.clear_suspect();
-        self.do_chores(cx);
-        self.clear_suspect();
+        calls.clear_current();
+        while let Some(job) = cx.conferences.poll_timeout(cx.env, cx.policy, calls) {
+            job.start(calls, &mut cx);
+        }
+        cx.regrouping.handle_timeout(cx.env, cx.policy, cx.agent);
+        while let Some((usage, event)) = self.agent.poll_timeout(env) {
+            self.handle(env, media, usage, event, Cause::Timer);
+        }
+        self.calls.clear_current();
+    }
+
+    /// Does one slice of the job that has waited longest.
+    pub fn continue_fan_out(&mut self, cx: &mut Env, media: &mut MediaPlane) {
+        if let Some(job) = self.jobs.pop_front() {
+            let (calls, mut cx) = self.call_control(cx, media);
+            calls.clear_current();
+            job.start(calls, &mut cx);
+            calls.clear_current();
+        }
+    }
+
+    pub fn apply_affiliation(&mut self, cx: &mut Env, media: &mut MediaPlane, affiliation: &journal::Affiliation) {
+        let (calls, mut cx) = self.call_control(cx, media);
+        if let Some(change) = cx.affiliations.apply(cx.env, cx.policy, cx.agent, affiliation) {
+            calls.affiliation_changed(&mut cx, &change);
+        }
+    }
+
+    pub fn restore_emergency(&mut self, emergency: &journal::Emergency) {
+        self.emergencies.restore(emergency);
+    }
+
+    /// Answers a PUBLISH whose changes have reached the disk, or have failed to.
+    pub fn committed(&mut self, cx: &mut Env, response: &PendingResponse, stored: bool) {
+        self.affiliations.committed(cx, &mut self.agent, response, stored);
+    }
+
+    /// The state of one page of a session. `None` if nobody is on that page, or the session has ended.
+    pub fn save(&self, key: CheckpointKey) -> Option<Vec<u8>> {
+        self.calls.save(&self.agent, &self.emergencies, key)
+    }
+
+    pub fn restore(&mut self, cx: &mut Env, media: &mut MediaPlane, identity: Token, checkpoint: &Checkpoint) {
+        let (calls, mut cx) = self.call_control(cx, media);
+        calls.restore(&mut cx, identity, checkpoint);
+    }
+
+    /// Ends every call, as the server stops.
+    pub fn release_all(&mut self, cx: &mut Env, media: &mut MediaPlane) {
+        let (calls, mut cx) = self.call_control(cx, media);
+        for session in calls.sessions.keys().collect::<Vec<_>>() {
+            calls.release(&mut cx, session, EndReason::Shutdown);
+        }
+        cx.regrouping.give_up_inquiries(cx.env, cx.policy, cx.agent, &|_| true);
+    }
+
+    /// Forgets which call the last input was for. See [`Controlling::end_current_call`].
+    #[inline]
+    pub fn clear_current_call(&self) {
+        self.calls.clear_current();
+    }
+
+    /// Notes that the input in hand is a media packet from this address.
+    #[inline]
+    pub fn note_media_source(&self, socket: Socket, from: Addr) {
+        self.calls.set_current_sender(socket, from);
+    }
+
+    /// Ends the call that the input in hand was for, after a panic has left its state in doubt.
+    pub fn end_current_call(&mut self, cx: &mut Env, media: &mut MediaPlane) {
+        let (calls, mut cx) = self.call_control(cx, media);
+        calls.end_current(&mut cx);
     }
 
     pub fn add_gauges(&self, gauges: &mut Gauges) {
-        gauges.sessions += self.sessions.len();
-        gauges.legs += self.legs.len();
-        gauges.timers += self.timers.len() + self.media.timers();
+        self.calls.add_gauges(gauges);
         self.agent.add_gauges(gauges);
+        gauges.timers += self.affiliations.timers()
+            + self.emergencies.timers()
+            + self.conferences.timers()
+            + self.regrouping.timers();
+    }
+}
+
+/// Answers a request with a refusal, and reports it. `waiting` is the dialog of an INVITE that has had its 100.
+fn refuse(
+    cx: &mut Env,
+    policy: &Policy,
+    agent: &mut ControllingAgent,
+    request: &Request<'_>,
+    waiting: Option<DialogKey>,
+    refusal: &Refusal,
+) {
+    cx.counters.add(Counter::CallsRefused, (request.method == Method::Invite).into());
+    report_refusal(cx, request, refusal, true);
+    let host = &policy.settings.domain;
+    match waiting {
+        Some(dialog) => agent.refuse(cx, dialog, refusal.status, |w| refusal.write(w, host)),
+        None => agent.reply(cx, request, refusal.status, |w| refusal.write(w, host)),
     }
 }

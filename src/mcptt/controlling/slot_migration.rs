@@ -1,9 +1,8 @@
-//! Giving groups up to another node.
+//! Giving up groups whose slots move to another node.
 
-use super::groups::GroupState;
-use super::{Controlling, Timer};
+use super::Controlling;
 use crate::base::Slot;
-use crate::directory::Id;
+use crate::media::MediaPlane;
 use crate::report::EndReason;
 use crate::role::Env;
 
@@ -12,45 +11,33 @@ impl Controlling {
         self.agent.busy_slots(visit);
     }
 
+    /// Makes a checkpoint due for every session in these slots.
     pub fn mark_changed(&self, cx: &mut Env, slots: &dyn Fn(Slot) -> bool) {
-        self.sessions
-            .values()
-            .filter(|session| slots(session.identity.slot))
-            .for_each(|session| session.all_changed(cx));
+        let sessions = self.calls.sessions.values().filter(|session| slots(session.identity.slot));
+        sessions.for_each(|session| session.all_changed(cx));
     }
 
-    /// Participants are told nothing, since the next owner moves them. What is not yet established fails.
-    pub fn relinquish(&mut self, cx: &mut Env, leaves: &dyn Fn(Slot) -> bool) {
-        let mut stays = |group: &Id, dialog| {
-            if leaves(group.slot()) {
-                self.agent.deactivate(cx, dialog);
-            }
-            !leaves(group.slot())
-        };
-        self.subscribers.retain(|_, subscriber| stays(&subscriber.group, subscriber.dialog));
-        self.watchers.retain(|_, watcher| stays(&watcher.group, watcher.dialog));
+    /// Forgets all that is in the slots that `leaves` names. Participants are told nothing, since the next owner sends
+    /// each a re-INVITE. A call that is not yet established fails.
+    pub fn relinquish(&mut self, cx: &mut Env, media: &mut MediaPlane, leaves: &dyn Fn(Slot) -> bool) {
+        let (calls, mut cx) = self.call_control(cx, media);
+        // The groups' state goes before their sessions, so that ending those changes nothing that is stored.
+        cx.conferences.relinquish(cx.env, cx.agent, leaves);
+        cx.affiliations.relinquish(cx.env, cx.agent, leaves);
+        // A private call is in its caller's slot, not in that of the group ID made up for it.
+        let slot_of =
+            |group: &_| calls.session_of_group(group).map_or_else(|| group.slot(), |session| session.identity.slot);
+        cx.emergencies.retain(|group| !leaves(slot_of(group)));
 
-        // The groups go before their sessions, so that ending those changes nothing that is stored.
-        let slot_of = |group: &Id, state: &GroupState| {
-            state.session.map_or_else(|| group.slot(), |session| self.sessions[session].identity.slot)
-        };
-        let gone: Vec<_> = self.groups.extract_if(|group, state| leaves(slot_of(group, state))).collect();
-        for key in gone.into_iter().filter_map(|(_, state)| state.session) {
-            let session = &self.sessions[key];
-            let legs = session.seats.iter().filter_map(|place| Some(&self.legs[place.leg?]));
+        let leaving = calls.sessions.iter().filter(|(_, session)| leaves(session.identity.slot));
+        for key in leaving.map(|(key, _)| key).collect::<Vec<_>>() {
+            let session = &calls.sessions[key];
+            let legs = session.states.iter().filter_map(|state| Some(&calls.legs[state.leg?]));
             for leg in legs.filter(|leg| leg.has_joined() && session.setup.is_none()) {
-                self.agent.relinquish(cx, leg.dialog);
+                cx.agent.relinquish(cx.env, leg.dialog);
             }
-            self.release(cx, key, EndReason::Moved);
+            calls.release(&mut cx, key, EndReason::Moved);
         }
-        self.timers.retain(|timer| match timer {
-            Timer::Tng2(group) | Timer::Notify(group) => self.groups.contains_key(group),
-            Timer::Affiliation(pair) => self.groups.contains_key(&pair.0),
-            _ => true,
-        });
-
-        let goes = |dialog| self.agent.tokens_of(dialog).is_some_and(|(tag, _)| leaves(tag.slot));
-        let inquiries: Vec<_> = self.inquiries.iter().filter(|(_, it)| goes(it.dialog)).map(|(key, _)| key).collect();
-        inquiries.into_iter().for_each(|inquiry| self.give_up_inquiry(cx, inquiry));
+        cx.regrouping.give_up_inquiries(cx.env, cx.policy, cx.agent, leaves);
     }
 }
