@@ -88,9 +88,9 @@ impl NodeQuery for SessionById {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Emergencies;
+pub struct ListEmergencies;
 
-impl NodeQuery for Emergencies {
+impl NodeQuery for ListEmergencies {
     const NAME: &str = "emergencies";
     type Answer = Vec<EmergencyView>;
 
@@ -100,11 +100,11 @@ impl NodeQuery for Emergencies {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Affiliations {
+pub struct ListAffiliations {
     pub group: Id,
 }
 
-impl NodeQuery for Affiliations {
+impl NodeQuery for ListAffiliations {
     const NAME: &str = "affiliations";
     type Answer = Vec<AffiliationView>;
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use prometheus_client::metrics::histogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::live::Emergencies;
+use super::live::ListEmergencies;
 use super::query::NodeQuery;
 use super::{Admin, lock};
 use crate::base::{Counter, Counters, Gauges};
@@ -175,7 +175,7 @@ impl NodeQuery for Totals {
     fn answer(&self, admin: &Admin) -> Self::Answer {
         let (counters, gauges) = total(&read(&admin.node.shards));
         let gauges = gauges.iter().map(|(name, _, value)| (name, value));
-        let gauges = gauges.chain([(IN_EMERGENCY, Emergencies.answer(admin).len())]);
+        let gauges = gauges.chain([(IN_EMERGENCY, ListEmergencies.answer(admin).len())]);
         [
             counters.iter().map(|(counter, value)| (counter.name().into(), value)).collect(),
             gauges.map(|(name, value)| (name.into(), value as u64)).collect(),
