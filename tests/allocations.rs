@@ -127,7 +127,7 @@ fn forwarding_speech_in_a_warm_call_allocates_nothing() {
     assert_eq!(allocations(|| (50..1000).for_each(talk)), 0);
 }
 
-/// In an engine whose tables have grown to fit, rounded up.
+/// The allocations of one call, rounded up, in an engine whose tables have grown to fit.
 fn allocations_a_call(call: fn(&mut Rig)) -> u64 {
     let mut rig = Rig::with_groups(1, 10);
     rig.meter = heap::allocations;

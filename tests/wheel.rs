@@ -13,7 +13,7 @@ use proptest::test_runner::{Config, RngSeed};
 enum Step {
     Start(u64),
     StartOverdue(u64),
-    /// Any timer ever started, so often one that has gone.
+    /// Stops any timer ever started, which has often fired or been stopped already.
     Stop(Index),
     /// Lets time pass, and takes at most this many of the timers that are due.
     Advance(u64, usize),

@@ -6,7 +6,7 @@ use std::time::Duration;
 pub const DOMAIN: &str = "mcptt.example.org";
 pub const PSI: &str = "sip:controlling@mcptt.example.org";
 
-/// Every request leaves for `peer`. No floor timer and no overload control ends a measurement.
+/// A configuration that routes every request to `peer`. No floor timer or overload control can end a measurement.
 pub fn configuration(shards: usize, peer: SocketAddr, tng2: Duration) -> (String, String) {
     let tng2 = tng2.as_millis();
     let text = format!(

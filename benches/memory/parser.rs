@@ -1,4 +1,4 @@
-//! Reading a message, to each of the depths at which the engine stops.
+//! Parsing a message as far as the engine may need to: its header index, its mandatory headers, and its bodies.
 
 use std::hint::black_box;
 

@@ -15,7 +15,7 @@ use crate::common::radio::{self, Radio};
 pub const MEMBERS: usize = 5;
 pub const GROUPS: usize = 1000;
 pub const FIRST_MEDIA_PORT: u16 = 20_000;
-/// Enough for half a million legs.
+/// These media port pairs are enough for half a million legs.
 const MEDIA_PAIRS: u16 = 64;
 const CALLERS: SocketAddr = loopback(5080);
 const CALLEES: SocketAddr = loopback(5070);
@@ -32,7 +32,7 @@ const fn loopback(port: u16) -> SocketAddr {
     SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), port)
 }
 
-/// Of the first group. Member 0 is the caller.
+/// A member of the first group. Member 0 is the caller.
 pub fn member(number: usize) -> Radio {
     member_of(0, number)
 }
@@ -79,14 +79,14 @@ fn nanoseconds() -> u64 {
 }
 
 pub struct Rig {
-    /// The first shard's, to which every message comes.
+    /// The first shard's engine, which receives every message first.
     pub engine: Engine,
     others: Vec<Engine>,
     pub now: Time,
-    /// A running total, by default of nanoseconds, and how much of it went on inside the engines.
+    /// `meter` reads a running total, by default of nanoseconds. `used` is the part of it spent inside the engines.
     pub meter: fn() -> u64,
     pub used: u64,
-    /// If there is one, it gets each message that the peers send.
+    /// If set, each message that the peers send is added to it.
     pub tape: Option<Vec<(String, Arrival)>>,
     outboxes: Vec<Outbox>,
     groups: usize,
@@ -124,7 +124,7 @@ impl Rig {
         Arrival::new(Flow::new(from.into(), Transport::Udp, 0), self.now)
     }
 
-    /// No message may be sent meanwhile.
+    /// Lets time pass, during which the engines must send nothing.
     pub fn wait(&mut self, time: Duration) {
         let end = self.now + time;
         while self.now < end {

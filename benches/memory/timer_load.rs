@@ -5,7 +5,7 @@ use std::hint::black_box;
 use muster::internal::base::Time;
 use muster::internal::timer::{TimerId, Wheel};
 
-/// In microseconds. Deadlines are spread over the 32 s of a SIP transaction.
+/// The range of the deadlines in microseconds: the 32 s of a SIP transaction.
 const SPREAD: u64 = 32_000_000;
 
 pub trait Timers: Default {
@@ -60,13 +60,13 @@ impl<T: Timers> Load<T> {
         self.timers.start(deadline)
     }
 
-    /// As when a response comes at once. The timer is still in the cache, so this shows the algorithm's own cost.
+    /// Stops a timer just after starting it. It is still in the cache, so this shows the algorithm's own cost.
     pub fn start_and_stop(&mut self) {
         let id = self.start_after(Time::ZERO);
         self.timers.stop(black_box(id));
     }
 
-    /// Among a million timers, this is mostly cache misses.
+    /// Stops a random timer and starts another. Among a million timers, this is mostly cache misses.
     pub fn stop_any_and_start(&mut self) {
         let index = self.below(self.ids.len() as u64) as usize;
         self.timers.stop(self.ids[index]);

@@ -9,7 +9,7 @@ use crate::rig::{MEMBERS, Rig};
 /// Finished transactions are forgotten within this time.
 const SETTLING: Duration = Duration::from_secs(40);
 
-/// It counts allocated bytes. The gain in resident ones understates, as calls reuse what loading the groups has freed.
+/// This counts allocated bytes. Resident bytes would understate, since calls reuse what loading the groups has freed.
 pub fn run() {
     let sessions = if sample::is_full() { 100_000 } else { 500 };
     let mut rig = Rig::with_groups(1, sessions);

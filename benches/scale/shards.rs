@@ -16,7 +16,7 @@ use muster::internal::sip::Outbox;
 use crate::common::sample;
 use crate::rig::{self, Rig};
 
-/// As the server's loop takes datagrams and mail in one turn.
+/// How many datagrams, and messages from other shards, the server's loop takes in one turn.
 const RECEIVE_BATCH: usize = 32;
 const MAIL_BATCH: usize = 128;
 
@@ -67,7 +67,7 @@ impl Recording {
             if shard == 0 {
                 self.read(&mut engine, ShardSender::new(inboxes.clone()));
                 is_read.store(true, Ordering::SeqCst);
-                // An empty task only wakes them.
+                // An empty task wakes each shard, so that it sees that the input has ended.
                 inboxes.iter().for_each(|inbox| inbox.post(Box::new(|_| ())));
             } else {
                 take_mail(&mut engine, poll, &inboxes[shard], &is_read);
@@ -88,7 +88,7 @@ impl Recording {
         for batch in self.tape.chunks(RECEIVE_BATCH) {
             for (message, arrival) in batch {
                 let Some(to) = engine.receive(arrival.at, message.as_bytes(), *arrival) else { continue };
-                // A server would drop it, and the peer would send it again.
+                // Wait for room in the queue. A real server would drop the message, and the peer would retransmit it.
                 while !post.send(to.shard, ShardMessage::Received(message.as_bytes().into(), to.arrival)) {
                     post.flush();
                     std::thread::yield_now();

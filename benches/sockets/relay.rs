@@ -49,7 +49,7 @@ pub fn run(scale: Scale) {
     report::verdict(&format!("at most {GOAL} times the baseline"), worst <= GOAL);
 }
 
-/// Muster is the first.
+/// Measures each relay in alternating rounds. Muster is the first in the result.
 fn compare(size: usize, packets: u16, rounds: usize) -> Vec<Relay> {
     let stage = Stage::start(1, 1, size, Duration::from_secs(60));
     let (call, bare) = (stage.call(0, size), stage::socket());
@@ -92,7 +92,7 @@ impl Relay {
         let before = at_rest();
         for packet in (first..first + packets).map(radio::speech_packet) {
             call.caller.speech.send_to(&packet, self.address).unwrap();
-            // The last first, so that the relay wakes this thread only once.
+            // Wait on the last listener first, so that the relay wakes this thread only once.
             call.listeners.iter().rev().for_each(|listener| listener.hear(&packet));
         }
         let nanoseconds = (at_rest() - before).as_nanos() as f64;

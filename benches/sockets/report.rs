@@ -1,6 +1,6 @@
 //! Percentiles and tables.
 
-/// By nearest rank.
+/// A percentile by the nearest-rank method.
 pub fn percentile(samples: &[f64], percent: usize) -> f64 {
     let mut sorted = samples.to_vec();
     sorted.sort_by(f64::total_cmp);

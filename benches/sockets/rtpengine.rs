@@ -13,7 +13,7 @@ pub struct Rtpengine {
     control: UdpSocket,
 }
 
-/// It publishes only codecs that it was built with. It does not look inside the packets, so any name will do.
+/// rtpengine takes only codecs that it was built with. It does not look inside the packets, so any such name will do.
 fn sdp(speech: SocketAddr, direction: &str) -> String {
     let (ip, port) = (speech.ip(), speech.port());
     format!(
@@ -30,7 +30,7 @@ impl Rtpengine {
         command.args(["--config-file=none", "--foreground", "--table=-1", "--interface=127.0.0.1", "--num-threads=1"]);
         command.args(["--log-stderr", "--log-level=3", "--port-min=21000", "--port-max=21999"]);
         command.arg(format!("--listen-ng={address}")).stdout(Stdio::null());
-        // It inherits the core of the thread that starts it.
+        // The process inherits the CPU affinity of the thread that starts it.
         let start = move || {
             sys::pin_as_server();
             command.spawn().ok()
@@ -49,7 +49,7 @@ impl Rtpengine {
         Some(peer)
     }
 
-    /// A command of the ng protocol: a cookie, by which repeats are known, and a dictionary in bencode.
+    /// Sends a command of the ng protocol: a cookie that identifies retransmissions, and a dictionary in bencode.
     fn ask(&self, command: &str, party: &str, fields: &[(&str, &str)]) -> String {
         let cookie = format!("{command}-{party}").replace(' ', "-");
         let texts = [("call-id", "bench"), ("command", command)].into_iter().chain(fields.iter().copied());

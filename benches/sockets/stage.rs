@@ -47,7 +47,7 @@ pub struct Call {
 }
 
 impl Stage {
-    /// `timers` is both TNG1 and TNG2.
+    /// `timers` is the duration of both TNG1 and TNG2.
     pub fn start(shards: usize, groups: usize, members: usize, timers: Duration) -> Stage {
         let (sip, folder) = (socket(), tempfile::tempdir().unwrap());
         SockRef::from(&sip).set_recv_buffer_size(4 << 20).unwrap();
@@ -73,7 +73,7 @@ impl Stage {
             Radio { sip: addr(&self.sip), speech: addr(speech), floor: Some(addr(floor)) }
         };
         self.send(&radio(0).group_invite(group, group, false));
-        // Sockets are dealt out as invitations come. A repeated invitation gets the same ones.
+        // Members get their sockets in the order of their invitations. A retransmitted invitation gets the same ones.
         let (mut invited, mut acknowledged, mut media) = (Vec::new(), hashbrown::HashSet::new(), None);
         let mut buffer = [0; 4096];
         while media.is_none() || acknowledged.len() < size - 1 {
@@ -101,7 +101,7 @@ impl Stage {
 }
 
 impl Member {
-    /// Skips other floor messages.
+    /// Waits for a floor message of this kind, and skips others.
     pub fn wait_for(&self, kind: FloorMessageKind) {
         let mut buffer = [0; 256];
         loop {

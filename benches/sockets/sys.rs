@@ -9,17 +9,17 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use socket2::SockAddr;
 
-/// The core of the first shard, and of the bare loops that it is compared with.
+/// Pins this thread to the first shard's core, for the bare loops that the shard is compared with.
 pub fn pin_as_server() {
     pin(<[usize]>::first);
 }
 
-/// The core of the simulated radios.
+/// Pins this thread to the core of the simulated radios.
 pub fn pin_as_client() {
     pin(<[usize]>::last);
 }
 
-/// Only threads that start from an unpinned one may call this, since they inherit its cores.
+/// Call this only on a thread whose parent is not pinned, since a thread inherits its parent's set of cores.
 fn pin(choose: fn(&[usize]) -> Option<&usize>) {
     let core = *choose(&muster::internal::runtime::cores()).unwrap();
     // SAFETY: all zeroes is the empty set, `core` came from such a set, and the size is the set's own.
@@ -30,7 +30,7 @@ fn pin(choose: fn(&[usize]) -> Option<&usize>) {
     }
 }
 
-/// The CPU time, user and kernel, of a process's threads whose names start so. It is exact while they sleep.
+/// The user and kernel CPU time of a process's threads whose names have this prefix. It is exact while they sleep.
 pub fn cpu_time(process: u32, name: &str) -> Duration {
     let threads = std::fs::read_dir(format!("/proc/{process}/task")).unwrap().map(|entry| entry.unwrap().path());
     let named = threads.filter(|path| std::fs::read_to_string(path.join("comm")).is_ok_and(|it| it.starts_with(name)));

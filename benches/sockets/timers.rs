@@ -14,7 +14,7 @@ use crate::stage::{self, Stage};
 use crate::{Scale, sys};
 
 const SHARDS: usize = 2;
-/// Between calls. It is no multiple of the wheel's tick, so deadlines fall all over a tick.
+/// The time between calls. It is no multiple of the wheel's tick, so deadlines fall at all points of a tick.
 const SPACING: Duration = Duration::from_micros(817);
 const GOAL_MS: f64 = 2.0;
 
@@ -25,7 +25,7 @@ fn is_emergency(call: usize) -> bool {
 
 #[derive(Clone, Copy, Default)]
 struct Seen {
-    /// The first response, by when the timer was running.
+    /// When the first response came. The timer was running by then.
     started: Option<SystemTime>,
     expired: Option<SystemTime>,
 }
@@ -68,12 +68,12 @@ pub fn run(scale: Scale) {
     assert!(tng1.iter().chain(&tng2).all(|&late| late >= 0.0), "a timer fired early");
 }
 
-/// In milliseconds, and negative if early.
+/// How late `at` is, in milliseconds. It is negative if early.
 fn lateness(deadline: SystemTime, at: SystemTime) -> f64 {
     1e3 * at.duration_since(deadline).map_or_else(|early| -early.duration().as_secs_f64(), |late| late.as_secs_f64())
 }
 
-/// Calls each group once, and returns when.
+/// Calls each group once, and returns when each INVITE was sent.
 fn offer(stage: &Stage, radio: Radio, calls: usize) -> Vec<SystemTime> {
     let start = Instant::now();
     let place = |call| {

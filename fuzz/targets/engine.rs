@@ -54,7 +54,8 @@ fn setup(changed: bool) -> Setup {
     PEERS[..3].iter().fold(setup, |setup, &peer| setup.table(&route(DOMAIN, peer.name, peer)))
 }
 
-/// All that the server sends is well-formed, a stranger alone can make it hold nothing, and silence ends every call.
+/// All that the server sends is well-formed, an untrusted peer alone makes it keep no state, and silence ends every
+/// call.
 pub fn check(input: &[u8]) -> bool {
     let script = String::from_utf8_lossy(input);
     let (mut world, mut peers) = (setup(false).start(), PEERS.map(Peer::new));

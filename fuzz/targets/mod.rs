@@ -13,7 +13,7 @@ use muster::internal::sip::Message;
 /// Panics if a property fails. Returns whether the input was good enough to be put to use.
 pub type Target = fn(&[u8]) -> bool;
 
-/// Each has the folder of its name in `corpus/`.
+/// Each target's inputs are in the folder of its name in `corpus/`.
 pub const ALL: [(&str, Target); 8] = [
     ("sip", sip::check),
     ("stream", stream::check),
@@ -30,7 +30,7 @@ pub const ALL: [(&str, Target); 8] = [
 fn written(bytes: &[u8]) -> Message<'_> {
     use muster::internal::sip::Fault::{TooLarge, TooManyHeaders};
     let message = Message::parse(bytes).unwrap_or_else(|fault| panic!("{fault}: {}", bytes.escape_ascii()));
-    // What was just within a limit may be past it with our own headers.
+    // A received message that was just within a limit may exceed it once Muster has added its headers.
     if !matches!(message.fault(), Some(TooLarge | TooManyHeaders)) {
         assert_eq!((message.fault(), message.as_bytes().len()), (None, bytes.len()), "{}", bytes.escape_ascii());
     }

@@ -27,7 +27,8 @@ fn frames(stream: &[u8], piece: usize) -> Vec<Frame> {
                 Frame::Message(length) => agreed_length(&unread[..length]),
                 Frame::Broken(_, length) => {
                     assert!(length <= unread.len());
-                    // Which fault shows first does depend on the pieces.
+                    // A broken stream may report another fault first when it is cut differently, so faults are not
+                    // compared.
                     found.push(Frame::Broken(Fault::NotSip, 0));
                     return found;
                 }

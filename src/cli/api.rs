@@ -48,7 +48,7 @@ pub struct List {
 
 impl Target {
     pub fn connect(&self) -> Outcome<Api> {
-        // The token of a file that merely lies here is not sent to just any address.
+        // With --url, use a configuration's token only if --config named the file, so it cannot leak to another server.
         let admin = match (&self.url, &self.config.named) {
             (Some(_), None) => None,
             _ => Outline::load(&self.config.path()?)?.admin,
@@ -88,7 +88,7 @@ impl Api {
         self.json(self.download(route, query)?)
     }
 
-    /// Up to `most` items of a paged list. It warns if a node's are missing.
+    /// Fetches up to `most` items of a paged list, and warns if a node of the cluster did not answer.
     pub fn list(&self, route: &str, query: &[(&str, &str)], most: usize) -> Outcome<List> {
         let (mut items, mut cursor, mut silent) = (Vec::new(), None::<String>, None);
         while items.len() < most {
@@ -175,7 +175,7 @@ pub fn words(value: &Value) -> String {
     }
 }
 
-/// Names the nodes that had no part in an answer, if there are any.
+/// A warning that names the unreachable nodes whose data is missing from an answer, if there are any.
 pub fn silent_nodes(answer: &Value) -> Option<String> {
     let names = Some(words(&answer["unreachable"])).filter(|names| !names.is_empty())?;
     Some(format!("no answer came from node {names}"))

@@ -18,7 +18,7 @@ pub struct Options {
     target: Target,
 }
 
-/// The store's folder, unless only a server can reach the store.
+/// The store's folder, or `None` if the store must be reached through a running server.
 fn idle_folder(target: &Target) -> Outcome<Option<PathBuf>> {
     if target.url.is_some() {
         return Ok(None);
@@ -78,7 +78,7 @@ pub fn restore(Options { file: path, target }: &Options) -> Outcome {
     Ok(writeln!(io::stdout(), "Restored {}.", counted(records, "record"))?)
 }
 
-/// Files that root has made in a service's folder would be closed to the service.
+/// Gives the files to the folder's owner. If root kept them, the service could not open them.
 fn hand_to_owner(folder: &Path) -> io::Result<()> {
     let owner = fs::metadata(folder)?;
     for entry in fs::read_dir(folder)? {

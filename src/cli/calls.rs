@@ -42,7 +42,7 @@ pub struct Options {
     target: Target,
 }
 
-/// In RFC 3339.
+/// Turns a duration ago, or a time in UTC, into an RFC 3339 timestamp.
 fn moment(text: &str) -> Result<String, &'static str> {
     let ago = humantime::parse_duration(text).ok().and_then(|ago| SystemTime::now().checked_sub(ago));
     let completed = ["", ":00", " 00:00:00"].map(|rest| humantime::parse_rfc3339_weak(&format!("{text}{rest}")).ok());
@@ -80,7 +80,7 @@ pub fn run(options: &Options) -> Outcome {
     Ok(write!(out, "{}", parts.into_iter().flatten().collect::<Vec<_>>().join("\n"))?)
 }
 
-/// It is looked for among the sessions first, so that one that ends meanwhile is still found.
+/// Looks a call up among the live sessions and then the records. In this order, one that ends meanwhile is found.
 fn find(api: &Api, id: &str) -> Outcome<Value> {
     let id = utf8_percent_encode(id, NON_ALPHANUMERIC);
     api.get(&format!("sessions/{id}"), &[]).or_else(|_| api.get(&format!("calls/{id}"), &[]))
@@ -137,7 +137,7 @@ fn ended_table(records: &[Value]) -> Table {
     table
 }
 
-/// Of a session in full, or of a record.
+/// Describes one call step by step, from the JSON of a live session or of a call record.
 fn course(call: &Value) -> String {
     let facts = call.get("session").unwrap_or(call);
     let mut head = Table::new();

@@ -20,7 +20,7 @@ pub struct Entry {
     pub emergency: bool,
 }
 
-/// A group. What is `None` is left to the document's default.
+/// A group to write. A field that is `None` is left out, so the document's default holds.
 #[derive(Default)]
 pub struct Draft {
     pub id: String,

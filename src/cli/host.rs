@@ -4,9 +4,9 @@ use std::ops::RangeInclusive;
 
 use crate::runtime::RuntimeSettings;
 
-/// What the server asks of `listen`.
+/// The backlog that the server passes to `listen`.
 const ACCEPT_QUEUE: u64 = 4096;
-/// Linux's default, which is the least that takes the answers to one slice of each of many calls' invitations.
+/// The least input queue that holds a burst of responses to many calls' invitations. It is Linux's default.
 const DEVICE_QUEUE: u64 = 1000;
 
 /// `read` gives a file's text. A setting that cannot be read, as in some containers, is passed over.
@@ -63,7 +63,7 @@ pub fn warnings(settings: &RuntimeSettings, read: impl Fn(&str) -> Option<String
     warnings
 }
 
-/// One port, or the first and the last.
+/// Parses one port, or a range given by its first and last port.
 fn port_range(text: &str) -> Option<RangeInclusive<u16>> {
     let mut ports = text.split(['-', ' ', '\t', '\n']).filter_map(|port| port.parse().ok());
     let first = ports.next()?;

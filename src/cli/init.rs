@@ -10,7 +10,7 @@ use super::draft::{Draft, Entry};
 use super::{Outcome, load, values};
 
 const USERS: [&str; 3] = ["dispatch", "engine-1", "medic-3"];
-/// Members of all groups for load runs together.
+/// The most members that the groups for load runs may have in all.
 const MAX_RADIOS: u64 = 2_000_000;
 
 #[derive(clap::Args)]
@@ -102,14 +102,14 @@ fn rescue(domain: &str) -> String {
     draft.document()
 }
 
-/// So many random bytes, in hexadecimal.
+/// Draws this many random bytes, and returns them in hexadecimal.
 pub fn secret<const BYTES: usize>() -> Outcome<String> {
     let mut bytes = [0; BYTES];
     getrandom::fill(&mut bytes).map_err(|cause| format!("cannot get random numbers: {cause}"))?;
     Ok(hex::encode(bytes))
 }
 
-/// Writes all the files or none, and replaces nothing. All but group documents are for their owner alone.
+/// Writes all the files or none, and replaces nothing. Only the owner may read them, group documents aside.
 pub fn write_new(folder: &Path, files: &[(String, String)]) -> Outcome {
     let mut created = Vec::new();
     for (name, content) in files {

@@ -9,7 +9,7 @@ use clap_complete::Shell;
 use super::{Arguments, Outcome};
 
 pub fn completions(shell: Shell) -> Outcome {
-    // The generator panics if a write fails, as it does when a reader of ours has gone.
+    // The generator panics if a write fails, as to a closed pipe, so it writes to memory first.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Arguments::command(), "muster", &mut script);
     Ok(std::io::stdout().write_all(&script)?)

@@ -98,7 +98,7 @@ struct ConfigFile {
 
 impl ConfigFile {
     fn path(&self) -> Outcome<PathBuf> {
-        // One that we may not look at is taken too, so that the error says so.
+        // A path that we may not access counts as found, so that the error names the real cause.
         let mut usual = ["muster.toml", "/etc/muster/muster.toml"].into_iter().map(PathBuf::from);
         let found = self.named.clone().or_else(|| usual.find(|path| path.try_exists().unwrap_or(true)));
         Ok(found
@@ -136,7 +136,7 @@ pub fn main() -> ExitCode {
         Command::Man { folder } => manual::man(folder.as_deref()),
     };
     match outcome {
-        // Whoever was reading our output has seen enough.
+        // A closed pipe, as after `| head`, is no error.
         Err(error)
             if error
                 .downcast_ref::<std::io::Error>()

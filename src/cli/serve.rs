@@ -18,7 +18,7 @@ use crate::server::Server;
 
 pub fn run(path: Option<&Path>) -> Outcome {
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR2])?;
-    // A limit on file size is then an error from the store, as a full disk is, and does not end the process.
+    // With SIGXFSZ caught, a limit on file size gives the store an error, as a full disk does, and the process lives.
     signal_hook::flag::register(SIGXFSZ, Arc::new(AtomicBool::new(false)))?;
     let config = path.map_or_else(|| Config::from_memory(&SAMPLE), Config::load)?;
     let _logger = Logger::start(config.log)?;

@@ -8,7 +8,7 @@ pub struct Table {
     numbers_from: usize,
 }
 
-/// Text from the wire, without the characters that would steer a terminal or reorder the line.
+/// Makes text from the network safe to print: no control characters, and none that change the text's direction.
 pub fn printable(text: &str) -> String {
     let steers = |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     text.replace(steers, "\u{fffd}")

@@ -9,7 +9,7 @@ use crate::base::Addr;
 use crate::directory::{Host, Locator};
 use crate::sip::{Transport, Uri};
 
-/// With its unit, or a number of seconds.
+/// Parses a duration with its unit, or a bare number of seconds.
 pub fn duration(text: &str) -> Result<Duration, String> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     let duration = seconds.or_else(|| humantime::parse_duration(text).ok());
@@ -25,7 +25,7 @@ pub fn members() -> RangedI64ValueParser<u32> {
     clap::value_parser!(u32).range(2..=10_000)
 }
 
-/// As a next hop is written in the configuration.
+/// Parses a UDP address, in the form that a next hop has in the configuration.
 pub fn udp_address(text: &str) -> Result<SocketAddr, String> {
     match Locator::parse(text) {
         Ok(Locator { transport: None | Some(Transport::Udp), host: Host::Ip(ip), port }) => {
@@ -41,7 +41,7 @@ pub fn domain(text: &str) -> Result<String, String> {
     if is_host { Ok(text.to_ascii_lowercase()) } else { Err("expected a host name, such as mcptt.example.org".into()) }
 }
 
-/// Where a listener on this host is reached.
+/// The address at which to reach a listener on this host: loopback, if it listens on a wildcard.
 pub fn reachable(listener: SocketAddr) -> SocketAddr {
     match listener.ip() {
         IpAddr::V4(Ipv4Addr::UNSPECIFIED) => (Ipv4Addr::LOCALHOST, listener.port()).into(),

@@ -15,7 +15,7 @@ fn refused(world: &mut World, invite: &Sip, status: &str, warning: &str) {
     world.expect_all_clear();
 }
 
-/// Each fault hides all those after it.
+/// A request with several faults is refused for the one that the clause checks first.
 #[test]
 fn the_checks_come_in_the_order_of_the_clause() {
     let disabled = profile(ENGINE, "<Status>false</Status>", &[]);

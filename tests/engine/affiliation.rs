@@ -168,7 +168,8 @@ fn an_affiliation_ends_with_the_membership_or_the_group() {
         world.pass(1);
         world.collect();
         assert_eq!(groups_of(&mut world, ENGINE), left);
-        // It does not come back with the membership. A group that is missing at start may yet be fetched.
+        // The affiliation stays ended when the membership returns. It outlives a start without its group, which may yet
+        // be fetched.
         world.restart(&service());
         assert_eq!(groups_of(&mut world, ENGINE), left);
     }

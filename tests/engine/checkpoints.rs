@@ -21,7 +21,7 @@ fn crash(world: &mut World, setup: &Setup) {
     world.pass(0);
 }
 
-/// Answers every re-INVITE that comes, and keeps the last.
+/// Answers every re-INVITE that comes, and updates each call from its last one.
 #[track_caller]
 fn follow(world: &mut World, calls: &mut [Call]) {
     for call in &mut *calls {

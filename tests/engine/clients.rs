@@ -50,7 +50,7 @@ fn a_client_can_never_assert_another_users_id() {
     assert!(ladder.server.text.contains(&ENGINE.id()) && !ladder.server.text.contains(&DISPATCH.id()));
     let as_dispatch = ENGINE.call().replace(&format!("From: <{}>", ENGINE.id()), &format!("From: <{}>", DISPATCH.id()));
     world.ask_as(ENGINE, &as_dispatch, "407");
-    // Nor can it, from behind a trusted core, pose as a controlling function.
+    // A client behind a trusted core cannot pose as a controlling function either.
     let mut world = service().serving(&TRIO);
     let invitation =
         ENGINE.call().replace(GROUP, &LADDER.id()).replace(":6010>", ":6010>;isfocus").asserted(&ENGINE.id());
@@ -160,7 +160,7 @@ fn an_upgrade_its_info_and_an_alert_cross_both_functions() {
     world.dial(ENGINE, engine.reinvite().emergency());
     world.connected(ENGINE);
     assert_eq!(world.obey(LADDER, "INVITE").xml("emergency-ind"), Some("true"));
-    // Dispatch's own re-INVITE meets ours.
+    // Dispatch's own re-INVITE crosses the server's.
     let ours = world.expect(DISPATCH, "INVITE");
     world.ask(DISPATCH, &dispatch.reinvite(), "491");
     world.decline(DISPATCH, &ours, 491);
@@ -322,7 +322,7 @@ fn with_n6_of_one_a_re_join_need_not_name_its_group() {
             world.connected(LADDER)
         };
         let mut ladder = replace_leg(&mut world, &rejoin());
-        // With no leg to tell the group, the answer does.
+        // With no earlier leg to show which group the re-join is for, the 200 names it.
         world.hang_up(&mut ladder);
         world.dial_as(LADDER, &rejoin());
         assert_eq!(world.connected(LADDER).server.xml("mcptt-calling-group-id"), Some(GROUP));

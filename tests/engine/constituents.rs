@@ -163,7 +163,7 @@ fn a_partner_that_is_down_or_slow_costs_only_its_own_members() {
         assert_eq!([world.speak(&engine, 1)], *world.heard_by(DISPATCH));
         world.pass(70_000);
         assert_eq!(world.gauges().legs, 2);
-        // Unless the group cannot do without it.
+        // The call does fail if the partner's group is required and the policy is to abandon.
         let mut world = world_of(incident().on_expiry("abandon").entry(PATROL, REQUIRED));
         world.dial(ENGINE, ENGINE.invite());
         let invitation = world.expect(PARTNER, "INVITE");
@@ -189,7 +189,7 @@ fn the_floor_opens_when_all_final_responses_and_floor_requests_are_in() {
     let mut world = start();
     world.answer(PARTNER);
     world.expect_floor(ENGINE, GRANTED);
-    // One who is talking already goes before the caller.
+    // A constituent's user who is talking already gets the floor before the caller.
     let mut world = start();
     let mut link = answer_with_a_talker(&mut world);
     assert!(world.packets.is_empty());
@@ -207,7 +207,7 @@ fn the_floor_opens_when_all_final_responses_and_floor_requests_are_in() {
     let mut link = answer_with_a_talker(&mut world);
     world.pass(300);
     assert_eq!(world.expect_floor(ENGINE, GRANTED).at, 300);
-    // A late one is judged like any other.
+    // A floor request that comes after the floor has opened is treated like any other.
     world.packets.clear();
     world.ask(PARTNER, &floor_request(&mut link, "9"), "200");
     assert_eq!(world.expect_floor(ENGINE, REVOKE).cause(), 4);
@@ -229,7 +229,7 @@ fn track_info_tells_the_users_behind_one_link_apart() {
     assert_eq!(world.expect_floor(ENGINE, TAKEN).talker(), OFFICER);
     assert_eq!([world.speak(&link, 1)], *world.heard_by(ENGINE));
     assert!(world.heard_by(PARTNER).is_empty());
-    // A partner cannot put one of our users' names to its speech.
+    // A partner cannot take the floor under the ID of one of our users.
     world.press_for(&link, &DISPATCH.id(), 2, 0);
     assert_eq!(world.expect_floor(PARTNER, POSITION).field(TRACK), track(2));
     world.send_floor(&link, RELEASE, &field(TRACK, &track(1)));
@@ -255,7 +255,7 @@ fn an_emergency_crosses_the_link_both_ways() {
     for who in [ENGINE, DISPATCH] {
         assert_eq!(world.told_of_emergency(who, true).xml("mcptt-calling-user-id"), Some(OFFICER));
     }
-    // Its user in the emergency then takes the floor from anyone.
+    // The partner's user who is in the emergency then takes the floor from anyone.
     world.take_floor(&engine, 0);
     world.send_floor(&link, REQUEST, &[field(TRACK, &track(1)), field(13, &[0x10, 0])].concat());
     assert_eq!(world.expect_floor(ENGINE, REVOKE).cause(), 4);
@@ -380,7 +380,7 @@ fn our_client_follows_a_redirect_once_and_only_by_our_own_routes() {
     let invite = world.dial_as(ENGINE, &call());
     assert_eq!([redirect(&mut world, PATROL), redirect(&mut world, PATROL)], [TASK_FORCE, PATROL]);
     world.failed(ENGINE, &invite, "480");
-    // Nor into a group of ours that the partner has no business with.
+    // A redirect to a group of ours that is not shared with the partner is not followed either.
     let invite = world.dial_as(ENGINE, &call());
     redirect(&mut world, GROUP);
     world.failed(ENGINE, &invite, "480");

@@ -1,4 +1,4 @@
-//! What a panic costs.
+//! A panic on a shard ends at most the call that caused it.
 
 use muster::internal::base::Counter;
 use muster::internal::engine::{Arrival, Engine};

@@ -6,7 +6,7 @@ mod targets;
 use std::fs;
 use std::path::Path;
 
-/// A seed that is thrown out at the door would lead the fuzzer nowhere. Findings are named `found-`, and may be.
+/// A seed that is rejected at once would give the fuzzer no coverage. Only findings, named `found-`, may be.
 #[test]
 fn every_input_passes_and_every_seed_is_put_to_use() {
     for (name, check) in targets::ALL {

@@ -128,7 +128,7 @@ fn an_upgrade_raises_participants_by_re_invite_and_tells_the_rest_by_message() {
         (message.uri(), message.xml("mcptt-request-uri")),
         ("sip:terminating@mcptt.example.org", Some(&*LADDER.id()))
     );
-    // A refresh that repeats the indication is no news.
+    // A refresh that has the same indication again is not announced to the others.
     world.ask(ENGINE, &engine.reinvite().emergency(), "200");
     world.expect_silence();
 }
@@ -253,7 +253,7 @@ fn the_emergency_state_outlives_the_call() {
         world.obey(DISPATCH, "BYE");
         world.pass(30_000);
         let [mut dispatch, engine] = world.establish([DISPATCH, ENGINE]);
-        // The caller did not know, and is told.
+        // The caller made a normal call, and learns of the group's emergency.
         assert_eq!([priority(&engine.server), priority(&world.obey(DISPATCH, "INVITE"))], [EMERGENCY; 2]);
         world.hang_up(&mut dispatch);
         world.obey(ENGINE, "BYE");

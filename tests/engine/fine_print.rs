@@ -8,7 +8,7 @@ use crate::support::*;
 
 const BOB: &str = "sip:bob@far.example";
 
-/// With two hops, of which Dispatch is the first.
+/// A proxy with two next hops, of which Dispatch is the first.
 fn proxy() -> World {
     let hops = format!("['udp:{}', {{ address = 'udp:{}', priority = 1 }}]", DISPATCH.addr(), LADDER.addr());
     Setup::bare()

@@ -28,7 +28,7 @@ fn a_request_is_granted_announced_and_released() {
     assert_eq!((granted.number(1), granted.indicator()), (30, 0x8400));
     let taken = world.expect_floor(DISPATCH, TAKEN);
     assert_eq!((taken.talker(), taken.number(5), &taken.field(14)[..4]), (ENGINE.id(), 1, &6010u32.to_be_bytes()[..]));
-    // Its Granted was lost.
+    // The holder asks again, as if its Floor Granted had been lost.
     world.press(&engine, 0);
     world.expect_floor(ENGINE, GRANTED);
     world.send_floor(&engine, RELEASE + 16, &[]);
@@ -224,7 +224,7 @@ proptest! {
         let mut world = World::of(Group::of(&CAST).priority(DISPATCH, 200).priority(CHIEF, 100).priority(MEDIC, 50).set("invite-members", false));
         let join = |world: &mut World, who: Radio| world.join(who, &who.invite().replace("prearranged", "chat").floor_params("mc_implicit_request"));
         let mut calls = CAST.map(|who| Some(join(&mut world, who)));
-        // Who was last told that they hold the floor, and has not been told otherwise.
+        // Whether each radio was last told that it holds the floor.
         let mut holds = [false; CAST.len()];
         for (index, step, is_lost) in steps {
             match (step, &mut calls[index]) {
@@ -248,7 +248,7 @@ proptest! {
             }
             prop_assert!(holds.iter().filter(|&&holds| holds).count() <= 1);
         }
-        // Left alone, each in the queue has a silent turn, and then anyone can have the floor.
+        // With no more input, each queued radio gets the floor and loses it to T1. Then the floor must be free.
         world.pass(5 * 4000);
         let calls: Vec<Call> = calls.into_iter().zip(CAST).map(|(call, who)| call.unwrap_or_else(|| world.join(who, &who.invite().replace("prearranged", "chat")))).collect();
         world.take_floor(&calls[0], 0);

@@ -5,7 +5,7 @@ use muster::internal::base::{Counter, Gauges};
 use crate::support::*;
 
 const TOKEN_LENGTH: usize = 25;
-/// Has an account, and is no member.
+/// A user who has an account, and is no member of the group.
 const OUTSIDER: Radio = Radio { host: "198.51.100.7", ..CHIEF };
 
 /// The token with each digit of its secret changed in turn.
@@ -52,7 +52,7 @@ fn a_request_needs_all_three_parts_of_a_dialogs_id() {
             world.pass(1000);
         }
     }
-    // Nor have they used up the dialog's sequence numbers.
+    // The forged requests have not advanced the dialog's CSeq, so the real BYE is accepted.
     world.hang_up(&mut engine);
     world.obey(DISPATCH, "BYE");
     world.expect_all_clear();
@@ -100,7 +100,7 @@ fn a_session_identity_that_is_guessed_or_stolen_opens_no_call_and_no_roster() {
     {
         assert_eq!(refused(&mut world, LADDER, &request), "404");
     }
-    // The true one serves neither a user who is no member, nor a member's name from an address that is not trusted.
+    // The real session identity admits neither a non-member, nor a member's ID from an untrusted address.
     for thief in [MEDIC, LADDER.at(STRANGER.host)] {
         for request in requests(thief, &engine.dialog.target) {
             assert_eq!(refused(&mut world, thief, &request), "403");
@@ -156,7 +156,7 @@ fn an_asserted_identity_counts_only_from_a_trusted_address() {
     for request in as_a_client.into_iter().chain([impostor.invite(), subscribe, alert]) {
         refused(&mut world, impostor, &request.asserted(&ENGINE.id()));
     }
-    // Nor can it pass for a controlling function, or for the server itself.
+    // The impostor cannot pass for a controlling function, or for the server itself.
     let invitation = impostor.invite().replace(PSI, PARTICIPATING).replace(GROUP, &DISPATCH.id()).asserted(PSI);
     refused(
         &mut world,

@@ -152,7 +152,7 @@ fn a_radio_that_is_keyed_gets_the_floor_when_it_is_free_and_a_stuck_one_loses_it
         world.pass(200);
         world.speak(&gateway, sequence);
     }
-    // It has the floor once, for T2.
+    // The stuck radio has the floor once, until T2 expires.
     assert_eq!(world.heard_by(ENGINE).len(), 150);
     assert_eq!(world.floor_kinds(ENGINE).iter().filter(|&&kind| kind == TAKEN).count(), 1);
 }

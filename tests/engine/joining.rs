@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-/// A call of the first three of the cast, which the other two have declined.
+/// A call of the first three of [`RADIOS`], which the other two have declined.
 fn call_in(setup: Setup) -> (World, [Call; 3]) {
     let mut world = setup.start();
     let calls = world.establish([ENGINE, DISPATCH, LADDER]);
@@ -39,7 +39,7 @@ fn joining_needs_affiliation_the_right_and_the_codec() {
     let (mut world, [engine, ..]) = call_in(explicit(Group::of(&CAST).denying("join-handling")));
     assert_eq!(world.ask(CHIEF, &CHIEF.invite(), "403").warning_codes(), ["120"]);
     assert_eq!(world.ask(MEDIC, &MEDIC.invite(), "403").warnings(), ["121 user is not allowed to join the group call"]);
-    // On a re-join the right comes before the affiliation.
+    // On a re-join, the right to join is checked before the affiliation.
     assert_eq!(
         world.ask(CHIEF, &rejoin(CHIEF, &engine), "403").warnings(),
         ["121 user is not authorised to join the group call"]

@@ -14,7 +14,7 @@ fn linked() -> (World, [Call; 3]) {
     (world, calls)
 }
 
-/// Presses, and returns the Track Info field that the controlling function must answer with.
+/// Sends Floor Request, and returns the Track Info field that the controlling function must answer with.
 fn ask_for_floor(world: &mut World, link: &Call, call: &Call) -> Vec<u8> {
     world.press(call, 0);
     let request = world.expect_floor(link.who, REQUEST);
@@ -212,7 +212,7 @@ fn a_merged_talker_who_loses_the_floor_is_told() {
     let (mut world, [link, ..], track) = merged();
     world.send_floor(&link, DENY, &track);
     assert_eq!(world.floor_kinds(ENGINE), [REVOKE, IDLE]);
-    // Floor Idle shows that the request is yet to be judged, so it is made again.
+    // Floor Idle shows that the controlling function has not seen the talker's request, so it is sent again.
     let (mut world, [link, ..], _) = merged();
     world.send_floor(&link, IDLE, &[]);
     world.expect_floor(PARTNER, REQUEST);
@@ -246,7 +246,7 @@ fn an_emergency_goes_up_and_the_controlling_function_alone_ends_it() {
     assert_eq!(world.expect_floor(PARTNER, REQUEST).indicator() & 0x1000, 0x1000);
     world.pass(25_000);
     world.expect_silence();
-    // A cancellation that it refuses is undone.
+    // A cancellation that the controlling function refuses is undone.
     world.ask(ENGINE, &engine.reinvite().param("emergency-ind", "false"), "200");
     world.told_of_emergency(DISPATCH, false);
     let cancellation = world.expect(PARTNER, "INVITE");
@@ -328,7 +328,7 @@ fn a_regrouped_group_calls_its_temporary_group_and_does_without_it_by_policy() {
         world.decline(PARTNER, &upward, 503);
         assert_eq!(world.expect(ENGINE, status).warning_codes(), [warning]);
     }
-    // Its document is consent enough, for that temporary group alone.
+    // A group whose document names a temporary group needs no `shared_groups` entry for that one.
     let mut world = Setup::new(Group::of(&PAIR).regrouped(TASK_FORCE)).partner("trust = 'partner'").start();
     world.ask(PARTNER, &regrouping().replace(TASK_FORCE, "sip:other@police.example"), "403");
     world.establish_with([PARTNER, ENGINE, DISPATCH], regrouping());

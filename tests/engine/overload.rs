@@ -6,7 +6,7 @@ use crate::support::*;
 
 const TRIO: [Radio; 3] = [ENGINE, DISPATCH, LADDER];
 
-/// Every message has waited 100 ms, for long enough to call it a standing queue.
+/// Makes every message wait 100 ms, for long enough that overload control starts to shed.
 fn congest(world: &mut World) {
     world.delay = 100;
     for _ in 0..10 {

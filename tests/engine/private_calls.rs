@@ -117,7 +117,7 @@ fn an_emergency_needs_the_profiles_right_and_ends_with_the_call() {
     world.obey(DISPATCH, "BYE");
     world.pass(40_000);
     world.expect_silence();
-    // Nothing of it is left, in memory or in the store.
+    // Nothing of the emergency is left, in memory or in the store.
     let timers = setup.serving(&PAIR).gauges().timers;
     assert_eq!(world.gauges().timers, timers);
     world.restart(&setup);

@@ -1,4 +1,4 @@
-//! The crossings and repeats that SIP servers get wrong.
+//! Crossing messages and retransmissions, which SIP servers often get wrong.
 
 use std::time::Duration;
 

@@ -7,7 +7,7 @@ use muster::internal::base::{Addr, Counter};
 
 use crate::support::*;
 
-/// As long as the usual ones, so that no length changes.
+/// Each system's domain and address. They are as long as the usual ones, so rewriting keeps Content-Length right.
 const NAMES: [(&str, &str); 3] =
     [("alpha.example.org", "127.0.0.2"), ("bravo.example.org", "127.0.0.3"), ("delta.example.org", "127.0.0.4")];
 const ALPHA: &str = "sip:fire@alpha.example.org";
@@ -62,7 +62,8 @@ fn exchange(worlds: &mut [&mut World]) {
         let at = |system: usize, port: u16| -> Addr { server_of(system).addr().with_port(port) };
         for port in ports() {
             for packet in worlds[from].packets_to(at(to, port)) {
-                // Which port it left by is not known here. The receiver drops it from all the others.
+                // The packet's source port is not known here, so try each. The receiver drops it from all but the right
+                // one.
                 ports()
                     .for_each(|source| worlds[to].send_packet(at(from, source), port, &translate(&packet, from, to)));
                 is_quiet = false;

@@ -50,7 +50,7 @@ fn the_users_in_a_partners_list_are_invited_once_and_only_its_own() {
     world.connected(ENGINE);
     world.take_floor(&officer, 0);
     assert_eq!([world.speak(&officer, 1)], *world.heard_by(ENGINE));
-    // One who was listed comes back with no further question.
+    // A user whom the partner listed can re-join without the partner being asked.
     world.hang_up(&mut officer);
     world.join(PARTNER, &PARTNER.invite().replace(&PARTNER.id(), OFFICER));
 }
@@ -77,7 +77,7 @@ fn a_required_member_whom_a_partner_may_not_name_is_missed_unless_in_the_call() 
         assert_eq!(world.connected(ENGINE).server.warning_codes(), warnings);
         world.expect_silence();
     }
-    // It is no proof of that user's presence that the constituent calls in meanwhile.
+    // A call from the constituent meanwhile does not count as that required user's presence.
     let listed = list(&format!("<entry uri='{}'>{REQUIRED}</entry>", CHIEF.id()));
     let group = Group::of(&PAIR).on_expiry("proceed");
     let (mut world, ringing) = answered(group, |invitation| handing_over(invitation, &listed));
@@ -161,7 +161,7 @@ fn a_list_never_goes_to_one_who_is_not_trusted_with_it() {
         (Setup::new(Group::of(&PAIR)).sharing("partner"), PARTNER, "100"),
         (Setup::new(Group::of(&PAIR)).partner("trust = 'own'"), PARTNER, "100"),
         (Setup::new(Group::of(&PAIR)).partner("trust = 'trusted-partner'"), PARTNER, "403"),
-        // Each of these only says that it is the trusted partner.
+        // Each of these claims to be the trusted partner, but sends from another address.
         (trusting(), other, "403"),
         (trusting(), ROUTER, "403"),
         (trusting(), STRANGER, "403"),

@@ -7,7 +7,7 @@ use crate::{unit, with_units};
 /// Vectors and tables grow by doubling, so one size has more spare room than another.
 const SLACK: f64 = 1.25;
 
-/// `tuning/growth` knows this function by name.
+/// `tuning/growth` finds this function by its name, so keep the name.
 #[inline(never)]
 fn measured(work: &mut dyn FnMut()) -> usize {
     usage_of(work).total

@@ -3,7 +3,7 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
-/// For the server and the test together. Past it the process aborts.
+/// The most memory for the server and the test together. Past it the process aborts.
 const CAP: isize = 64 << 20;
 
 #[derive(Clone, Copy)]
@@ -45,7 +45,7 @@ unsafe impl GlobalAlloc for Capped {
 #[global_allocator]
 static ALLOCATOR: Capped = Capped;
 
-/// What `work` adds.
+/// The memory that `work` uses.
 pub fn usage_of(work: impl FnOnce()) -> Usage {
     let before = USAGE.replace(Usage { peak: USAGE.get().held, ..USAGE.get() });
     work();
@@ -53,7 +53,7 @@ pub fn usage_of(work: impl FnOnce()) -> Usage {
     Usage { held: after.held - before.held, peak: after.peak - before.held, total: after.total - before.total }
 }
 
-/// Once it has filled what it may, more of a flood costs no memory. A leak of a few bytes a step would show.
+/// Asserts that a flood's memory stops growing once the limits are reached. A leak of a few bytes a step would show.
 #[track_caller]
 pub fn expect_flat(steps: usize, mut step: impl FnMut(usize)) {
     (0..steps).for_each(&mut step);

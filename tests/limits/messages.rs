@@ -84,7 +84,7 @@ fn an_xml_body() {
     check(16 << 10, 60_000, "400", |size| with_xml(&" ".repeat(size - own)));
     check(32, 2000, "400", |levels| with_xml(&("<a>".repeat(levels - 1) + &"</a>".repeat(levels - 1))));
     check(64, 1500, "400", |count| with_xml(&format!("<a{}/>", each(count, |index| format!(" a{index}=''")))));
-    // The root declares one.
+    // The root element declares one of the 64 namespaces.
     check(64, 800, "400", |count| {
         let declare = |first: usize, count| each(count, |index| format!(" xmlns:p{}='u'", first + index));
         with_xml(&format!("<a{}><a{}/></a>", declare(0, 32), declare(32, count - 33)))

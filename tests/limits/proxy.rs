@@ -71,7 +71,7 @@ fn the_challenges_gathered_from_forks() {
         let forwarded = world.expect(phone, "INVITE");
         world.send(phone, &forwarded.response(401, "t").with(&challenge));
     }
-    // The chosen response's own, and four more in 8 KiB.
+    // The chosen response keeps its own challenge, and four more fit in the limit of 8 KiB.
     assert_eq!(world.expect(DISPATCH, "401").headers("WWW-Authenticate").len(), 5);
 }
 

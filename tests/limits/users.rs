@@ -16,7 +16,7 @@ fn service() -> Setup {
     Setup::direct(Group::of(&[ENGINE, DISPATCH])).table(&route)
 }
 
-/// From a client whose identity the network asserts.
+/// Sends a request from a client whose identity the network asserts, and returns its status.
 fn ask(world: &mut World, request: Sip) -> String {
     status(world, ENGINE, &request.asserted(&ENGINE.id()))
 }

@@ -1,4 +1,4 @@
-//! The one source of chance in a run.
+//! The seeded random number generator, which is a run's only source of randomness.
 
 use std::ops::Range;
 use std::time::Duration;

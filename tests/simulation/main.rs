@@ -23,7 +23,7 @@ use self::trace::Tally;
 const QUICK_SEEDS: u64 = 24;
 const MAX_FAILURES: usize = 10;
 
-/// A set of runs in which one of these never happens proves less than it claims.
+/// Each of these must occur in some run, or the simulation has not covered what it is meant to.
 const MUST_HAPPEN: &[&str] = &[
     "datagrams lost",
     "datagrams repeated",

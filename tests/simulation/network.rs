@@ -1,4 +1,4 @@
-//! The virtual clock, all that is yet to happen, and a network that loses, repeats, delays and reorders.
+//! The virtual clock, the queue of events, and a network that loses, duplicates, delays and reorders datagrams.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -29,7 +29,7 @@ pub struct Packet {
     pub payload: Payload,
 }
 
-/// `life` counts a party's starts, so that nothing meant for an earlier one reaches a later.
+/// `generation` counts a party's restarts, so that an event from before a restart is ignored after it.
 pub enum Event {
     Arrival(Packet),
     Turn { system: usize, shard: usize },

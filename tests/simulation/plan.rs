@@ -20,7 +20,7 @@ const FIRST_USER_HOST: usize = 10;
 pub const T1: Duration = Duration::from_secs(4);
 pub const T3: Duration = Duration::from_secs(1);
 
-/// Who has an IP address.
+/// A host on the simulated network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Party {
     System(usize),
@@ -72,11 +72,11 @@ pub struct Group {
     pub slot: usize,
     pub home: usize,
     pub members: Vec<Member>,
-    /// Those who have been taken out, and when.
+    /// Former members, and when each was removed.
     former: Vec<(usize, Time)>,
     /// The constituents of a temporary group.
     pub parts: Vec<usize>,
-    /// Its document names the temporary group that it is part of, so its own calls become that one's.
+    /// The group's document names a temporary group that it is part of, so calls to it become calls to that group.
     is_regrouped: bool,
     pub is_chat: bool,
     pub proceeds: bool,
@@ -84,7 +84,7 @@ pub struct Group {
     maximum: usize,
 }
 
-/// Chances in percent, and the faults that strike now and then.
+/// The chances in percent of each fault of the network, and the kinds of incident that may occur.
 #[derive(Debug, Default, PartialEq)]
 pub struct Faults {
     pub loss: usize,
@@ -108,9 +108,9 @@ pub struct Plan {
     pub groups: Vec<Group>,
     pub faults: Faults,
     pub explicit_affiliation: bool,
-    /// On each shard.
+    /// The media port pairs of each shard.
     pub media_pairs: u16,
-    /// Of each system in the other.
+    /// The trust that each system has in the other.
     trust: &'static str,
     saves_calls: bool,
     linked_by_tcp: bool,
@@ -126,7 +126,7 @@ impl Group {
         !self.parts.is_empty()
     }
 
-    /// As an administrator might: somebody comes or goes.
+    /// Adds or removes a member, as an administrator might.
     pub fn edit(&mut self, dice: &mut Dice, now: Time) {
         let user = dice.below(USERS);
         if self.is_temporary() {
@@ -146,7 +146,7 @@ impl Plan {
         let users = (0..USERS).map(|index| draw_user(dice, index)).collect();
         let mut groups: Vec<_> = (0..GROUPS).map(|index| draw_group(dice, index)).collect();
         let regroups = dice.percent(50);
-        // Each system has one, with a constituent on both. The second may compete with the first for a constituent.
+        // Each system gets a temporary group with a constituent on each system. The two may share a constituent.
         for parts in [vec![0, 1], vec![dice.pick(&[1, 3, 3]), 2]].into_iter().filter(|_| regroups) {
             let group = draw_group(dice, groups.len());
             groups.push(Group { members: Vec::new(), former: Vec::new(), parts, is_chat: false, ..group });
@@ -209,7 +209,7 @@ impl Plan {
         self.groups.iter().position(|group| group.id == id)
     }
 
-    /// By way of the files that an operator would write.
+    /// Builds a system's settings from the files that an operator would write.
     pub fn settings(&self, system: usize, shards: usize) -> Arc<EngineSettings> {
         let mut files = vec![("muster.toml".to_owned(), self.configuration(system, shards))];
         let own = self.groups.iter().enumerate().filter(|(_, group)| group.home == system);

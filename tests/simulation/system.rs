@@ -39,9 +39,9 @@ struct Shard {
 pub struct System {
     index: usize,
     life: u32,
-    /// None while it is down.
+    /// Empty while the system is down.
     shards: Vec<Shard>,
-    /// These two are on its disk.
+    /// The seed and the stored records survive a crash.
     seed: Option<[u8; 32]>,
     stored: Vec<StoreRecord>,
     pub disk_failure_ends: Time,
@@ -58,7 +58,7 @@ impl System {
         !self.shards.is_empty()
     }
 
-    /// With any number of shards, whatever it had before.
+    /// Starts the system with a random number of shards, which may differ from that before a crash.
     pub fn start(&mut self, net: &mut Network, oracle: &mut Oracle) {
         let (count, entropy, addr) = (1 + net.dice.below(4), net.dice.secret(), system_addr(self.index));
         let seed = *self.seed.get_or_insert_with(|| net.dice.secret());
@@ -207,7 +207,7 @@ impl System {
                     net.trace.push(Entry::Arrived(net.now, packet));
                     self.enqueue(net, shard, Input::Sip(message, Arrival::new(flow, net.now)));
                 }
-                // Radios take no connections.
+                // A TCP send fails across a partition, and always to a radio, since radios listen only on UDP.
                 (Transport::Tcp, party) if net.is_partitioned() || matches!(party, Party::User(_)) => {
                     net.trace.push(Entry::Lost(net.now, packet));
                     self.enqueue(net, shard, Input::Undeliverable(message));
@@ -270,14 +270,14 @@ impl System {
     }
 }
 
-/// If the judge panics, the packet stays as the last rung of the ladder.
+/// Runs an oracle's check on a packet. If it panics, the packet stays as the last entry of the trace.
 fn judged(net: &mut Network, packet: &Packet, judge: impl FnOnce(&mut Network)) {
     net.trace.push(Entry::Offending(net.now, packet.clone()));
     judge(net);
     net.trace.pop();
 }
 
-/// The store keeps one fact for each subject.
+/// Whether a record overwrites an earlier one in the store, because both have the same key.
 fn replaces(fact: &StoreRecord, earlier: &StoreRecord) -> bool {
     match (fact, earlier) {
         (StoreRecord::Registration(new), StoreRecord::Registration(old)) => new.address == old.address,

@@ -13,7 +13,7 @@ enum Seen {
     Broken(Fault),
 }
 
-/// Reads as a connection does.
+/// Feeds the segments to a framer, as a connection does.
 fn read<'a>(segments: impl IntoIterator<Item = &'a [u8]>) -> Vec<Seen> {
     let (mut framer, mut unread, mut seen) = (Framer::default(), Vec::new(), Vec::new());
     for segment in segments {

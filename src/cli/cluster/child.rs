@@ -14,7 +14,7 @@ pub const POLL: Duration = Duration::from_millis(50);
 const START_LIMIT: Duration = Duration::from_secs(60);
 const STOP_LIMIT: Duration = Duration::from_secs(10);
 
-/// Dropping it stops it.
+/// A child process, which is stopped when this is dropped.
 pub struct Child {
     pub name: String,
     pub log: PathBuf,
@@ -22,7 +22,7 @@ pub struct Child {
 }
 
 impl Child {
-    /// It has a process group of its own, so that Ctrl-C reaches us alone and we choose the order of stopping.
+    /// Starts the child in its own process group, so that Ctrl-C reaches only us and we choose the order of stopping.
     pub fn start(name: String, command: &mut Command, log: PathBuf) -> io::Result<Child> {
         let output = File::create(&log)?;
         command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output).process_group(0);
@@ -44,7 +44,7 @@ impl Child {
         self.process.try_wait().ok().flatten()
     }
 
-    /// Waits for `sign` in its log.
+    /// Waits until the child's log contains `sign`.
     pub fn await_start(&mut self, sign: &str, is_cancelled: impl Fn() -> bool) -> Outcome {
         let start = Instant::now();
         while !is_cancelled() {

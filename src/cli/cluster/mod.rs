@@ -46,11 +46,11 @@ pub fn run(Options { folder, port, etcd }: &Options) -> Outcome {
     if !folder.join(ETCD_FILE).exists() {
         init::write_new(folder, &files(*port)?)?;
     }
-    // Two runs would write over each other's logs.
+    // Lock the folder, since two runs in it would write over each other's logs.
     let lock = std::fs::File::open(folder.join(ETCD_FILE))?;
     lock.try_lock().map_err(|_| format!("the cluster in {} is running already", folder.display()))?;
 
-    // A path to the program starts at our folder, and etcd's data at the cluster's.
+    // etcd runs in the cluster's folder, so a relative path to the program must be made absolute.
     let mut command =
         Command::new(if etcd.components().count() > 1 { std::path::absolute(etcd)? } else { etcd.clone() });
     command.args(["--config-file", ETCD_FILE]).current_dir(folder);
@@ -75,7 +75,7 @@ pub fn run(Options { folder, port, etcd }: &Options) -> Outcome {
                 .is_none()
         });
     }
-    // The nodes are dropped first, while etcd can still take back their slots.
+    // Stop the nodes before etcd, so that they can still give up their slots.
     nodes.iter_mut().for_each(Child::interrupt);
     Ok(())
 }

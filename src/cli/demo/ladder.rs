@@ -11,7 +11,7 @@ struct Rung {
     from: usize,
     to: usize,
     label: String,
-    /// How many like it it stands for.
+    /// How many packets this one arrow stands for.
     count: usize,
 }
 

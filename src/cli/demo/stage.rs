@@ -51,7 +51,7 @@ struct Player {
     dialog: ClientDialog,
     /// The server's speech and floor control addresses.
     server_media: Option<(SocketAddr, SocketAddr)>,
-    /// The last INVITE to it, and the last other request.
+    /// The last INVITE that it received, and the last BYE or CANCEL.
     invite: Vec<u8>,
     request: Vec<u8>,
     sequence: u16,
@@ -180,7 +180,7 @@ impl Stage {
         self.record(port, (who.lifeline, who.system.lifeline), (from, to), bytes).map(drop)
     }
 
-    /// Waits for a packet to a radio, or for one on the wire between the servers, and says who sent it.
+    /// Waits for a packet to `who`, or with `None` for one between the servers. Returns it with its source.
     fn next_packet(&mut self, who: Option<Who>, port: Port) -> std::io::Result<(Vec<u8>, SocketAddr)> {
         loop {
             let mut bytes = vec![0; 65_536];
@@ -189,7 +189,7 @@ impl Stage {
                 None => self.systems.wire.recv_from(&mut bytes)?,
             };
             bytes.truncate(length);
-            // On a busy machine a server may have repeated a message before the script got to it.
+            // Skip retransmissions: on a busy machine a server may send one before the script reads the original.
             if port != Port::Sip || self.seen.insert(bytes.clone()) {
                 return Ok((bytes, from));
             }
@@ -244,7 +244,7 @@ impl Stage {
         Ok(())
     }
 
-    /// Responds to the last INVITE.
+    /// Responds to the last INVITE that the radio received.
     pub fn answers(&mut self, who: Who, status: Status) -> Outcome {
         let player = self.player(who);
         let response = player.radio.response(&Message::parse(&player.invite)?, status);

@@ -21,7 +21,7 @@ pub const PARTNER: System = System { domain: "police.example.org", lifeline: 2 }
 pub struct Systems {
     primary: Server,
     partner: Server,
-    /// Each server takes this for the other, so that their SIP can be drawn. Media goes straight across.
+    /// A relay that each server has as its partner's address, so that their SIP can be drawn. Media goes direct.
     pub wire: UdpSocket,
 }
 
@@ -81,7 +81,7 @@ impl Systems {
         (if system == PRIMARY { &self.primary } else { &self.partner }).listening()[0].1.into()
     }
 
-    /// Passes a message on to the other server, with the addresses in its headers as that one knows them.
+    /// Relays a message to the other server, and rewrites the addresses in it so that replies use the relay too.
     pub fn forward(&self, message: &[u8], from: SocketAddr, to: SocketAddr) -> Outcome {
         let (wire, message) = (self.wire.local_addr()?.to_string(), String::from_utf8_lossy(message));
         self.wire.send_to(message.replace(&wire, &to.to_string()).replace(&from.to_string(), &wire).as_bytes(), to)?;

@@ -26,7 +26,7 @@ pub enum Column {
     OnExpiry,
 }
 
-/// The first name of each is the one that messages use.
+/// The headings that each column may have. Messages use the first.
 const NAMES: [(Column, &[&str]); 16] = [
     (Column::Group, &["group", "group id", "group uri", "talkgroup"]),
     (Column::Member, &["member", "member id", "member uri", "user", "user id", "mcptt id"]),
@@ -46,7 +46,7 @@ const NAMES: [(Column, &[&str]); 16] = [
     (Column::OnExpiry, &["on expiry"]),
 ];
 
-/// Without case, spaces and punctuation.
+/// Reduces a heading to its letters and digits in lower case, for comparison.
 fn letters(name: &str) -> String {
     name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }
@@ -72,7 +72,7 @@ impl Column {
     }
 }
 
-/// A URI, `name@host`, a telephone number from its plus sign, or a name in `domain`.
+/// Reads an ID from a URI, `name@host`, a telephone number that starts with `+`, or a bare name in `domain`.
 pub fn id(cell: &str, domain: Option<&str>) -> Result<Id, String> {
     let is_number = |digits: &str| !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
     let is_rounded =
@@ -100,7 +100,7 @@ pub fn yes_or_no(cell: &str) -> Result<bool, String> {
     }
 }
 
-/// A cell that is formatted with decimals is saved as 10.00 or 10,00. Three zeros might be a thousand.
+/// Reads a whole number, which a spreadsheet may save as 10.00 or 10,00. 10.000 is refused: it may mean ten thousand.
 pub fn whole(cell: &str, range: RangeInclusive<u32>) -> Result<u32, String> {
     let digits = cell.split_once(['.', ',']).filter(|(_, decimals)| matches!(*decimals, "0" | "00"));
     let number = digits.map_or(cell, |(digits, _)| digits).parse().ok().filter(|number| range.contains(number));

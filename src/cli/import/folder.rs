@@ -11,7 +11,7 @@ use crate::cli::Outcome;
 use crate::config::Files;
 use crate::directory::{Group, Id};
 
-/// Returns how many are new, replaced and unchanged, in words.
+/// Writes the groups' documents, and returns a summary of how many are new, replaced and unchanged.
 pub fn write(folder: &Path, groups: &[Imported], replace: bool) -> Outcome<String> {
     let paths = match Files::Disk.documents_in(folder) {
         Err(cause) if cause.kind() == ErrorKind::NotFound => Vec::new(),
@@ -19,7 +19,7 @@ pub fn write(folder: &Path, groups: &[Imported], replace: bool) -> Outcome<Strin
     };
     let mut existing = HashMap::new();
     for path in &paths {
-        // A broken document might be that of an imported group.
+        // An unreadable document stops the import, since it might be for one of the imported groups.
         let text = Files::Disk.read(path).map_err(|problem| problem.to_string())?;
         let parsed = Group::parse(&text).map_err(|fault| format!("{}:{}: {fault}", path.display(), fault.line))?;
         existing.insert(parsed.value.id, (path, text));
@@ -43,7 +43,7 @@ pub fn write(folder: &Path, groups: &[Imported], replace: bool) -> Outcome<Strin
     Ok(format!("{} new, {replaced} replaced, {unchanged} unchanged", writes.len() - replaced))
 }
 
-/// Named after the ID's user part, as far as that is safe in a file's name.
+/// An unused path for a group's document, named after the safe characters of its ID's user part.
 fn free_path(folder: &Path, id: &Id, taken: &mut HashSet<PathBuf>) -> PathBuf {
     let user = id.as_str().split([':', '@']).nth(1).unwrap_or_default();
     let stem = format!("{:.100}", user.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_"));
@@ -56,7 +56,7 @@ fn free_path(folder: &Path, id: &Id, taken: &mut HashSet<PathBuf>) -> PathBuf {
     path
 }
 
-/// All are written under hidden names first, which a server skips, so that a full disk changes nothing.
+/// Writes every file under a hidden name, which a server skips, and then renames them. So a full disk changes nothing.
 fn put_in_place(folder: &Path, writes: &[(PathBuf, &str)]) -> io::Result<()> {
     let hidden = |path: &Path| path.with_file_name(format!(".{}.new", path.file_name().unwrap_or_default().display()));
     fs::create_dir_all(folder)?;

@@ -12,9 +12,9 @@ use crate::directory::{Group, Id};
 
 pub struct Listed {
     pub draft: Draft,
-    /// Of its first row.
+    /// The line of the group's first row.
     pub line: u32,
-    /// Each member's line, and place among the entries.
+    /// Each member's line in the file, and its index among the entries.
     members: HashMap<Id, (u32, usize)>,
 }
 

@@ -18,9 +18,9 @@ use crate::config::{Outline, Problem};
 use crate::directory::{Group, Id};
 
 const MAX_FILE: u64 = 256 << 20;
-/// Bytes of documents in one request. Escaped as JSON, they are still within the API's limit.
+/// The most bytes of documents in one request. Escaped as JSON, they are still within the API's limit.
 const MAX_BATCH: usize = 12 << 20;
-/// Further faults are only counted.
+/// The most faults that are printed. Any further ones are only counted.
 const MAX_SHOWN: usize = 50;
 
 #[derive(clap::Args)]
@@ -93,7 +93,7 @@ pub fn run(options: &Options) -> Outcome {
     Ok(writeln!(out, "{report}")?)
 }
 
-/// Prints the warnings, and fails with every fault.
+/// Reads the groups from the file. It prints any warnings, and its error lists the faults.
 fn read(options: &Options, domain: Option<&str>) -> Outcome<Vec<Imported>> {
     let (path, mut bytes, mut notes) = (&options.file, Vec::new(), Notes::default());
     let mut take = |source: &mut dyn Read| source.take(MAX_FILE + 1).read_to_end(&mut bytes);
@@ -131,7 +131,7 @@ fn read(options: &Options, domain: Option<&str>) -> Outcome<Vec<Imported>> {
     }
 }
 
-/// One to a line.
+/// The first [`MAX_SHOWN`] faults, one to a line, and a count of the rest.
 fn first_of(faults: impl ExactSizeIterator<Item = String>) -> String {
     let rest = (faults.len() > MAX_SHOWN).then(|| format!("and {} more", faults.len() - MAX_SHOWN));
     faults.take(MAX_SHOWN).map(|fault| printable(&fault)).chain(rest).collect::<Vec<_>>().join("\n")

@@ -12,7 +12,7 @@ const MAX_PREAMBLE: usize = 50;
 
 pub struct Row {
     pub line: u32,
-    /// Those that are not empty.
+    /// The row's cells that are not empty.
     pub cells: Vec<(Column, String)>,
 }
 
@@ -23,7 +23,7 @@ pub fn text_of(bytes: &[u8], encoding: Option<&'static Encoding>, notes: &mut No
     let (encoding, guessed_at) = match (encoding, decode(bytes)) {
         (Some(encoding), _) => (encoding, None),
         (None, Ok(text)) => return Ok(text),
-        // What has some UTF-8 in it is damaged UTF-8, and no code page would read it rightly.
+        // A file with valid multi-byte UTF-8 in it is damaged UTF-8, so falling back to a code page would garble it.
         (None, Err(fault)) if bytes.contains(&0) || bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) => {
             return Err((fault.0, format!("{}, or name its encoding with --encoding", fault.1)));
         }
@@ -51,7 +51,7 @@ fn records(text: &str, separator: u8) -> impl Iterator<Item = Result<(u32, Vec<S
         let with_blank_lines = &text[start.byte() as usize..reader.position().byte() as usize];
         let source = with_blank_lines.trim_start_matches('\n');
         let line = (start.line() as usize + with_blank_lines.len() - source.len()) as u32;
-        // The reader would take the rows after it for part of the cell.
+        // After an unclosed quotation mark, the CSV reader takes all later rows for part of the cell.
         if source.trim_end().contains('\n') && source.matches('"').count() % 2 == 1 {
             return Some(Err((line, "a quotation mark is not closed".into())));
         }
@@ -60,11 +60,11 @@ fn records(text: &str, separator: u8) -> impl Iterator<Item = Result<(u32, Vec<S
     all.filter(|record| !record.as_ref().is_ok_and(|(_, cells)| cells.iter().all(String::is_empty)))
 }
 
-/// Without the spaces, line breaks and invisible marks that typing and pasting leave.
+/// Strips a cell of the spaces, line breaks and invisible marks that typing and pasting leave.
 fn tidy(cell: &str) -> String {
     let visible = cell.replace(['\u{feff}', '\u{200b}', '\u{200e}', '\u{200f}', '\u{ad}'], "");
     let words = visible.replace(char::is_control, " ").split_whitespace().collect::<Vec<_>>().join(" ");
-    // After a space, the reader does not take quotation marks for such.
+    // The CSV reader leaves a cell's quotation marks in place if a space comes before them.
     let quoted = words.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).filter(|_| cell.starts_with(' '));
     quoted.map_or_else(|| words.clone(), |inner| inner.trim().replace("\"\"", "\""))
 }
@@ -73,7 +73,7 @@ fn is_header(cells: &[String]) -> bool {
     [Column::Group, Column::Member].iter().all(|&wanted| cells.iter().any(|cell| Column::named(cell) == Some(wanted)))
 }
 
-/// The separator is the one with which a header is found.
+/// Splits the text into rows, with the first separator that yields a known header.
 pub fn rows(text: &str, notes: &mut Notes) -> Result<Vec<Row>, Fault> {
     let found = SEPARATORS.into_iter().find_map(|separator| {
         let mut records = records(text, separator);

@@ -15,12 +15,12 @@ use crate::media::floor::FloorMessageKind;
 use crate::sip::{Message, Method, Name, Status};
 
 const FRAME: Duration = Duration::from_millis(20);
-/// RFC 3261 17.1.1.1. Floor control messages are repeated at the same pace.
+/// The retransmission timers of RFC 3261 17.1.1.1. Floor control messages use them too.
 const T1: Duration = Duration::from_millis(500);
 const T2: Duration = Duration::from_secs(4);
 /// How long any step may take before the call counts as failed.
 const PATIENCE: Duration = Duration::from_secs(10);
-/// Frames whose time of sending is kept: five seconds of them.
+/// How many frames' send times are kept, to measure their delay: five seconds of them.
 const REMEMBERED: usize = 256;
 
 #[derive(Clone, Copy)]
@@ -31,7 +31,7 @@ pub struct Script {
 }
 
 impl Script {
-    /// Of a call whose server answers at once.
+    /// How long a call lasts if the server answers at once.
     pub fn length(&self) -> Duration {
         self.talk * self.spurts + self.pause * self.spurts.saturating_sub(1)
     }
@@ -62,7 +62,7 @@ pub struct Leg {
     server: SocketAddr,
     may_talk: bool,
     state: LegState,
-    /// The INVITE, 200 or BYE to repeat until it is answered.
+    /// The INVITE, 200 or BYE to retransmit until it is answered.
     unanswered: Option<Vec<u8>>,
 }
 
@@ -118,7 +118,7 @@ enum Phase {
 }
 
 pub struct GroupCall {
-    /// The caller's first.
+    /// The caller's leg is the first.
     pub legs: Vec<Leg>,
     size: usize,
     phase: Phase,
@@ -298,7 +298,7 @@ impl GroupCall {
         }
     }
 
-    /// Cuts the script short.
+    /// Ends the call early, after releasing the floor if it is held.
     pub fn hang_up(&mut self, world: &mut World) {
         if !matches!(self.phase, Phase::Inviting | Phase::Releasing | Phase::Leaving) {
             self.enter(world, if self.phase == Phase::Talking { Phase::Releasing } else { Phase::Leaving });
@@ -385,7 +385,7 @@ impl GroupCall {
         self.fail(world, &format!("{awaited} within {} s", PATIENCE.as_secs()));
     }
 
-    /// The first cause is the one reported.
+    /// Marks the call as failed and releases it. Only its first cause of failure is reported.
     pub fn fail(&mut self, world: &mut World, cause: &str) {
         self.failure.get_or_insert_with(|| cause.to_owned());
         if self.phase == Phase::Leaving { self.advance(world) } else { self.enter(world, Phase::Leaving) }

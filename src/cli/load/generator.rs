@@ -27,16 +27,16 @@ const REDRAW: Duration = Duration::from_millis(100);
 const PROBES: u32 = 6;
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 
-/// A team, and a leg of its call.
+/// The index of a group, and that of a leg in its call.
 type Place = (usize, usize);
 
 pub struct Generator<'a> {
     world: World,
     site: &'a Site,
     offer: Offer,
-    /// Speaks for the radios outside calls.
+    /// Sends the OPTIONS probes, and answers requests that belong to no call.
     desk: McpttClient,
-    /// By team, each with its timer.
+    /// Each group's call, if it has one, and that call's timer.
     calls: Vec<(Option<GroupCall>, Option<TimerId>)>,
     idle_teams: VecDeque<usize>,
     by_group: HashMap<Id, usize>,
@@ -168,7 +168,7 @@ impl<'a> Generator<'a> {
         self.calls[index] = (Some(call), Some(timer));
     }
 
-    /// Lets a team's call act, and then sets its timer or clears it away.
+    /// Applies `act` to a group's call. Then it restarts the call's timer, or frees the call if it is over.
     fn with_call(&mut self, team: usize, act: impl FnOnce(&mut GroupCall, &mut World)) {
         let (held, timer) = &mut self.calls[team];
         let Some(call) = held else { return };

@@ -31,7 +31,7 @@ use crate::config::SAMPLE;
 use crate::server::Server;
 
 const DEFAULT_RATE: f64 = 20.0;
-/// Seconds for which set-up and release hold a group: at the least, and with room for a slow server.
+/// Seconds for which set-up and release occupy a group, with a fast server and with a slow one.
 const BRISK: f64 = 0.1;
 const SLOW: f64 = 5.0;
 
@@ -69,7 +69,7 @@ pub struct Options {
     json: bool,
 }
 
-/// What is offered to the server.
+/// The load to put on the server.
 #[derive(Clone, Copy)]
 struct Offer {
     /// Calls a second.
@@ -83,7 +83,7 @@ impl Offer {
         ((self.rate * self.duration.as_secs_f64()).round() as u64).max(1)
     }
 
-    /// How many calls overlap if set-up and release take so many seconds.
+    /// How many calls overlap if set-up and release add `overhead` seconds to each.
     fn at_once(&self, overhead: f64) -> usize {
         let overlapping = self.rate * (self.script.length().as_secs_f64() + overhead);
         (overlapping.ceil() as u64).min(self.calls()) as usize
@@ -122,7 +122,7 @@ pub fn run(options: &Options) -> Outcome {
     }
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
-        // The first hangs up and reports. The second does not wait for that.
+        // The first signal ends the calls and prints the report. A second one ends the process at once.
         signal_hook::flag::register_conditional_default(signal, stop.clone())?;
         signal_hook::flag::register(signal, stop.clone())?;
     }

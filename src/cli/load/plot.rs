@@ -4,7 +4,7 @@ use plotters::prelude::*;
 
 use crate::cli::Outcome;
 
-/// Told apart with any colour vision, on light and on dark.
+/// These colours stay distinct for colour-blind readers, on light and on dark backgrounds.
 pub const BLUE: RGBColor = RGBColor(0x2b, 0x83, 0xd6);
 pub const GREEN: RGBColor = RGBColor(0x00, 0x9e, 0x73);
 pub const AMBER: RGBColor = RGBColor(0xe6, 0x9f, 0x00);
@@ -29,7 +29,7 @@ pub fn number(value: &f64) -> String {
 }
 
 impl Plot {
-    /// Empty if there is nothing to draw.
+    /// The plot as HTML, or an empty string if it has no points.
     pub fn figure(&self) -> Outcome<String> {
         let lines = || self.lines.iter().filter(|line| !line.points.is_empty());
         let points = lines().flat_map(|line| line.points.iter().copied());
@@ -59,7 +59,7 @@ impl Plot {
             .draw()?;
         let mut legend = String::new();
         for Line { name, colour, points } in lines() {
-            // One point makes no line.
+            // A single point would be invisible as a line, so it gets a dot.
             let dot = if points.len() == 1 { 3 } else { 0 };
             chart.draw_series(
                 LineSeries::new(points.iter().copied(), colour.filled().stroke_width(2)).point_size(dot),

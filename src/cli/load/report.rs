@@ -11,7 +11,7 @@ use crate::cli::Outcome;
 use crate::cli::table::{self, Table};
 
 const QUANTILES: [(&str, f64); 5] = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
-/// Radios that are this many milliseconds late, at p99, did not keep to the rate.
+/// If calls start this many milliseconds late at p99, the generator did not keep to the rate.
 const TOO_LATE: f64 = 50.0;
 
 pub struct Report<'a> {
@@ -140,7 +140,7 @@ impl Report<'_> {
         ]
     }
 
-    /// Against the number of nines in the quantile, which spreads out the slow end.
+    /// A measure's values against the number of nines in the quantile, an axis that spreads out the slow tail.
     fn tail(&self, measure: Measure) -> Vec<(f64, f64)> {
         let nines = (0..=60).map(|step| f64::from(step) / 20.0);
         nines

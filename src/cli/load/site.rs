@@ -11,11 +11,11 @@ use crate::directory::{Group, Host, Id, Member, Right, Routes};
 use crate::mcptt::AffiliationPolicy;
 use crate::sip::Transport;
 
-/// Of the groups and members that are made for load runs. It is reserved, and never resolves (RFC 6761).
+/// The domain of the groups and members made for load runs. It is reserved, and never resolves (RFC 6761).
 const DOMAIN: &str = "load.test";
 const ADVICE: &str = "`muster init --load-groups 100` writes a set-up that suits";
 
-/// A group that the radios can play.
+/// A group all of whose members the generator can simulate.
 pub struct Team {
     pub group: Arc<Group>,
     pub caller: Id,
@@ -65,7 +65,7 @@ impl Site {
     }
 }
 
-/// With the address at which its members are invited, or else the reason why it cannot be played.
+/// Checks that a group can be simulated. Returns it with the address at which its members are invited, or else why not.
 fn team(
     group: &Arc<Group>,
     routes: &Routes,

@@ -8,7 +8,7 @@ use hdrhistogram::Histogram;
 use super::Offer;
 use crate::base::Time;
 
-/// Further causes of failure are counted together.
+/// The most causes of failure that are counted apart. Any further ones share one count.
 const MAX_CAUSES: usize = 32;
 /// About this many slices cover a run, and none is shorter than a second.
 const SLICES: u64 = 120;
@@ -27,7 +27,7 @@ impl Measure {
     pub const ALL: [Measure; 6] =
         [Measure::SetUp, Measure::AllJoined, Measure::FloorGrant, Measure::Speech, Measure::Release, Measure::Lateness];
 
-    /// Its key in JSON, its name, and what it spans.
+    /// The measure's JSON key, its title, and the two events between which it is timed.
     pub fn words(self) -> (&'static str, &'static str, &'static str) {
         match self {
             Measure::SetUp => ("set_up", "Call set-up", "From the caller's INVITE to its 200"),
@@ -40,7 +40,7 @@ impl Measure {
     }
 }
 
-/// Durations, to within a hundredth.
+/// A histogram of durations, accurate to 1%.
 #[derive(Clone)]
 pub struct Spread(Histogram<u64>);
 
@@ -81,11 +81,11 @@ pub struct Tally {
     pub offered: u64,
     pub completed: u64,
     pub failures: BTreeMap<String, u64>,
-    /// One for each listener of each packet sent.
+    /// The speech packets that should arrive: one for each listener of each packet sent.
     pub speech_due: u64,
     /// Talk spurts that the server cut short.
     pub revoked: u64,
-    /// Messages that the radios sent again for want of an answer.
+    /// Messages that the radios retransmitted.
     pub repeats: u64,
     spreads: [Spread; Measure::ALL.len()],
     pub slice_seconds: u64,

@@ -12,7 +12,7 @@ use socket2::SockRef;
 use crate::base::Time;
 use crate::cli::Outcome;
 
-/// Their 20,000 ports fit in Linux's ephemeral range.
+/// The most legs at once. Their 20,000 ports fit in Linux's ephemeral range.
 pub const MAX_LEGS: usize = 10_000;
 const SIP_BUFFER: usize = 8 << 20;
 
@@ -46,7 +46,7 @@ impl Port {
 }
 
 pub struct Wire {
-    /// Of the SIP socket.
+    /// The address of the SIP socket.
     pub address: SocketAddr,
     sockets: Vec<(UdpSocket, SocketAddr)>,
     free: VecDeque<Pair>,

@@ -7,12 +7,12 @@ use super::{CAST, Call, DOMAIN, GROUP, Group, PSI, Radio, Setup, Sip, World, uri
 pub const PARTICIPATING: &str = "sip:participating@mcptt.example.org";
 
 impl Setup {
-    /// A whole service: the cast have accounts, and no other server is involved.
+    /// A whole service: each of [`RADIOS`] has an account, and no other server is involved.
     pub fn direct(group: Group) -> Setup {
         Setup::without_routes(group).accounts(&CAST)
     }
 
-    /// Started, with these radios registered and affiliated.
+    /// Starts the server, and registers and affiliates these radios.
     pub fn serving(&self, radios: &[Radio]) -> World {
         let mut world = self.start();
         for &who in radios {
@@ -28,12 +28,12 @@ impl Setup {
 }
 
 impl Sip {
-    /// As a client sends it: to its participating function, and naming no user.
+    /// The request as a client sends it: to its participating function, and naming no calling user.
     pub fn by_client(&self, who: Radio) -> Sip {
         self.replace(PSI, PARTICIPATING).replace(&uri_param("mcptt-calling-user-id", &who.id()), "")
     }
 
-    /// As a trusted IMS core passes it on.
+    /// The request as a trusted IMS core passes it on, with P-Asserted-Identity.
     pub fn asserted(&self, identity: &str) -> Sip {
         self.with(&format!("P-Asserted-Identity: <{identity}>"))
     }
@@ -70,7 +70,7 @@ impl World {
         self.dial(who, signed)
     }
 
-    /// An INVITE that is passed on, and refused further along.
+    /// Sends an INVITE that the participating function passes on, and expects its refusal from further along.
     #[track_caller]
     pub fn refused_later(&mut self, who: Radio, invite: &Sip, status: &str) -> Sip {
         let invite = self.dial_as(who, invite);

@@ -5,7 +5,7 @@ use muster::internal::client::DigestChallenge;
 use super::{DOMAIN, Radio, Setup, Sip, World};
 
 impl Setup {
-    /// Each has the password "secret".
+    /// Gives each user an account with the password "secret".
     pub fn accounts(self, users: &[Radio]) -> Setup {
         users.iter().fold(
             self.set("registrar.algorithms", "['SHA-256', 'MD5']").set("registrar.domain", &format!("'{DOMAIN}'")),

@@ -17,7 +17,7 @@ pub const FLOOR_REQUEST_TYPE: &str = "application/vnd.3gpp.mcptt-floor-request+x
 pub const TRACK: u8 = 11;
 
 impl Setup {
-    /// With a route to the partner. `keys` are more lines of that.
+    /// Adds a route to the partner. `keys` are more lines of that route's table.
     pub fn partner(self, keys: &str) -> Setup {
         self.table(&format!(
             "[[route]]\ndomain = 'police.example'\nnext_hop = 'udp:{}'\ncontrolling_psi = '{PARTNER_PSI}'\n\
@@ -26,14 +26,14 @@ impl Setup {
         ))
     }
 
-    /// With a partner that may make the usual group part of its temporary groups.
+    /// Adds a partner that may make the usual group part of its temporary groups.
     pub fn sharing(self, trust: &str) -> Setup {
         self.partner(&format!("trust = '{trust}'\nshared_groups = ['{GROUP}']"))
     }
 }
 
 impl Group {
-    /// Makes it a temporary group. A constituent of ours may go by its name.
+    /// Makes the group a temporary one. A constituent on our server may be given by its bare name.
     pub fn made_of(self, parts: &[&str]) -> Group {
         let id = |part: &str| if part.contains(':') { part.into() } else { format!("sip:{part}@{DOMAIN}") };
         let ids = parts

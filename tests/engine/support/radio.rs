@@ -1,4 +1,4 @@
-//! The cast, and their ends of dialogs.
+//! The radios that the tests use, their requests, and their ends of dialogs.
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -29,10 +29,10 @@ pub const LADDER: Radio = radio("ladder", 6030);
 pub const MEDIC: Radio = radio("medic", 6040);
 pub const CHIEF: Radio = radio("chief", 6050);
 pub const CAST: [Radio; 5] = [ENGINE, DISPATCH, LADDER, MEDIC, CHIEF];
-/// Serves every other user of the domain.
+/// The SIP core, which serves every other user of the domain.
 pub const CORE: Radio = radio("core", 5070);
 pub const ROUTER: Radio = radio("router", 6090);
-/// Not a trusted peer.
+/// A peer outside `sip.trusted`.
 pub const STRANGER: Radio = Radio { name: "stranger", host: "203.0.113.9", port: 6010 };
 
 pub fn unique() -> u32 {

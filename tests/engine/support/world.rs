@@ -31,7 +31,7 @@ impl Setup {
         Setup { keys: Vec::new(), tables: String::new(), files: Vec::new() }.set("sip.shards", "2")
     }
 
-    /// A controlling function, with a route to each of the cast. The floor never times a call out.
+    /// A controlling function, with a route to each of [`RADIOS`]. The floor never times a call out.
     pub fn new(group: Group) -> Setup {
         let route = |prefix: &str, to: Radio| {
             format!(
@@ -225,7 +225,7 @@ impl World {
         self.collect();
     }
 
-    /// Loses all but what was stored.
+    /// Restarts the server, which loses all but what was stored.
     pub fn restart(&mut self, setup: &Setup) {
         self.restarts += 1;
         self.engines =
@@ -296,7 +296,7 @@ impl World {
         self.sip.drain().flat_map(|(_, messages)| messages).collect()
     }
 
-    /// Every SIP message sent so far has been expected.
+    /// Asserts that the server has sent no SIP message that the test has not taken.
     #[track_caller]
     pub fn expect_silence(&mut self) {
         let unexpected = self.take_all();
@@ -313,7 +313,7 @@ impl World {
         total
     }
 
-    /// Nothing more is sent, and in the end no state or timer is left.
+    /// Lets all transactions time out, and asserts that nothing more is sent and no state or timer is left.
     #[track_caller]
     pub fn expect_all_clear(&mut self) {
         self.pass(40_000);
@@ -326,7 +326,7 @@ impl World {
         self.send(who, &who.response(request, status));
     }
 
-    /// Expects a request and gives it 200.
+    /// Expects a request and gives it 200. For an INVITE it also expects the ACK.
     #[track_caller]
     pub fn obey(&mut self, who: Radio, method: &str) -> Sip {
         let request = self.expect(who, method);
@@ -337,7 +337,7 @@ impl World {
         request
     }
 
-    /// Sends an INVITE that must wait for members.
+    /// Sends an INVITE, and expects 100 Trying.
     #[track_caller]
     pub fn dial(&mut self, who: Radio, invite: Sip) -> Sip {
         self.send(who, &invite);

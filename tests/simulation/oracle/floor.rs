@@ -24,18 +24,18 @@ pub type Origins = HashMap<u64, Option<usize>>;
 #[derive(Default)]
 pub struct Floor {
     holder: Option<Holder>,
-    /// The speech that may be passed on.
+    /// The hashes of the speech packets that the system may forward.
     speech: HashSet<u64>,
     /// The last step in which a temporary group's controlling function granted the floor to one of ours.
     granted_from_above: Option<u64>,
 }
 
 struct Holder {
-    /// With a hash of the Track Info, which tells the users behind one leg apart.
+    /// The hashes of the leg's Call-ID and of the Track Info, which tells the users behind one leg apart.
     leg: (u64, u64),
     last_heard: Time,
     revoked: Option<Time>,
-    /// A controlling function above has had its say since, or a timer was due that may or may not have run.
+    /// The temporary group's controlling function has sent a floor message since the grant, or T1 or T3 may have fired.
     may_have_lost: bool,
 }
 
@@ -64,7 +64,8 @@ fn speech_address(addr: Addr) -> Addr {
 }
 
 impl Sessions {
-    /// A radio's address is of one leg. Two systems have few ports, so theirs may fit several.
+    /// The legs that a packet may belong to. A radio's address names one. Systems reuse ports, so theirs may fit
+    /// several.
     fn legs_between(&self, local: Addr, remote: Addr) -> Vec<u64> {
         let (local, remote) = (speech_address(local), speech_address(remote));
         if let Party::User(_) = Party::at(remote) {
@@ -112,7 +113,7 @@ impl Sessions {
             [call] => self.sent_on_leg(net, origins, call, bytes),
             ref several => {
                 net.tally.count("packets between systems that fit two legs");
-                // Its leg is unknown, so each of them may now have the floor.
+                // The packet's leg is unknown, so any of these legs may now have the floor.
                 for &call in several.iter().filter(|_| floor_message(bytes) == Some(GRANTED)) {
                     let holder = Holder { may_have_lost: true, ..Holder::new(call, track(bytes), net.now) };
                     self.sessions[self.legs[&call].session].floor.holder.get_or_insert(holder).may_have_lost = true;
@@ -125,7 +126,7 @@ impl Sessions {
         let leg = &self.legs[&call];
         let (session, who) = (&mut self.sessions[leg.session], leg.who);
         let (subject, floor) = (&session.subject, &mut session.floor);
-        // A step's SIP messages are shown first, though its packets may be the earlier.
+        // The oracle sees a step's SIP messages before its packets, so allow media in the step in which the leg ended.
         let is_over = [leg.ended, session.replaced].into_iter().flatten().any(|step| step < self.step);
         assert!(!is_over, "[{subject}] media for {who:?}, who is no longer in the call");
         match floor_message(bytes) {
@@ -163,7 +164,7 @@ impl Sessions {
         assert!(may_talk, "[{subject}] {who:?} may only listen");
         let is_passed_down = floor.granted_from_above == Some(self.step);
         assert!(!is_led || is_passed_down, "[{subject}] a constituent has granted the temporary group's floor");
-        // After a stall, this may be a late repeat that the end of the same burst is about to follow.
+        // After a stall, this may be a retransmitted Floor Granted for a talk burst that is about to time out.
         let may_have_lost =
             floor.holder.as_ref().is_some_and(|holder| holder.leg == (call, track) && holder.has_lapsed(net.now));
         let standing = floor.holder.take().filter(|holder| !holder.may_have_lost && !holder.has_lapsed(net.now));

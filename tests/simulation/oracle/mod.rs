@@ -42,7 +42,7 @@ impl Oracle {
 
     pub fn sent(&mut self, net: &mut Network, system: usize, to: Addr, message: &Rc<Message>) {
         let (transactions, sessions) = &mut self.systems[system];
-        // What it passes on as a proxy says nothing of its own sessions.
+        // Messages that the system forwards as a proxy say nothing of its own sessions.
         let is_own = |contact: &str| contact.contains(&system_addr(system).to_string());
         if transactions.sent(net.now, message) && (message.method() != "INVITE" || message.contact().is_none_or(is_own))
         {
@@ -83,7 +83,7 @@ impl Oracle {
         }
     }
 
-    /// A system owes nothing for what it took before a crash.
+    /// After a crash, a system need not answer the requests that it received before.
     pub fn crashed(&mut self, system: usize) {
         let (transactions, sessions) = &mut self.systems[system];
         *transactions = Transactions::default();

@@ -20,18 +20,18 @@ pub enum Who {
 }
 
 pub struct Session {
-    /// The group's ID, or else the identity.
+    /// The group's ID, or a private call's session identity. Reports of failures name it.
     pub subject: String,
     /// `None` for a private call.
     pub group: Option<usize>,
     began: Time,
-    /// Until the caller has been answered.
+    /// The state of the set-up, until the caller has been answered.
     pub setup: Option<Setup>,
-    /// By the hash of their Call-IDs.
+    /// The session's legs, each as the hash of its Call-ID.
     pub legs: Vec<u64>,
     /// The step in which its group's next session began.
     pub replaced: Option<u64>,
-    /// It was lost in a crash, and may come back from a checkpoint.
+    /// The session was lost in a crash, and may come back from a checkpoint.
     is_suspended: bool,
     pub floor: Floor,
 }
@@ -64,7 +64,7 @@ pub struct Sessions {
     pub links: Vec<u64>,
     by_identity: HashMap<String, usize>,
     by_group: HashMap<usize, usize>,
-    /// Group, user and client.
+    /// Each affiliation's group, user and client ID.
     pub affiliations: HashSet<(usize, usize, Box<str>)>,
 }
 
@@ -79,7 +79,7 @@ impl Leg {
         self.has_joined && self.ended.is_none()
     }
 
-    /// It is present, and cannot have ended unseen.
+    /// Whether the leg is in the call for certain: one that awaits an ACK may have timed out with no BYE.
     pub fn stands(&self) -> bool {
         self.is_present() && self.unacknowledged.is_none()
     }
@@ -102,7 +102,7 @@ impl Sessions {
         }
     }
 
-    /// Takes each message once, however often it is sent. `request` is the INVITE that it answers.
+    /// Notes a message that the system sent, retransmissions aside. `request` is the INVITE that it answers.
     pub fn sent(&mut self, net: &mut Network, to: Addr, message: &Message, request: Option<&Message>) {
         if message.method() == "NOTIFY" && message.is_request() {
             return check_roster(net, to, message);
@@ -123,7 +123,7 @@ impl Sessions {
         }
     }
 
-    /// Whatever the store holds may come back, even if it had ended.
+    /// After a crash any session or leg may come back from a checkpoint, even one that had ended.
     pub fn crashed(&mut self) {
         for session in &mut self.sessions {
             (session.is_suspended, session.replaced, session.setup) = (true, None, None);
@@ -207,7 +207,7 @@ impl Sessions {
         self.sessions.len() - 1
     }
 
-    /// A call keeps the document that it began with, and a temporary group's call the lists. A joiner must be a member now.
+    /// Checks membership: as of the call's start for invitees and in temporary groups, and as of now for other joiners.
     fn add_leg(&mut self, net: &Network, index: usize, who: Who, message: &Message, is_joiner: bool) -> &mut Leg {
         let Session { subject, group, began, legs, .. } = &mut self.sessions[index];
         let belongs = group.is_none_or(|group| match who {

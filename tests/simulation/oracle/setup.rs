@@ -8,9 +8,9 @@ use crate::plan::Plan;
 #[derive(Default)]
 pub struct Setup {
     required: Vec<Who>,
-    /// The call has reached them by another way, or they have handed over their list.
+    /// Invitees who need not join: they gave 482 as they are in the call already, or handed over their member list.
     excused: Vec<Who>,
-    /// Those who have given a final response, after which a provisional one counts for nothing.
+    /// Invitees who have given a final response, after which a provisional one is ignored.
     finished: Vec<Who>,
     /// A constituent has gone ahead without one of its own required members.
     has_proceeded_elsewhere: bool,
@@ -24,7 +24,7 @@ impl Setup {
         };
         let group = &plan.groups[index];
         let users = group.members.iter().filter(|member| member.required && is_affiliated(member.user));
-        // What another system's constituent requires is known only once that has said so.
+        // A constituent on another system counts as required only once its response says that it has required members.
         let parts = group.parts.iter().filter(|&&part| {
             plan.groups[part].home == group.home && plan.groups[part].members.iter().any(|member| member.required)
         });
@@ -32,7 +32,7 @@ impl Setup {
         Setup { required: required.collect(), ..Setup::default() }
     }
 
-    /// A response to an invitation.
+    /// Notes a response to an invitation.
     pub fn took(&mut self, plan: &Plan, who: Who, response: &Message) {
         if self.finished.contains(&who) && response.status < 200 {
             return;

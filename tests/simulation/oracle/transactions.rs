@@ -12,16 +12,16 @@ use crate::message::{Message, hash};
 /// 64 times T1: how long either end remembers a transaction.
 const MEMORY: Duration = Duration::from_secs(32);
 
-/// An INVITE that the system has taken.
+/// An INVITE that the system has received.
 struct Served {
     request: Rc<Message>,
-    /// Its final response, and when that was first sent.
+    /// The INVITE's final response, and when that was first sent.
     outcome: Option<(Rc<Message>, Time)>,
 }
 
 /// An INVITE that the system has sent as a user agent.
 struct Placed {
-    /// When the system may forget it. `None` while it rings.
+    /// When the system may forget the transaction. `None` while it rings.
     lapses: Option<Time>,
     state: State,
 }
@@ -35,11 +35,11 @@ enum State {
 
 #[derive(Default)]
 pub struct Transactions {
-    /// Both by branch.
+    /// Both maps are keyed by the hash of the branch.
     served: BTreeMap<u64, Served>,
     placed: HashMap<u64, Placed>,
     already_sent: HashSet<u64>,
-    /// The 2xx that this step began with.
+    /// The 2xx that was this step's input, until the system sends its ACK.
     unacknowledged: Option<Rc<Message>>,
 }
 
@@ -64,7 +64,7 @@ impl Transactions {
         self.unacknowledged = message.is_success().then(|| message.clone());
     }
 
-    /// Returns false for a retransmission.
+    /// Notes a message that the system sent. Returns false for a retransmission.
     pub fn sent(&mut self, now: Time, message: &Rc<Message>) -> bool {
         let is_new = self.already_sent.insert(hash((message.transaction(), message.status, message.tag("To"))));
         match (message.method(), message.status) {
@@ -126,7 +126,7 @@ impl Transactions {
     }
 }
 
-/// A refusal that kept no state is no promise about a repeat of its request (RFC 3261 8.2.7).
+/// After a stateless refusal, a retransmission of the request may get another response (RFC 3261 8.2.7).
 fn is_stateless(response: &Message) -> bool {
     response.status == 481 || has_role(response.tag("To"), STATELESS)
 }

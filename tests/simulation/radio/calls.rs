@@ -20,13 +20,13 @@ pub const EMERGENCY: [(&str, &str); 2] = [
 ];
 
 pub struct Call {
-    /// Until it has a final response.
+    /// The INVITE that we received, until we give it a final response.
     pub invitation: Option<Rc<Message>>,
     pub tag: u32,
     pub hop: Addr,
     pub media: Addr,
     pub is_reinviting: bool,
-    /// Where its packets go. A proxied call has none.
+    /// The server's speech address. A proxied call has none.
     server: Option<Addr>,
     group: Option<usize>,
     dialog: ClientDialog,
@@ -68,7 +68,7 @@ impl Radio {
         self.addr.with_port(net.last_media_port)
     }
 
-    /// The ACK of a 2xx. One to a first INVITE makes a call.
+    /// Writes the ACK of a 2xx, and creates the call if the INVITE was its first.
     pub(super) fn ack(&mut self, net: &mut Network, hop: Addr, invite: &Message, ok: &Message) -> Rc<Message> {
         let via = self.via();
         // The call may have ended since a re-INVITE, so this ACK is made as a failure's is, but with a new branch.
@@ -95,7 +95,7 @@ impl Radio {
         let is_mcptt = call.server.is_some();
         match net.dice.below(100) {
             ..30 => return self.hang_up(net, key),
-            // Long enough for the session timer.
+            // Stay silent long enough for the session timer to expire.
             30..33 => return self.later(net, 40_000..100_000, Action::Use(key)),
             33..65 => {
                 let priority = net.dice.below(3) as u8;
@@ -144,7 +144,7 @@ impl Radio {
         }
     }
 
-    /// Each packet differs from every other in the run.
+    /// Sends `packets` speech packets over time. Each differs from every other in the run, so the oracle can trace it.
     pub(super) fn speak(&mut self, net: &mut Network, key: u64, packets: u8) {
         if packets > 0 {
             let payload = [self.unique().to_be_bytes(), [self.user as u8; 4]].concat();
@@ -157,7 +157,7 @@ impl Radio {
         self.send_media(net, key, 1, media_at(self.addr).floor_message(kind, priority));
     }
 
-    /// Sometimes from a port that its SDP never named.
+    /// Sends a media packet, now and then from a port that the SDP never named.
     fn send_media(&self, net: &mut Network, key: u64, offset: u16, bytes: Vec<u8>) {
         if let Some(&Call { media, server: Some(server), .. }) = self.calls.get(&key) {
             let from = media.with_port(if net.dice.percent(3) { 1000 } else { media.port() } + offset);

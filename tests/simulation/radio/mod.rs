@@ -1,4 +1,4 @@
-//! A user agent that keeps to the protocol, but is in no other way considerate.
+//! A user agent that keeps to the protocol, and within it acts at random.
 
 mod calls;
 mod requests;
@@ -20,11 +20,11 @@ use crate::network::{Event, Network, Packet, Payload};
 use crate::plan::{Access, Plan};
 
 pub enum Action {
-    /// Start something new.
+    /// Start a new registration, affiliation, subscription or call.
     Stir,
     Repeat(u64),
     Cancel(u64),
-    /// These are for the call whose Call-ID has this hash.
+    /// Answer or refuse an invitation. This and the rest name a call by the hash of its Call-ID.
     Decide(u64),
     Use(u64),
     Speak(u64, u8),
@@ -37,12 +37,12 @@ pub struct Radio {
     id: String,
     addr: Addr,
     access: Access,
-    /// Makes its tags, branches, Call-IDs and media ports unique, over all its lives.
+    /// A counter that keeps its tags, branches and Call-IDs unique, across restarts too.
     serial: u32,
     nonce: Option<String>,
-    /// Our requests by transaction, and our final responses to INVITEs by the ACK that they await.
+    /// What is being retransmitted: our requests by transaction, and our final responses to INVITEs by their ACK's key.
     repeating: HashMap<u64, Repeating>,
-    /// Our requests outside dialogs, in case of a challenge.
+    /// Our requests outside dialogs, kept so that they can be sent again with credentials.
     requests: HashMap<u64, Request>,
     /// Our last response in each transaction, and our ACK of each final response.
     replies: HashMap<u64, Option<Rc<Message>>>,

@@ -47,7 +47,7 @@ impl Radio {
         }
     }
 
-    /// To the function that serves this user for a group.
+    /// A request to the function that serves this user: the participating one, or else the group's controlling one.
     fn request(&mut self, net: &Network, method: &'static str, group: usize) -> Request {
         let (system, function) = match self.access {
             Access::Foreign => (net.plan.groups[group].home, "controlling"),
@@ -57,7 +57,7 @@ impl Radio {
         Request { method, system, uri, from, serial: self.unique(), cseq: 0, complete: Box::new(|message| message) }
     }
 
-    /// Returns its transaction.
+    /// Sends a request, with credentials if the radio has a nonce, and returns its transaction's key.
     fn issue(&mut self, net: &mut Network, request: Request) -> u64 {
         let Request { method, uri, from, serial, .. } = &request;
         let (client, is_register) = (McpttClient { user: from.clone(), ..self.client(*serial) }, *method == "REGISTER");
@@ -79,7 +79,7 @@ impl Radio {
         transaction
     }
 
-    /// The final response to a request of ours.
+    /// Handles the final response to a request of ours.
     pub(super) fn concluded(&mut self, net: &mut Network, response: &Message) {
         match (self.requests.remove(&response.transaction()), response.status) {
             (Some(request), 401 | 407) if request.cseq < 3 => {
@@ -99,7 +99,7 @@ impl Radio {
         }
     }
 
-    /// To each of its groups with these odds, and away from the others.
+    /// Affiliates to each of the radio's groups with a chance of `odds` percent, and withdraws from the others.
     pub(super) fn affiliate(&mut self, net: &mut Network, odds: usize) {
         if !net.plan.explicit_affiliation {
             return;

@@ -27,7 +27,7 @@ impl Radio {
                 200
             }
             ("BYE", _) => self.calls.remove(&request.call).map_or(481, |_| 200),
-            // A system that has restarted takes a repeat for a new request, and forwards it again.
+            // A system that has restarted takes a retransmission for a new request, and forwards it again.
             ("INVITE", _) if request.tag("To").is_none() => 482,
             ("INVITE", Some(call)) if call.is_reinviting => 491,
             ("INVITE", _) if net.dice.percent(5) => 488,
@@ -71,7 +71,7 @@ impl Radio {
             self.reply(net, hop, &invite, status, "");
             self.calls.remove(&key);
         } else {
-            // With the last, the radio promises refreshes that it never sends.
+            // With Session-Expires, the radio promises refreshes that it never sends.
             let headers = net.dice.pick(&["", "Allow: UPDATE\r\n", "Session-Expires: 90;refresher=uas\r\n"]);
             self.reply(net, hop, &invite, 200, headers);
             self.established(net, key);

@@ -14,7 +14,7 @@ use crate::plan::Faults;
 
 const T1: Duration = Duration::from_millis(500);
 const T2: Duration = Duration::from_secs(4);
-/// Longer than any system lets a call ring.
+/// How long a ringing INVITE is waited for, which is longer than any system lets a call ring.
 const RINGING: Duration = Duration::from_secs(240);
 
 pub struct Repeating {
@@ -82,7 +82,7 @@ impl Radio {
         self.wait(net, wait, key);
     }
 
-    /// It is sent even before a provisional response, so that it can overtake its INVITE.
+    /// Sends CANCEL even before a provisional response, so that it can overtake its INVITE.
     pub(super) fn cancel(&mut self, net: &mut Network, key: u64) {
         if let Some(Repeating { message, to, .. }) = self.repeating.get(&key) {
             self.start(net, *to, Message::of(ClientMessage::cancel(&message.parsed())));
