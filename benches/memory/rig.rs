@@ -87,7 +87,7 @@ pub struct Rig {
     pub meter: fn() -> u64,
     pub used: u64,
     /// If set, each message that the peers send is added to it.
-    pub tape: Option<Vec<(String, Arrival)>>,
+    pub inputs: Option<Vec<(String, Arrival)>>,
     outboxes: Vec<Outbox>,
     groups: usize,
     calls: usize,
@@ -109,7 +109,7 @@ impl Rig {
             now: Time::ZERO,
             meter: nanoseconds,
             used: 0,
-            tape: None,
+            inputs: None,
             outboxes: (0..shards).map(|_| Outbox::default()).collect(),
             groups,
             calls: 0,
@@ -152,8 +152,8 @@ impl Rig {
             end_turn(engine, now, outbox);
         }
         self.used += (self.meter)() - before;
-        if let Some(tape) = &mut self.tape {
-            tape.extend(messages.iter().map(|message| (message.clone(), arrival)));
+        if let Some(inputs) = &mut self.inputs {
+            inputs.extend(messages.iter().map(|message| (message.clone(), arrival)));
         }
         let sent = self.outboxes.iter().flat_map(Outbox::iter);
         let mut sent: Vec<_> = sent.map(|(_, bytes)| Message::parse(bytes).unwrap()).collect();

@@ -18,11 +18,11 @@ use crate::rig::{self, Rig};
 
 /// How many datagrams, and messages from other shards, the server's loop takes in one turn.
 const RECEIVE_BATCH: usize = 32;
-const MAIL_BATCH: usize = 128;
+const INBOX_BATCH: usize = 128;
 
 struct Recording {
     settings: Arc<EngineSettings>,
-    tape: Vec<(String, Arrival)>,
+    inputs: Vec<(String, Arrival)>,
     sent: u64,
 }
 
@@ -50,10 +50,10 @@ fn sent_by<'a>(engines: impl IntoIterator<Item = &'a mut Engine>) -> u64 {
 impl Recording {
     fn of(shards: usize, calls: u32, call: fn(&mut Rig)) -> Recording {
         let mut rig = Rig::new(shards);
-        rig.tape = Some(Vec::new());
+        rig.inputs = Some(Vec::new());
         (0..calls).for_each(|_| call(&mut rig));
         let sent = sent_by(rig.engines());
-        Recording { settings: rig.engine.settings().clone(), tape: rig.tape.unwrap(), sent }
+        Recording { settings: rig.engine.settings().clone(), inputs: rig.inputs.unwrap(), sent }
     }
 
     fn play(&self) -> Duration {
@@ -70,7 +70,7 @@ impl Recording {
                 // An empty task wakes each shard, so that it sees that the input has ended.
                 inboxes.iter().for_each(|inbox| inbox.post(Box::new(|_| ())));
             } else {
-                take_mail(&mut engine, poll, &inboxes[shard], &is_read);
+                serve_inbox(&mut engine, poll, &inboxes[shard], &is_read);
             }
             (start.elapsed(), sent_by([&mut engine]))
         };
@@ -83,24 +83,24 @@ impl Recording {
         times.into_iter().max().unwrap()
     }
 
-    fn read(&self, engine: &mut Engine, mut post: ShardSender) {
+    fn read(&self, engine: &mut Engine, mut sender: ShardSender) {
         let mut outbox = Outbox::default();
-        for batch in self.tape.chunks(RECEIVE_BATCH) {
+        for batch in self.inputs.chunks(RECEIVE_BATCH) {
             for (message, arrival) in batch {
                 let Some(to) = engine.receive(arrival.at, message.as_bytes(), *arrival) else { continue };
                 // Wait for room in the queue. A real server would drop the message, and the peer would retransmit it.
-                while !post.send(to.shard, ShardMessage::Received(message.as_bytes().into(), to.arrival)) {
-                    post.flush();
+                while !sender.send(to.shard, ShardMessage::Received(message.as_bytes().into(), to.arrival)) {
+                    sender.flush();
                     std::thread::yield_now();
                 }
             }
             rig::end_turn(engine, batch[batch.len() - 1].1.at, &mut outbox);
-            post.flush();
+            sender.flush();
         }
     }
 }
 
-fn take_mail(engine: &mut Engine, poll: &mut Poll, inbox: &Inbox, is_read: &AtomicBool) {
+fn serve_inbox(engine: &mut Engine, poll: &mut Poll, inbox: &Inbox, is_read: &AtomicBool) {
     let (mut outbox, mut events, mut now) = (Outbox::default(), Events::with_capacity(1), Time::ZERO);
     loop {
         if inbox.may_sleep() {
@@ -110,8 +110,8 @@ fn take_mail(engine: &mut Engine, poll: &mut Poll, inbox: &Inbox, is_read: &Atom
             poll.poll(&mut events, None).unwrap();
         }
         inbox.awake();
-        for mail in std::iter::from_fn(|| inbox.pop()).take(MAIL_BATCH) {
-            let ShardMessage::Received(bytes, arrival) = mail else { unreachable!("nothing else is posted") };
+        for message in std::iter::from_fn(|| inbox.pop()).take(INBOX_BATCH) {
+            let ShardMessage::Received(bytes, arrival) = message else { unreachable!("nothing else is posted") };
             now = arrival.at;
             assert!(engine.receive(now, &bytes, arrival).is_none());
         }

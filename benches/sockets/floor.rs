@@ -9,7 +9,7 @@ use muster::internal::media::floor::FloorMessageKind;
 
 use crate::common::radio;
 use crate::report::{self, percentile};
-use crate::stage::{self, Call, Stage};
+use crate::testbed::{self, Call, Testbed};
 use crate::{Scale, sys};
 
 const MEMBERS: usize = 5;
@@ -17,18 +17,18 @@ const PACKET_TIME: Duration = Duration::from_millis(20);
 
 pub fn run(scale: Scale) {
     let (groups, samples) = scale.pick((200, 5000), (4, 20));
-    let stage = Stage::start(1, 1 + groups, MEMBERS, Duration::from_secs(60));
-    let (probe, echo) = (stage.call(0, MEMBERS), stage::socket());
+    let testbed = Testbed::start(1, 1 + groups, MEMBERS, Duration::from_secs(60));
+    let (probe, echo) = (testbed.call(0, MEMBERS), testbed::socket());
     sys::enable_timestamps(&probe.caller.floor);
     probe.take_floor();
     report::heading("Floor Request to Floor Granted on one shard, groups of five", &["p50 µs", "p99 µs"]);
     thread::scope(|scope| {
         scope.spawn(|| run_echo(&echo));
         for (talking, load) in [(0, "idle".into()), (groups, format!("{groups} groups talking"))] {
-            let calls: Vec<_> = (1..=talking).map(|group| stage.call(group, MEMBERS)).collect();
+            let calls: Vec<_> = (1..=talking).map(|group| testbed.call(group, MEMBERS)).collect();
             calls.iter().for_each(Call::take_floor);
             let times = thread::scope(|scope| {
-                let prober = scope.spawn(|| sample(&probe, stage::addr(&echo), samples));
+                let prober = scope.spawn(|| sample(&probe, testbed::addr(&echo), samples));
                 scope
                     .spawn(move || {
                         talk(&calls, || prober.is_finished());
@@ -41,7 +41,7 @@ pub fn run(scale: Scale) {
                 report::row(&format!("{name}, {load}"), &[50, 99].map(|it| format!("{:.0}", percentile(&times, it))));
             }
         }
-        probe.caller.floor.send_to(&[], stage::addr(&echo)).unwrap();
+        probe.caller.floor.send_to(&[], testbed::addr(&echo)).unwrap();
     });
 }
 

@@ -10,8 +10,8 @@ mod floor;
 mod relay;
 mod report;
 mod rtpengine;
-mod stage;
 mod sys;
+mod testbed;
 mod timers;
 
 #[global_allocator]

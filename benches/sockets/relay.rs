@@ -10,7 +10,7 @@ use std::time::Duration;
 use crate::common::{radio, sample};
 use crate::report::{self, percentile};
 use crate::rtpengine::Rtpengine;
-use crate::stage::{self, Call, Stage};
+use crate::testbed::{self, Call, Testbed};
 use crate::{Scale, sys};
 
 const GOAL: f64 = 1.15;
@@ -51,15 +51,15 @@ pub fn run(scale: Scale) {
 
 /// Measures each relay in alternating rounds. Muster is the first in the result.
 fn compare(size: usize, packets: u16, rounds: usize) -> Vec<Relay> {
-    let stage = Stage::start(1, 1, size, Duration::from_secs(60));
-    let (call, bare) = (stage.call(0, size), stage::socket());
+    let testbed = Testbed::start(1, 1, size, Duration::from_secs(60));
+    let (call, bare) = (testbed.call(0, size), testbed::socket());
     call.take_floor();
-    let listeners: Vec<_> = call.listeners.iter().map(|listener| stage::addr(&listener.speech)).collect();
-    let rtpengine = (size <= RTPENGINE_UP_TO).then(|| Rtpengine::start(stage::addr(&call.caller.speech), &listeners));
+    let listeners: Vec<_> = call.listeners.iter().map(|listener| testbed::addr(&listener.speech)).collect();
+    let rtpengine = (size <= RTPENGINE_UP_TO).then(|| Rtpengine::start(testbed::addr(&call.caller.speech), &listeners));
     let relay = |name, address, process, threads| Relay { name, address, process, threads, costs: Vec::new() };
     let mut relays = vec![
         relay("Muster", call.speech, std::process::id(), "shard-"),
-        relay("baseline", stage::addr(&bare), std::process::id(), "bare"),
+        relay("baseline", testbed::addr(&bare), std::process::id(), "bare"),
     ];
     relays.extend(rtpengine.iter().flatten().map(|peer| relay("rtpengine", peer.speech, peer.process.id(), "")));
     thread::scope(|scope| {
@@ -75,7 +75,7 @@ fn compare(size: usize, packets: u16, rounds: usize) -> Vec<Relay> {
             }
         });
         let outcome = talker.join();
-        call.caller.speech.send_to(&[], stage::addr(&bare)).unwrap();
+        call.caller.speech.send_to(&[], testbed::addr(&bare)).unwrap();
         outcome.unwrap();
     });
     // The first round warms them up.

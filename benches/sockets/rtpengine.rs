@@ -4,7 +4,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use crate::{stage, sys};
+use crate::{sys, testbed};
 
 pub struct Rtpengine {
     pub process: Child,
@@ -25,7 +25,7 @@ fn sdp(speech: SocketAddr, direction: &str) -> String {
 impl Rtpengine {
     /// `None` if it is not installed.
     pub fn start(talker: SocketAddr, listeners: &[SocketAddr]) -> Option<Rtpengine> {
-        let (control, address) = (stage::socket(), stage::addr(&stage::socket()));
+        let (control, address) = (testbed::socket(), testbed::addr(&testbed::socket()));
         let mut command = Command::new("rtpengine");
         command.args(["--config-file=none", "--foreground", "--table=-1", "--interface=127.0.0.1", "--num-threads=1"]);
         command.args(["--log-stderr", "--log-level=3", "--port-min=21000", "--port-max=21999"]);

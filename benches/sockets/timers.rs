@@ -10,7 +10,7 @@ use muster::internal::sip::{Message, Method, Name, Status};
 
 use crate::common::radio::{self, Radio};
 use crate::report::{self, percentile};
-use crate::stage::{self, Stage};
+use crate::testbed::{self, Testbed};
 use crate::{Scale, sys};
 
 const SHARDS: usize = 2;
@@ -34,12 +34,12 @@ pub fn run(scale: Scale) {
     let each = scale.pick(10_000, 50);
     let calls = 2 * each;
     let duration = Duration::from_secs((SPACING * calls as u32).as_secs() + 2);
-    let (stage, speech) = (Stage::start(SHARDS, calls, 2, duration), stage::socket());
-    let radio = Radio { sip: stage::addr(&stage.sip), speech: stage::addr(&speech), floor: None };
-    sys::enable_timestamps(&stage.sip);
+    let (testbed, speech) = (Testbed::start(SHARDS, calls, 2, duration), testbed::socket());
+    let radio = Radio { sip: testbed::addr(&testbed.sip), speech: testbed::addr(&speech), floor: None };
+    sys::enable_timestamps(&testbed.sip);
     let (deadlines, sleeps, seen) = thread::scope(|scope| {
-        let peer = scope.spawn(|| answer(&stage, radio, calls));
-        let deadlines: Vec<_> = offer(&stage, radio, calls).into_iter().map(|sent| sent + duration).collect();
+        let peer = scope.spawn(|| answer(&testbed, radio, calls));
+        let deadlines: Vec<_> = offer(&testbed, radio, calls).into_iter().map(|sent| sent + duration).collect();
         let sleep = |&deadline: &SystemTime| {
             thread::sleep(deadline.duration_since(SystemTime::now()).unwrap_or_default());
             lateness(deadline, SystemTime::now())
@@ -74,28 +74,28 @@ fn lateness(deadline: SystemTime, at: SystemTime) -> f64 {
 }
 
 /// Calls each group once, and returns when each INVITE was sent.
-fn offer(stage: &Stage, radio: Radio, calls: usize) -> Vec<SystemTime> {
+fn offer(testbed: &Testbed, radio: Radio, calls: usize) -> Vec<SystemTime> {
     let start = Instant::now();
     let place = |call| {
         let invite = radio.group_invite(call, call, is_emergency(call));
         thread::sleep((SPACING * call as u32).saturating_sub(start.elapsed()));
         let sent = SystemTime::now();
-        stage.send(&invite);
+        testbed.send(&invite);
         sent
     };
     (0..calls).map(place).collect()
 }
 
 /// Plays every caller and member until all timers have fired.
-fn answer(stage: &Stage, radio: Radio, calls: usize) -> Vec<Seen> {
+fn answer(testbed: &Testbed, radio: Radio, calls: usize) -> Vec<Seen> {
     let (mut seen, mut running, mut buffer) = (vec![Seen::default(); calls], calls, [0; 4096]);
     while running > 0 {
-        let Ok((bytes, at)) = sys::receive_stamped(&stage.sip, &mut buffer) else {
+        let Ok((bytes, at)) = sys::receive_stamped(&testbed.sip, &mut buffer) else {
             let first = seen.iter().position(|seen| seen.expired.is_none());
             panic!("{running} timers never fired, the first in call {first:?}");
         };
         let message = Message::parse(bytes).unwrap();
-        let respond = |status| stage.send(&radio.respond(&message, status));
+        let respond = |status| testbed.send(&radio.respond(&message, status));
         let has = |text: &str| memchr::memmem::find(bytes, text.as_bytes()).is_some();
         let mut expire = |seen: &mut Seen| {
             running -= usize::from(seen.expired.is_none());
@@ -104,10 +104,10 @@ fn answer(stage: &Stage, radio: Radio, calls: usize) -> Vec<Seen> {
         // A member's leg has a Call-ID of the server's making.
         match (radio::kind_of(&message), radio::call_number(&message).map(|call| &mut seen[call])) {
             ((Method::Invite, Some(Status::TRYING)), Some(seen)) => _ = seen.started.get_or_insert(at),
-            ((Method::Invite, Some(Status::OK)), Some(_)) => stage.send(&radio::follow_up(&message, Method::Ack)),
+            ((Method::Invite, Some(Status::OK)), Some(_)) => testbed.send(&radio::follow_up(&message, Method::Ack)),
             ((Method::Invite, Some(Status::TEMPORARILY_UNAVAILABLE)), Some(seen)) if has("\"112 ") => {
                 expire(seen);
-                stage.send(&radio::follow_up(&message, Method::Ack));
+                testbed.send(&radio::follow_up(&message, Method::Ack));
             }
             ((Method::Invite, None), Some(seen)) => {
                 assert_eq!(message.header(Name::ResourcePriority), Some(&b"mcpttp.0"[..]));
@@ -119,7 +119,8 @@ fn answer(stage: &Stage, radio: Radio, calls: usize) -> Vec<Seen> {
             ((Method::Invite, None), None) => respond(Status::RINGING),
             ((Method::Cancel, None), None) => {
                 respond(Status::OK);
-                stage.send(&radio.respond(&message, Status::REQUEST_TERMINATED).replace(" CANCEL\r\n", " INVITE\r\n"));
+                testbed
+                    .send(&radio.respond(&message, Status::REQUEST_TERMINATED).replace(" CANCEL\r\n", " INVITE\r\n"));
             }
             ((Method::Ack, None), _) => {}
             _ => panic!("unexpected: {}", bytes.escape_ascii()),

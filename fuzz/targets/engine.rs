@@ -9,7 +9,7 @@
 //! | `B` | The last request to the peer turns out to be undeliverable |
 //! | `N` | The names that the server has asked for turn out to be that peer's |
 //! | `W` | 4 to the power of the digit milliseconds pass |
-//! | `D` | The disk becomes sound (0), stalled (1) or full (2) |
+//! | `D` | The disk becomes healthy (0), stalled (1) or full (2) |
 //! | `L`, `X` | The server reloads or restarts, with one of two configurations |
 
 use muster::internal::base::Gauges;
@@ -23,11 +23,11 @@ const MAX_STEPS: usize = 64;
 /// A client at an address that is not trusted.
 const ROAMER: Radio = Radio { host: "198.51.100.4", ..MEDIC };
 const GATEWAY: Radio = Radio { name: "gateway", host: "127.0.0.2", port: 5060 };
-const PEERS: [Radio; 8] = [ENGINE, DISPATCH, LADDER, ROAMER, CHIEF, CORE, STRANGER, GATEWAY];
+const PEERS: [Radio; 8] = [ENGINE, DISPATCH, LADDER, ROAMER, CHIEF, CORE, UNTRUSTED, GATEWAY];
 const TALKGROUP: &str = "sip:channel@radio.example";
 
 fn setup(changed: bool) -> Setup {
-    let group = Group::of(if changed { &CAST[..2] } else { &CAST });
+    let group = Group::of(if changed { &RADIOS[..2] } else { &RADIOS });
     let route = |domain: &str, prefix: &str, to: Radio| {
         format!(
             "[[route]]\ndomain = '{domain}'\nprefix = '{prefix}'\nnext_hop = 'udp:{}'\n\
@@ -59,7 +59,7 @@ fn setup(changed: bool) -> Setup {
 pub fn check(input: &[u8]) -> bool {
     let script = String::from_utf8_lossy(input);
     let (mut world, mut peers) = (setup(false).start(), PEERS.map(Peer::new));
-    let (mut was_of_use, mut only_the_stranger_spoke) = (false, true);
+    let (mut was_of_use, mut only_untrusted_spoke) = (false, true);
     for (number, step) in script.split("@@").take(MAX_STEPS).enumerate() {
         let Some((&[action, digit, ..], text)) = step.split_once('\n').map(|(head, text)| (head.as_bytes(), text))
         else {
@@ -67,7 +67,7 @@ pub fn check(input: &[u8]) -> bool {
         };
         let digit = usize::from(digit & 15);
         let peer = &mut peers[digit % PEERS.len()];
-        only_the_stranger_spoke &= peer.radio == STRANGER || !matches!(action, b'U' | b'T');
+        only_untrusted_spoke &= peer.radio == UNTRUSTED || !matches!(action, b'U' | b'T');
         match action {
             b'U' | b'T' => {
                 let transport = if action == b'U' { Transport::Udp } else { Transport::Tcp };
@@ -79,12 +79,12 @@ pub fn check(input: &[u8]) -> bool {
             b'B' => peer.request.iter().for_each(|request| world.bounce(request)),
             b'N' => _ = world.resolve(&[peer.radio], 60),
             b'W' => world.pass(4u64.pow(digit.min(11) as u32)),
-            b'D' => world.disk = [Disk::Sound, Disk::Stalled, Disk::Full][digit % 3],
+            b'D' => world.disk = [Disk::Healthy, Disk::Stalled, Disk::Full][digit % 3],
             b'L' => world.reconfigure(&setup(digit % 2 == 1)),
             b'X' => world.restart(&setup(digit % 2 == 1)),
             _ => {}
         }
-        if only_the_stranger_spoke {
+        if only_untrusted_spoke {
             assert_eq!(world.gauges(), Gauges::default());
         }
         for peer in &mut peers {
@@ -95,7 +95,7 @@ pub fn check(input: &[u8]) -> bool {
         }
         world.take_all().iter().for_each(check_sent);
     }
-    world.disk = Disk::Sound;
+    world.disk = Disk::Healthy;
     // The runtime answers every look-up, if only with nothing, and the engine relies on that.
     world.resolve(&[], 60);
     world.pass(2 * 24 * 3600 * 1000);

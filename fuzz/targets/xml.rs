@@ -66,7 +66,7 @@ fn check_floor_request(body: &[u8]) {
 fn check_documents(source: &str) {
     if let Ok(group) = Group::parse(source) {
         let group = group.value;
-        assert!(group.members().all(|(seat, member)| group.index_of(member.id.as_bytes()) == Some(seat)));
+        assert!(group.members().all(|(index, member)| group.index_of(member.id.as_bytes()) == Some(index)));
     }
     _ = Profile::parse(source);
 }

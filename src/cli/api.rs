@@ -96,7 +96,7 @@ impl Api {
             let paging =
                 [("limit", limit.as_str())].into_iter().chain(cursor.as_deref().map(|cursor| ("cursor", cursor)));
             let mut page = self.get(route, &query.iter().copied().chain(paging).collect::<Vec<_>>())?;
-            items.append(page["items"].as_array_mut().ok_or_else(|| self.stranger())?);
+            items.append(page["items"].as_array_mut().ok_or_else(|| self.unreadable_answer())?);
             (cursor, silent) = (page["next"].as_str().map(String::from), silent_nodes(&page).or(silent));
             if cursor.is_none() {
                 break;
@@ -157,10 +157,10 @@ impl Api {
     }
 
     fn json(&self, body: impl Read) -> Outcome<Value> {
-        Ok(serde_json::from_reader(std::io::BufReader::new(body)).map_err(|_| self.stranger())?)
+        Ok(serde_json::from_reader(std::io::BufReader::new(body)).map_err(|_| self.unreadable_answer())?)
     }
 
-    fn stranger(&self) -> String {
+    fn unreadable_answer(&self) -> String {
         format!("the answer from {} is cut short, or is not Muster's", self.url)
     }
 }

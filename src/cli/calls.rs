@@ -55,7 +55,7 @@ pub fn run(options: &Options) -> Outcome {
     let (api, mut out) = (options.target.connect()?, io::stdout().lock());
     if let Some(id) = &options.id {
         let call = find(&api, id)?;
-        return Ok(write!(out, "{}", if options.json { format!("{call:#}\n") } else { course(&call) })?);
+        return Ok(write!(out, "{}", if options.json { format!("{call:#}\n") } else { describe(&call) })?);
     }
     let filters = [
         ("q", options.search.as_deref()),
@@ -138,8 +138,8 @@ fn ended_table(records: &[Value]) -> Table {
 }
 
 /// Describes one call step by step, from the JSON of a live session or of a call record.
-fn course(call: &Value) -> String {
-    let facts = call.get("session").unwrap_or(call);
+fn describe(call: &Value) -> String {
+    let details = call.get("session").unwrap_or(call);
     let mut head = Table::new();
     let titled = [
         ("Group", "group"),
@@ -153,8 +153,8 @@ fn course(call: &Value) -> String {
         ("Floor", "talker"),
         ("Outcome", "explanation"),
     ];
-    for (title, key) in titled.into_iter().filter(|(_, key)| !facts[key].is_null()) {
-        head.row([title, &words(&facts[key])]);
+    for (title, key) in titled.into_iter().filter(|(_, key)| !details[key].is_null()) {
+        head.row([title, &words(&details[key])]);
     }
     let mut steps = Table::new();
     for step in call["ladder"].as_array().into_iter().flatten() {

@@ -24,7 +24,7 @@ fn the_caller_waits_until_all_required_members_answer() {
     world.pass(5000);
     world.hang_up(&mut engine);
     world.hang_up(&mut ladder);
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     world.expect_all_clear();
 }
 
@@ -63,7 +63,7 @@ fn expiry_with_abandon_gives_480_and_clears_every_leg() {
         let invitation = world.ring(DISPATCH);
         world.pass(2000);
         assert_eq!(world.failed(ENGINE, &invite, "480").warnings(), [ABANDONED]);
-        world.obey(LADDER, "BYE");
+        world.reply_ok(LADDER, "BYE");
         world.stop_ringing(DISPATCH, &invitation);
         world.expect_all_clear();
     }
@@ -224,8 +224,8 @@ fn the_optional_message_follows_a_late_answer_and_a_bye() {
     world.pass(2000);
     let engine = world.connected(ENGINE);
     world.accept(DISPATCH, &dispatch);
-    let message = world.obey(ENGINE, "MESSAGE");
+    let message = world.reply_ok(ENGINE, "MESSAGE");
     assert_eq!((message.body(), message.header("Call-ID")), (&PROCEEDED[4..], engine.server.header("Call-ID")));
     world.hang_up(&mut ladder);
-    world.obey(ENGINE, "MESSAGE");
+    world.reply_ok(ENGINE, "MESSAGE");
 }

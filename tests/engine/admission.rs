@@ -86,7 +86,7 @@ fn unusable_media_gets_488() {
 #[test]
 fn only_a_trusted_peer_may_assert_an_id() {
     let mut world = World::of(group());
-    world.ask(STRANGER, &ENGINE.at(STRANGER.host).invite(), "403");
+    world.ask(UNTRUSTED, &ENGINE.at(UNTRUSTED.host).invite(), "403");
     assert_eq!(world.count(Counter::Untrusted), 1);
     assert_eq!(world.gauges(), Default::default());
     world.expect_silence();

@@ -13,14 +13,14 @@ fn service() -> Setup {
 /// The groups that a fetch shows.
 pub fn groups_of(world: &mut World, who: Radio) -> Vec<String> {
     world.ask_as(who, &who.request("SUBSCRIBE", PARTICIPATING).with("Event: presence\nExpires: 0"), "200");
-    world.obey(who, "NOTIFY").affiliations().into_iter().map(String::from).collect()
+    world.reply_ok(who, "NOTIFY").affiliations().into_iter().map(String::from).collect()
 }
 
 #[test]
 fn a_publish_replaces_the_clients_list_and_its_subscriber_is_told() {
     let mut world = service().start();
     world.ask_as(ENGINE, &ENGINE.request("SUBSCRIBE", PARTICIPATING).with("Event: presence"), "200");
-    assert!(world.obey(ENGINE, "NOTIFY").affiliations().is_empty());
+    assert!(world.reply_ok(ENGINE, "NOTIFY").affiliations().is_empty());
     let mut change = |publish: Sip| {
         let signed = world.authorised(ENGINE, &publish);
         world.send(ENGINE, &signed);
@@ -94,7 +94,7 @@ fn one_who_affiliates_during_a_call_is_invited_and_one_who_withdraws_is_released
     world.ask_as(LADDER, &LADDER.publish(&[GROUP]), "200");
     world.answer(LADDER);
     world.ask_as(DISPATCH, &DISPATCH.publish(&[]), "200");
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     assert_eq!(world.gauges().legs, 2);
 }
 
@@ -104,7 +104,7 @@ fn an_emergency_affiliation_shows_and_can_be_withdrawn() {
     world.establish_as([ENGINE, DISPATCH], &ENGINE.call().emergency());
     assert_eq!(groups_of(&mut world, ENGINE), ["fire"]);
     world.ask_as(ENGINE, &ENGINE.publish(&[]), "200");
-    world.obey(ENGINE, "BYE");
+    world.reply_ok(ENGINE, "BYE");
 }
 
 #[test]
@@ -125,12 +125,12 @@ fn another_server_publishes_and_follows_its_users() {
     world.ask(CORE, &publish(MEDIC, &["a"]), "403");
     world.establish([ENGINE, DISPATCH]);
     world.ask(DISPATCH, &DISPATCH.about_group("SUBSCRIBE").with("Event: presence"), "200");
-    assert_eq!(world.obey(DISPATCH, "NOTIFY").affiliations(), ["a", "b"]);
+    assert_eq!(world.reply_ok(DISPATCH, "NOTIFY").affiliations(), ["a", "b"]);
     world.ask(CORE, &publish(DISPATCH, &["b"]), "200");
     assert_eq!(world.gauges().legs, 2);
     world.take(DISPATCH);
     world.ask(CORE, &publish(DISPATCH, &["b"]).replace("4294967295", "0"), "200");
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
 }
 
 #[test]

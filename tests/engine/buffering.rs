@@ -7,7 +7,7 @@ const TRIO: [Radio; 3] = [ENGINE, DISPATCH, LADDER];
 fn unconfirmed(world: &mut World, who: Radio) -> Sip {
     let invitation = world.expect(who, "INVITE");
     world.send(who, &who.response(&invitation, 183).with("P-Answer-State: Unconfirmed\nRequire: 100rel\nRSeq: 1"));
-    world.obey(who, "PRACK");
+    world.reply_ok(who, "PRACK");
     invitation
 }
 
@@ -63,7 +63,7 @@ fn speech_outlasts_a_caller_who_has_left() {
     world.expect_silence();
     world.pass(200);
     assert_eq!(world.heard_by(DISPATCH), spoken);
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     world.expect_all_clear();
 }
 
@@ -110,7 +110,7 @@ fn the_caller_is_released_if_nobody_comes() {
     talk(&mut world, &engine, 0..10);
     world.decline(DISPATCH, &dispatch, 480);
     world.decline(LADDER, &ladder, 480);
-    world.obey(ENGINE, "BYE");
+    world.reply_ok(ENGINE, "BYE");
     world.expect_all_clear();
 }
 
@@ -132,10 +132,10 @@ fn an_unconfirmed_answer_to_imminent_peril_in_an_emergency_has_149() {
     let mut world = World::of(Group::of(&[ENGINE, DISPATCH]));
     let [mut engine, _] = world.establish_with([ENGINE, DISPATCH], ENGINE.invite().emergency());
     world.hang_up(&mut engine);
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     world.dial(ENGINE, ENGINE.invite().imminent_peril());
     let invitation = world.expect(DISPATCH, "INVITE");
     world.send(DISPATCH, &DISPATCH.response(&invitation, 183).with("P-Answer-State: Unconfirmed"));
     assert_eq!(world.connected(ENGINE).server.warning_codes(), ["149"]);
-    assert_eq!(world.obey(ENGINE, "INFO").xml("imminentperil-ind"), Some("false"));
+    assert_eq!(world.reply_ok(ENGINE, "INFO").xml("imminentperil-ind"), Some("false"));
 }

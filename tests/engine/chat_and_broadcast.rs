@@ -46,7 +46,7 @@ fn in_a_broadcast_only_the_caller_talks() {
     assert_eq!((taken.number(5), taken.indicator()), (0, 0x4400));
     world.hang_up(&mut engine);
     for who in [DISPATCH, LADDER] {
-        world.obey(who, "BYE");
+        world.reply_ok(who, "BYE");
     }
     world.expect_all_clear();
 }

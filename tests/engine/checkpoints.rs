@@ -25,7 +25,7 @@ fn crash(world: &mut World, setup: &Setup) {
 #[track_caller]
 fn follow(world: &mut World, calls: &mut [Call]) {
     for call in &mut *calls {
-        call.server = world.obey(call.who, "INVITE");
+        call.server = world.reply_ok(call.who, "INVITE");
         call.dialog.target = call.server.contact().into();
     }
     for call in calls {
@@ -73,7 +73,7 @@ fn a_call_is_resumed_in_its_own_dialogs_and_carries_voice_again() {
     let [engine, dispatch, _] = &mut calls;
     world.hang_up(engine);
     world.hang_up(dispatch);
-    world.obey(LADDER, "BYE");
+    world.reply_ok(LADDER, "BYE");
     world.expect_all_clear();
 }
 
@@ -100,7 +100,7 @@ fn a_call_that_has_ended_stays_ended_and_a_short_one_costs_no_write() {
         let [mut engine, _] = world.establish(PAIR);
         world.pass(length);
         world.hang_up(&mut engine);
-        world.obey(DISPATCH, "BYE");
+        world.reply_ok(DISPATCH, "BYE");
         world.pass(INTERVAL);
         assert_eq!(world.count(Counter::Checkpoints), writes);
         crash(&mut world, &setup);
@@ -151,7 +151,7 @@ fn tng3_keeps_its_deadline() {
     crash(&mut world, &setup);
     follow(&mut world, &mut calls);
     world.pass(40_000);
-    assert_eq!(PAIR.map(|who| world.obey(who, "BYE").at), [60_000; 2]);
+    assert_eq!(PAIR.map(|who| world.reply_ok(who, "BYE").at), [60_000; 2]);
 }
 
 #[test]
@@ -167,7 +167,7 @@ fn an_emergency_call_stays_one_until_tng2_runs_out() {
     world.press(&calls[0], 0);
     world.expect_floor(DISPATCH, REVOKE);
     world.pass(40_000);
-    let lowering = world.obey(DISPATCH, "INVITE");
+    let lowering = world.reply_ok(DISPATCH, "INVITE");
     assert_eq!((lowering.at, lowering.xml("emergency-ind")), (60_000, Some("false")));
 }
 
@@ -205,9 +205,9 @@ fn a_re_invite_that_crosses_ours_only_delays_the_move() {
     world.decline(ENGINE, &ours, 491);
     world.ask(ENGINE, &calls[0].reinvite(), "200");
     world.pass(2000);
-    let repeats = world.take(ENGINE);
-    calls[0].server = repeats[0].clone();
-    world.accept(ENGINE, &repeats[0]);
+    let retransmissions = world.take(ENGINE);
+    calls[0].server = retransmissions[0].clone();
+    world.accept(ENGINE, &retransmissions[0]);
     expect_voice(&mut world, &calls);
 }
 
@@ -239,7 +239,7 @@ fn a_call_whose_group_has_gone_is_ended() {
     let without = saving(Setup::new(Group::of(&PAIR).named("other")));
     world.restart(&without);
     world.collect();
-    PAIR.into_iter().for_each(|who| _ = world.obey(who, "BYE"));
+    PAIR.into_iter().for_each(|who| _ = world.reply_ok(who, "BYE"));
     world.pass(INTERVAL);
     crash(&mut world, &without);
     world.expect_all_clear();
@@ -300,24 +300,24 @@ fn clients_group_and_private_calls_are_resumed() {
         world.expect_silence();
         expect_voice(&mut world, &calls);
         world.hang_up(&mut calls[0]);
-        world.obey(DISPATCH, "BYE");
+        world.reply_ok(DISPATCH, "BYE");
         assert_eq!((world.gauges().sessions, world.gauges().client_calls), (0, 0));
     }
 }
 
 /// Takes what a shard has committed, as the store would.
 fn checkpoints_of(world: &mut World) -> Vec<Checkpoint> {
-    let facts = world.engines.iter_mut().flat_map(|engine| engine.take_commits()).flat_map(|commit| commit.records);
-    let mut checkpoints: Vec<_> = facts
-        .filter_map(|fact| if let StoreRecord::Call(checkpoint) = fact { Some(checkpoint) } else { None })
+    let records = world.engines.iter_mut().flat_map(|engine| engine.take_commits()).flat_map(|commit| commit.records);
+    let mut checkpoints: Vec<_> = records
+        .filter_map(|record| if let StoreRecord::Call(checkpoint) = record { Some(checkpoint) } else { None })
         .collect();
     checkpoints.sort_by(|a, b| a.key.cmp(&b.key));
     checkpoints
 }
 
 fn load(world: &mut World, checkpoints: impl IntoIterator<Item = Checkpoint>) {
-    for fact in checkpoints.into_iter().map(StoreRecord::Call) {
-        fact.shards(world.engines.len()).for_each(|shard| world.engines[shard].apply(world.now, &fact, false));
+    for record in checkpoints.into_iter().map(StoreRecord::Call) {
+        record.shards(world.engines.len()).for_each(|shard| world.engines[shard].apply(world.now, &record, false));
     }
     world.pass(0);
 }
@@ -393,7 +393,7 @@ fn checkpoints_of_format_1_are_resumed() {
     };
     let mut world = saving(Setup::direct(Group::of(&PAIR))).start();
     load(&mut world, FORMAT_1.lines().map(read));
-    let mut calls = PAIR.map(|who| Call::received(who, &world.obey(who, "INVITE")));
+    let mut calls = PAIR.map(|who| Call::received(who, &world.reply_ok(who, "INVITE")));
     follow(&mut world, &mut calls);
     expect_voice(&mut world, &calls);
 }
@@ -426,7 +426,7 @@ fn a_set_up_keeps_its_slot_busy_and_fails_if_the_slot_goes_all_the_same() {
     let [mut engine, _] = world.establish(PAIR);
     assert!(!busy(&world));
     world.hang_up(&mut engine);
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     let invite = world.dial(ENGINE, ENGINE.invite());
     let ringing = world.ring(DISPATCH);
     assert!(busy(&world));
@@ -441,12 +441,12 @@ fn a_set_up_keeps_its_slot_busy_and_fails_if_the_slot_goes_all_the_same() {
 fn subscribers_are_told_to_subscribe_again_when_their_slot_goes() {
     let mut world = saving(Setup::new(Group::of(&PAIR))).start();
     world.ask(ENGINE, &ENGINE.about_group("SUBSCRIBE").with("Event: conference"), "200");
-    world.obey(ENGINE, "NOTIFY");
+    world.reply_ok(ENGINE, "NOTIFY");
     world.engines.iter_mut().for_each(|engine| engine.relinquish(world.now, &|_| false));
     world.collect();
     world.expect_silence();
     world.engines.iter_mut().for_each(|engine| engine.relinquish(world.now, &|_| true));
     world.collect();
-    assert_eq!(world.obey(ENGINE, "NOTIFY").header("Subscription-State"), "terminated;reason=deactivated");
+    assert_eq!(world.reply_ok(ENGINE, "NOTIFY").header("Subscription-State"), "terminated;reason=deactivated");
     world.expect_all_clear();
 }

@@ -35,7 +35,7 @@ fn clients_hold_a_group_call_with_no_other_server() {
     assert_eq!([world.speak(&engine, 1)], *world.heard_by(LADDER));
     world.hang_up(&mut engine);
     world.hang_up(&mut dispatch);
-    world.obey(LADDER, "BYE");
+    world.reply_ok(LADDER, "BYE");
     world.pass(40_000);
     let gauges = world.gauges();
     assert_eq!((gauges.client_calls, gauges.sessions, gauges.dialogs, gauges.transactions), (0, 0, 0, 0));
@@ -119,7 +119,7 @@ fn each_of_a_users_clients_is_invited_and_the_first_to_answer_stays() {
     world.stop_ringing(DISPATCH, &invitation);
     let mut engine = world.connected(ENGINE);
     world.hang_up(&mut engine);
-    world.obey(second, "BYE");
+    world.reply_ok(second, "BYE");
     world.expect_silence();
 }
 
@@ -159,7 +159,7 @@ fn an_upgrade_its_info_and_an_alert_cross_both_functions() {
     let [mut engine, mut dispatch, _] = world.establish_as(TRIO, &ENGINE.call());
     world.dial(ENGINE, engine.reinvite().emergency());
     world.connected(ENGINE);
-    assert_eq!(world.obey(LADDER, "INVITE").xml("emergency-ind"), Some("true"));
+    assert_eq!(world.reply_ok(LADDER, "INVITE").xml("emergency-ind"), Some("true"));
     // Dispatch's own re-INVITE crosses the server's.
     let ours = world.expect(DISPATCH, "INVITE");
     world.ask(DISPATCH, &dispatch.reinvite(), "491");
@@ -170,9 +170,9 @@ fn an_upgrade_its_info_and_an_alert_cross_both_functions() {
     world.accept(DISPATCH, &again);
     world.dial(DISPATCH, dispatch.reinvite().imminent_peril());
     assert_eq!(world.connected(DISPATCH).server.warning_codes(), ["149"]);
-    assert_eq!(world.obey(DISPATCH, "INFO").xml("imminentperil-ind"), Some("false"));
+    assert_eq!(world.reply_ok(DISPATCH, "INFO").xml("imminentperil-ind"), Some("false"));
     world.ask_as(LADDER, &LADDER.about_group("MESSAGE").by_client(LADDER).param("alert-ind", "true"), "200");
-    assert_eq!(world.obey(ENGINE, "MESSAGE").xml("mcptt-calling-user-id"), Some(&*LADDER.id()));
+    assert_eq!(world.reply_ok(ENGINE, "MESSAGE").xml("mcptt-calling-user-id"), Some(&*LADDER.id()));
 }
 
 #[test]
@@ -180,7 +180,7 @@ fn a_dead_client_is_dropped_by_its_session_timer() {
     let mut world = service().serving(&TRIO);
     world.establish_as(TRIO, &ENGINE.call().with("Supported: timer\nSession-Expires: 90"));
     world.pass(60_000);
-    world.obey(ENGINE, "BYE");
+    world.reply_ok(ENGINE, "BYE");
     assert_eq!(world.gauges().legs, 2);
 }
 
@@ -212,7 +212,7 @@ fn a_call_to_a_remote_group_goes_to_its_controlling_function() {
     let mut engine = world.connected(ENGINE);
     assert!(engine.server.warning_codes() == ["123"] && engine.dialog.target.ends_with(SERVER));
     world.hang_up(&mut engine);
-    world.obey(CORE, "BYE");
+    world.reply_ok(CORE, "BYE");
     world.dial_as(ENGINE, &ENGINE.call().replace(PARTICIPATING, &engine.dialog.target));
     assert_eq!(world.expect(CORE, "INVITE").uri(), CORE.contact());
 }
@@ -241,7 +241,7 @@ fn an_upgrade_needs_no_sdp_and_keeps_the_clients_priority() {
     let [mut engine, ..] = world.establish_as(TRIO, &ENGINE.call());
     world.dial(ENGINE, engine.request("INVITE").with_body(INFO_TYPE, &info("")).emergency());
     world.connected(ENGINE);
-    assert_eq!(world.obey(LADDER, "INVITE").xml("emergency-ind"), Some("true"));
+    assert_eq!(world.reply_ok(LADDER, "INVITE").xml("emergency-ind"), Some("true"));
     let mut world = with_far_controller(service()).serving(&[ENGINE]);
     world.dial_as(ENGINE, &ENGINE.call().replace(GROUP, FAR_GROUP).emergency());
     let onward = world.expect(CORE, "INVITE");
@@ -267,7 +267,7 @@ fn n6_limits_other_groups_both_ways_but_not_a_return_or_an_emergency() {
     let mut world = setup.serving(&TRIO);
     world.establish_as(TRIO, &ENGINE.call());
     world.dial_as(LADDER, &LADDER.call());
-    world.obey(LADDER, "BYE");
+    world.reply_ok(LADDER, "BYE");
     world.connected(LADDER);
 }
 
@@ -296,9 +296,9 @@ fn a_client_follows_conference_state_as_itself() {
     for uri in [PARTICIPATING, &engine.dialog.target] {
         let subscribe = |who: Radio| who.about_group("SUBSCRIBE").replace(PSI, uri).with("Event: conference");
         let mut dialog = Call::placed(LADDER, &world.ask_as(LADDER, &subscribe(LADDER), "200"));
-        assert_eq!(world.obey(LADDER, "NOTIFY").xml("user-count"), Some("3"));
+        assert_eq!(world.reply_ok(LADDER, "NOTIFY").xml("user-count"), Some("3"));
         world.ask(LADDER, &dialog.request("SUBSCRIBE").with("Event: conference\nExpires: 0"), "200");
-        world.obey(LADDER, "NOTIFY");
+        world.reply_ok(LADDER, "NOTIFY");
         let posing = subscribe(MEDIC).replace(
             &uri_param("mcptt-calling-user-id", &MEDIC.id()),
             &uri_param("mcptt-calling-user-id", &LADDER.id()),
@@ -318,7 +318,7 @@ fn with_n6_of_one_a_re_join_need_not_name_its_group() {
             || LADDER.call().replace(PARTICIPATING, target).replace(&uri_param("mcptt-request-uri", GROUP), "");
         let replace_leg = |world: &mut World, invite: &Sip| {
             world.dial_as(LADDER, invite);
-            world.obey(LADDER, "BYE");
+            world.reply_ok(LADDER, "BYE");
             world.connected(LADDER)
         };
         let mut ladder = replace_leg(&mut world, &rejoin());

@@ -13,7 +13,7 @@ fn subscribe() -> Sip {
 }
 
 fn subscribed(world: &mut World, request: &Sip) -> (Call, Sip) {
-    (Call::placed(CONSOLE, &world.ask(CONSOLE, request, "200")), world.obey(CONSOLE, "NOTIFY"))
+    (Call::placed(CONSOLE, &world.ask(CONSOLE, request, "200")), world.reply_ok(CONSOLE, "NOTIFY"))
 }
 
 /// The document's state and version, and each user, with a minus if deleted.
@@ -46,10 +46,10 @@ fn a_subscriber_gets_the_full_state_then_changes_then_a_final_notify() {
     assert_eq!((roster(&first), first.xml("user-count")), ("full 1 dispatch engine ladder".into(), Some("3")));
     world.hang_up(&mut ladder);
     world.pass(20);
-    assert_eq!(roster(&world.obey(CONSOLE, "NOTIFY")), "partial 2 -ladder");
+    assert_eq!(roster(&world.reply_ok(CONSOLE, "NOTIFY")), "partial 2 -ladder");
     world.hang_up(&mut engine);
-    world.obey(DISPATCH, "BYE");
-    let last = world.obey(CONSOLE, "NOTIFY");
+    world.reply_ok(DISPATCH, "BYE");
+    let last = world.reply_ok(CONSOLE, "NOTIFY");
     assert_eq!((roster(&last), last.header("Subscription-State")), ("full 3".into(), "terminated;reason=noresource"));
     world.ask(CONSOLE, &subscribe().replace(PSI, &engine.dialog.target), "404");
     world.expect_all_clear();
@@ -63,7 +63,7 @@ fn a_subscription_to_the_group_waits_for_its_next_call() {
     assert_eq!(subscribed(&mut world, &by_group_id).1.xml("active"), Some("false"));
     world.establish(TRIO);
     world.pass(20);
-    assert_eq!(roster(&world.obey(CONSOLE, "NOTIFY")), "partial 2 engine dispatch ladder");
+    assert_eq!(roster(&world.reply_ok(CONSOLE, "NOTIFY")), "partial 2 engine dispatch ladder");
 }
 
 #[test]
@@ -75,7 +75,7 @@ fn only_members_with_the_right_may_subscribe() {
     );
     let mut world = World::of(Group::of(&[ENGINE, LADDER]));
     assert_eq!(world.ask(CONSOLE, &subscribe(), "403").warning_codes(), ["138"]);
-    world.ask(STRANGER, &ENGINE.at(STRANGER.host).about_group("SUBSCRIBE").with("Event: conference"), "403");
+    world.ask(UNTRUSTED, &ENGINE.at(UNTRUSTED.host).about_group("SUBSCRIBE").with("Event: conference"), "403");
     assert!(
         world
             .ask(CONSOLE, &subscribe().replace("conference", "dialog"), "489")
@@ -93,7 +93,7 @@ fn a_subscriber_who_loses_the_right_gets_no_more_rosters() {
     world.reconfigure(&Setup::new(Group::of(&[ENGINE, LADDER])));
     world.hang_up(&mut ladder);
     world.pass(20);
-    let last = world.obey(CONSOLE, "NOTIFY");
+    let last = world.reply_ok(CONSOLE, "NOTIFY");
     assert_eq!((last.header("Subscription-State"), last.body()), ("terminated;reason=rejected", ""));
 }
 
@@ -113,14 +113,14 @@ fn a_join_a_re_join_and_the_callers_answer_are_notified() {
         world.decline(LADDER, &ladder, 486);
         world.pass(if early.is_empty() { 2020 } else { 20 });
         let engine = world.connected(ENGINE);
-        assert_eq!(roster(&world.obey(CONSOLE, "NOTIFY")), "partial 2 engine");
+        assert_eq!(roster(&world.reply_ok(CONSOLE, "NOTIFY")), "partial 2 engine");
         for (version, uri) in [(3, PSI), (5, &engine.dialog.target)] {
             let mut ladder = world.join(LADDER, &LADDER.invite().replace(PSI, uri));
             world.pass(500);
-            assert_eq!(roster(&world.obey(CONSOLE, "NOTIFY")), format!("partial {version} ladder"));
+            assert_eq!(roster(&world.reply_ok(CONSOLE, "NOTIFY")), format!("partial {version} ladder"));
             world.hang_up(&mut ladder);
             world.pass(500);
-            world.obey(CONSOLE, "NOTIFY");
+            world.reply_ok(CONSOLE, "NOTIFY");
         }
     }
 }
@@ -133,7 +133,7 @@ fn a_subscription_is_refreshed_and_expires() {
     let (_, refreshed) = subscribed(&mut world, &dialog.request("SUBSCRIBE").with("Event: conference\nExpires: 60"));
     assert_eq!(roster(&refreshed), "full 2 dispatch engine ladder");
     world.pass(60_000);
-    let last = world.obey(CONSOLE, "NOTIFY");
+    let last = world.reply_ok(CONSOLE, "NOTIFY");
     assert_eq!((last.at, last.header("Subscription-State")), (110_000, "terminated;reason=timeout"));
     world.ask(CONSOLE, &dialog.request("SUBSCRIBE").with("Event: conference"), "481");
     assert_eq!(world.gauges().subscriptions, 0);
@@ -166,7 +166,7 @@ fn a_slow_subscriber_gets_the_full_state_in_place_of_what_it_missed() {
     world.pass(100);
     world.expect_silence();
     world.reply(CONSOLE, &first, 200);
-    assert_eq!(roster(&world.obey(CONSOLE, "NOTIFY")), "full 2 dispatch engine");
+    assert_eq!(roster(&world.reply_ok(CONSOLE, "NOTIFY")), "full 2 dispatch engine");
 }
 
 #[test]
@@ -225,9 +225,9 @@ fn the_answer_after_the_last_required_member_is_notified() {
     world.dial(ENGINE, ENGINE.invite());
     let (invitation, _) = (world.ring(DISPATCH), world.answer(LADDER));
     world.pass(20);
-    assert_eq!(roster(&world.obey(CONSOLE, "NOTIFY")), "partial 2 ladder");
+    assert_eq!(roster(&world.reply_ok(CONSOLE, "NOTIFY")), "partial 2 ladder");
     world.accept(DISPATCH, &invitation);
     world.connected(ENGINE);
     world.pass(500);
-    assert_eq!(roster(&world.obey(CONSOLE, "NOTIFY")), "partial 3 dispatch engine");
+    assert_eq!(roster(&world.reply_ok(CONSOLE, "NOTIFY")), "partial 3 dispatch engine");
 }

@@ -268,7 +268,7 @@ fn an_emergency_crosses_the_link_both_ways() {
 fn an_alert_goes_once_to_the_owner_of_each_constituent() {
     let mut world = world_of(incident());
     world.ask(ENGINE, &ENGINE.about_group("MESSAGE").param("alert-ind", "true"), "200");
-    let alert = world.obey(PARTNER, "MESSAGE");
+    let alert = world.reply_ok(PARTNER, "MESSAGE");
     assert_eq!(
         (alert.uri(), alert.xml("mcptt-request-uri"), alert.xml("alert-ind")),
         (PARTNER_PSI, Some(PATROL), Some("true"))

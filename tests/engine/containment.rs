@@ -41,8 +41,8 @@ fn a_panic_over_a_request_ends_its_call_and_no_other() {
     let (mut world, [mut engine, _], others) = two_calls();
     panic_in(&mut world, ENGINE, &engine.request("INFO"));
     world.expect(ENGINE, "200");
-    world.obey(ENGINE, "BYE");
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(ENGINE, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     world.expect_silence();
     expect_voice(&mut world, &others);
     let again = world.establish([ENGINE, DISPATCH]);
@@ -54,8 +54,8 @@ fn a_panic_over_a_packet_ends_its_senders_call() {
     let (mut world, [engine, _], others) = two_calls();
     let (now, socket) = (world.now, Socket(engine.server.media_port("audio").unwrap() - FIRST_MEDIA_PORT));
     panic_after(&mut world, |shard| shard.receive_media(now, socket, ENGINE.speech(), &rtp(ENGINE, 97, 1)));
-    world.obey(ENGINE, "BYE");
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(ENGINE, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     world.expect_silence();
     expect_voice(&mut world, &others);
 }

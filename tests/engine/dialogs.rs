@@ -14,7 +14,7 @@ fn times(messages: Vec<Sip>) -> Vec<u64> {
 }
 
 #[test]
-fn an_invite_is_repeated_by_timer_a_until_timer_b() {
+fn an_invite_is_retransmitted_by_timer_a_until_timer_b() {
     let mut world = Setup::new(Group::of(&[ENGINE, DISPATCH])).set("mcptt.invitation_timeout", "'5m'").start();
     let invite = world.dial(ENGINE, ENGINE.invite());
     world.pass(32_000);
@@ -24,7 +24,7 @@ fn an_invite_is_repeated_by_timer_a_until_timer_b() {
 }
 
 #[test]
-fn a_bye_is_repeated_by_timer_e_until_timer_f() {
+fn a_bye_is_retransmitted_by_timer_e_until_timer_f() {
     let (mut world, [mut engine, _]) = call_of([ENGINE, DISPATCH]);
     world.hang_up(&mut engine);
     world.pass(33_000);
@@ -33,7 +33,7 @@ fn a_bye_is_repeated_by_timer_e_until_timer_f() {
 }
 
 #[test]
-fn a_failure_is_repeated_by_timer_g_until_timer_h_but_not_on_a_connection() {
+fn a_failure_is_retransmitted_by_timer_g_until_timer_h_but_not_on_a_connection() {
     let mut world = pair();
     world.send(LADDER, &LADDER.invite());
     world.pass(33_000);
@@ -45,7 +45,7 @@ fn a_failure_is_repeated_by_timer_g_until_timer_h_but_not_on_a_connection() {
 }
 
 #[test]
-fn a_repeated_bye_gets_the_same_response_until_timer_j() {
+fn a_retransmitted_bye_gets_the_same_response_until_timer_j() {
     let (mut world, [mut engine, ..]) = call_of([ENGINE, DISPATCH, LADDER]);
     let bye = engine.request("BYE");
     let first = world.ask(ENGINE, &bye, "200");
@@ -104,7 +104,7 @@ fn a_peer_may_ignore_our_contact() {
         let (mut world, [mut engine, _]) = call_of([ENGINE, DISPATCH]);
         engine.dialog.target = uri.into();
         world.hang_up(&mut engine);
-        world.obey(DISPATCH, "BYE");
+        world.reply_ok(DISPATCH, "BYE");
     }
 }
 
@@ -154,7 +154,7 @@ fn reliable_provisional_responses_get_one_prack_each_and_may_hold_the_answer() {
     for (rseq, is_next) in [(7, true), (7, false), (9, false), (8, true)] {
         world.send(DISPATCH, &reliable(rseq));
         if is_next {
-            let prack = world.obey(DISPATCH, "PRACK");
+            let prack = world.reply_ok(DISPATCH, "PRACK");
             assert_eq!(
                 (prack.header("RAck"), prack.cseq(), prack.uri()),
                 (&*format!("{rseq} 1 INVITE"), rseq - 5, &*DISPATCH.contact())
@@ -173,7 +173,7 @@ fn reliable_provisional_responses_get_one_prack_each_and_may_hold_the_answer() {
 #[test]
 fn each_fault_gets_its_own_status() {
     let (mut world, [mut engine, _]) = call_of([ENGINE, DISPATCH]);
-    let options = world.ask(STRANGER, &STRANGER.request("OPTIONS", PSI), "200");
+    let options = world.ask(UNTRUSTED, &UNTRUSTED.request("OPTIONS", PSI), "200");
     assert!(options.header("Allow").contains("PRACK") && options.header("Accept").contains(INFO_TYPE));
     for (method, status) in [("REFER", "405"), ("FOO", "501")] {
         assert_eq!(world.ask(ENGINE, &ENGINE.request(method, PSI), status).header("Allow"), options.header("Allow"));

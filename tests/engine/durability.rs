@@ -19,7 +19,7 @@ fn a_change_is_acknowledged_only_once_it_is_stored() {
         world.pass(1000);
         world.send(ENGINE, &signed);
         world.expect_silence();
-        world.disk = Disk::Sound;
+        world.disk = Disk::Healthy;
         world.collect();
         world.expect(ENGINE, "200");
     }
@@ -51,7 +51,7 @@ fn a_restart_keeps_registrations_affiliations_and_the_emergency_with_its_deadlin
     let [_, engine] = world.establish_as([DISPATCH, ENGINE], &DISPATCH.call().with("Resource-Priority: mcpttp.15"));
     assert_eq!(engine.server.xml("emergency-ind"), Some("true"));
     world.pass(40_000);
-    let lowering = world.obey(ENGINE, "INVITE");
+    let lowering = world.reply_ok(ENGINE, "INVITE");
     assert_eq!((lowering.at, lowering.xml("emergency-ind")), (60_000, Some("false")));
 }
 

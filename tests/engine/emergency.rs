@@ -101,7 +101,7 @@ fn an_emergency_affiliates_its_caller() {
     world.ask(ENGINE, &ENGINE.invite(), "403");
     let [_, mut dispatch] = world.establish_with([ENGINE, DISPATCH], ENGINE.invite().emergency());
     world.hang_up(&mut dispatch);
-    world.obey(ENGINE, "BYE");
+    world.reply_ok(ENGINE, "BYE");
     world.dial(DISPATCH, DISPATCH.invite());
     world.expect(ENGINE, "INVITE");
     world.expect_silence();
@@ -111,7 +111,7 @@ fn an_emergency_affiliates_its_caller() {
 fn an_upgrade_raises_participants_by_re_invite_and_tells_the_rest_by_message() {
     let (mut world, [mut engine, dispatch]) = call_without_ladder(Setup::new(Group::of(&TRIO)));
     world.ask(ENGINE, &engine.reinvite().emergency().param("alert-ind", "true"), "200");
-    let (reinvite, message) = (world.obey(DISPATCH, "INVITE"), world.obey(LADDER, "MESSAGE"));
+    let (reinvite, message) = (world.reply_ok(DISPATCH, "INVITE"), world.reply_ok(LADDER, "MESSAGE"));
     assert_eq!((priority(&reinvite), reinvite.sdp("o=")), (EMERGENCY, dispatch.server.sdp("o=")));
     for told in [&reinvite, &message] {
         assert_eq!(
@@ -139,7 +139,7 @@ fn joining_with_an_indication_raises_the_call() {
         let (mut world, _) = call_without_ladder(Setup::new(Group::of(&TRIO)));
         assert_eq!(world.ask(LADDER, &invite, "200").warning_codes(), ["123"]);
         for who in [ENGINE, DISPATCH] {
-            assert_eq!(priority(&world.obey(who, "INVITE")), expected);
+            assert_eq!(priority(&world.reply_ok(who, "INVITE")), expected);
         }
         world.expect_silence();
     }
@@ -154,7 +154,7 @@ fn a_second_user_in_the_same_state_is_announced_by_message() {
         let [_, _, mut ladder] = world.establish_with(TRIO, raise(&ENGINE.invite()));
         world.ask(LADDER, &raise(&ladder.reinvite()), "200");
         for who in [ENGINE, DISPATCH] {
-            let message = world.obey(who, "MESSAGE");
+            let message = world.reply_ok(who, "MESSAGE");
             assert_eq!(
                 (message.xml(element), message.xml("mcptt-calling-user-id")),
                 (Some("true"), Some(&*LADDER.id()))
@@ -170,13 +170,13 @@ fn an_emergency_outranks_imminent_peril() {
     let [mut engine, mut dispatch, _] = world.establish_with(TRIO, ENGINE.invite().imminent_peril());
     world.ask(DISPATCH, &dispatch.reinvite().emergency(), "200");
     for who in [ENGINE, LADDER] {
-        assert_eq!(priority(&world.obey(who, "INVITE")), EMERGENCY);
+        assert_eq!(priority(&world.reply_ok(who, "INVITE")), EMERGENCY);
     }
     world.send(ENGINE, &engine.reinvite().imminent_peril());
     assert_eq!(world.expect(ENGINE, "200").warnings(), ["149 SIP INFO request pending"]);
     world.expect_silence();
     world.send(ENGINE, &engine.request("ACK"));
-    let info = world.obey(ENGINE, "INFO");
+    let info = world.reply_ok(ENGINE, "INFO");
     assert_eq!(
         (info.header("Info-Package"), priority(&info)),
         ("g.3gpp.mcptt-info", (None, Some("true"), Some("false")))
@@ -189,7 +189,7 @@ fn an_unauthorised_alert_gets_149_and_an_info() {
     let mut world = World::of(Group::of(&TRIO).denying("allow-MCPTT-emergency-alert"));
     let [engine, dispatch, _] = world.establish_with(TRIO, ENGINE.invite().emergency().param("alert-ind", "true"));
     assert_eq!((engine.server.warning_codes(), dispatch.server.xml("alert-ind")), (vec!["149"], Some("false")));
-    let info = world.obey(ENGINE, "INFO");
+    let info = world.reply_ok(ENGINE, "INFO");
     assert_eq!((info.xml("emergency-ind"), info.xml("alert-ind")), (Some("true"), Some("false")));
 }
 
@@ -202,15 +202,15 @@ fn only_those_who_may_can_cancel() {
     ));
     let (mut world, [mut engine, mut dispatch]) = call_without_ladder(setup);
     world.ask(ENGINE, &engine.reinvite().emergency(), "200");
-    world.obey(DISPATCH, "INVITE");
-    world.obey(LADDER, "MESSAGE");
+    world.reply_ok(DISPATCH, "INVITE");
+    world.reply_ok(LADDER, "MESSAGE");
     assert_eq!(
         world.ask(ENGINE, &engine.reinvite().param("emergency-ind", "false"), "403").xml("emergency-ind"),
         Some("true")
     );
     world.ask(DISPATCH, &dispatch.reinvite().param("emergency-ind", "false"), "200");
-    assert_eq!(priority(&world.obey(ENGINE, "INVITE")), EMERGENCY_OVER);
-    assert_eq!(world.obey(LADDER, "MESSAGE").xml("emergency-ind"), Some("false"));
+    assert_eq!(priority(&world.reply_ok(ENGINE, "INVITE")), EMERGENCY_OVER);
+    assert_eq!(world.reply_ok(LADDER, "MESSAGE").xml("emergency-ind"), Some("false"));
     world.pass(700_000);
     world.expect_silence();
 }
@@ -224,23 +224,23 @@ fn imminent_peril_is_cancelled_likewise() {
         Some("true")
     );
     world.ask(ENGINE, &engine.reinvite().param("imminentperil-ind", "false"), "200");
-    assert_eq!(priority(&world.obey(DISPATCH, "INVITE")), (Some("mcpttp.0"), None, Some("false")));
+    assert_eq!(priority(&world.reply_ok(DISPATCH, "INVITE")), (Some("mcpttp.0"), None, Some("false")));
 }
 
 #[test]
 fn tng2_returns_the_call_to_normal() {
     let (mut world, [mut engine, _]) = call_without_ladder(Setup::new(Group::of(&TRIO)).set("mcptt.tng2", "'20s'"));
     world.ask(ENGINE, &engine.reinvite().emergency(), "200");
-    world.obey(DISPATCH, "INVITE");
-    world.obey(LADDER, "MESSAGE");
+    world.reply_ok(DISPATCH, "INVITE");
+    world.reply_ok(LADDER, "MESSAGE");
     world.pass(20_000);
     for who in [ENGINE, DISPATCH] {
-        let reinvite = world.obey(who, "INVITE");
+        let reinvite = world.reply_ok(who, "INVITE");
         assert_eq!((reinvite.at, priority(&reinvite)), (20_000, EMERGENCY_OVER));
     }
-    assert_eq!(world.obey(LADDER, "MESSAGE").xml("emergency-ind"), Some("false"));
+    assert_eq!(world.reply_ok(LADDER, "MESSAGE").xml("emergency-ind"), Some("false"));
     world.hang_up(&mut engine);
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     world.expect_all_clear();
 }
 
@@ -250,13 +250,13 @@ fn the_emergency_state_outlives_the_call() {
         let mut world = Setup::new(Group::of(&[ENGINE, DISPATCH])).set("mcptt.tng2", tng2).start();
         let [mut engine, _] = world.establish_with([ENGINE, DISPATCH], ENGINE.invite().emergency());
         world.hang_up(&mut engine);
-        world.obey(DISPATCH, "BYE");
+        world.reply_ok(DISPATCH, "BYE");
         world.pass(30_000);
         let [mut dispatch, engine] = world.establish([DISPATCH, ENGINE]);
         // The caller made a normal call, and learns of the group's emergency.
-        assert_eq!([priority(&engine.server), priority(&world.obey(DISPATCH, "INVITE"))], [EMERGENCY; 2]);
+        assert_eq!([priority(&engine.server), priority(&world.reply_ok(DISPATCH, "INVITE"))], [EMERGENCY; 2]);
         world.hang_up(&mut dispatch);
-        world.obey(ENGINE, "BYE");
+        world.reply_ok(ENGINE, "BYE");
         world.pass(86_400_000);
         assert_eq!(world.take_all().iter().any(|message| message.kind() == "MESSAGE"), !lasts);
         let [_, dispatch] = world.establish([ENGINE, DISPATCH]);
@@ -293,10 +293,10 @@ fn a_member_who_was_still_ringing_is_brought_to_the_present_priority() {
             &engine.reinvite().param("emergency-ind", if starts_raised { "false" } else { "true" }),
             "200",
         );
-        world.obey(DISPATCH, "INVITE");
+        world.reply_ok(DISPATCH, "INVITE");
         world.expect_silence();
         world.accept(LADDER, &invitation);
-        assert_eq!(priority(&world.obey(LADDER, "INVITE")), if starts_raised { EMERGENCY_OVER } else { EMERGENCY });
+        assert_eq!(priority(&world.reply_ok(LADDER, "INVITE")), if starts_raised { EMERGENCY_OVER } else { EMERGENCY });
         world.expect_silence();
     }
 }
@@ -309,7 +309,7 @@ fn a_cancellation_that_overtakes_our_re_invite_follows_it() {
     world.ask(ENGINE, &engine.reinvite().param("emergency-ind", "false"), "200");
     world.expect_silence();
     world.accept(DISPATCH, &raising);
-    assert_eq!(priority(&world.obey(DISPATCH, "INVITE")), EMERGENCY_OVER);
+    assert_eq!(priority(&world.reply_ok(DISPATCH, "INVITE")), EMERGENCY_OVER);
 }
 
 #[test]
@@ -354,13 +354,13 @@ fn a_joiner_is_affiliated_announced_and_told_what_it_did_not_get() {
             world.ask(LADDER, &joining, "200").warning_codes(),
             ["123", "149"][..1 + usize::from(informed.is_some())]
         );
-        informed.into_iter().for_each(|element| assert_eq!(world.obey(LADDER, "INFO").xml(element), Some("false")));
+        informed.into_iter().for_each(|element| assert_eq!(world.reply_ok(LADDER, "INFO").xml(element), Some("false")));
         for (element, who) in announced.into_iter().flat_map(|element| [(element, ENGINE), (element, DISPATCH)]) {
-            assert_eq!(world.obey(who, "MESSAGE").xml(element), Some("true"));
+            assert_eq!(world.reply_ok(who, "MESSAGE").xml(element), Some("true"));
         }
         world.expect_silence();
         world.send(LADDER, &LADDER.invite());
-        world.obey(LADDER, "BYE");
+        world.reply_ok(LADDER, "BYE");
         world.expect(LADDER, "200");
     }
 }

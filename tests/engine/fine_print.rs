@@ -17,14 +17,14 @@ fn proxy() -> World {
 }
 
 #[test]
-fn a_100_repeats_the_timestamp() {
+fn a_100_copies_the_timestamp() {
     let mut world = proxy();
     world.send(ENGINE, &ENGINE.request("INVITE", BOB).with("Timestamp: 54.2"));
     assert_eq!(world.expect(ENGINE, "100").header("Timestamp"), "54.2");
 }
 
 #[test]
-fn a_repeated_request_gets_the_100_again_once_it_has_had_one() {
+fn a_retransmitted_request_gets_the_100_again_once_it_has_had_one() {
     let (mut world, message) = (proxy(), ENGINE.request("MESSAGE", BOB));
     (0..2).for_each(|_| world.send(ENGINE, &message));
     world.pass(3500);
@@ -106,10 +106,10 @@ fn a_re_invite_that_gets_only_100_is_cancelled_and_its_dialog_ended() {
     let refresh = world.expect(ENGINE, "INVITE");
     world.reply(ENGINE, &refresh, 100);
     world.pass(64_000);
-    world.obey(ENGINE, "CANCEL");
+    world.reply_ok(ENGINE, "CANCEL");
     world.pass(32_000);
     for who in [ENGINE, DISPATCH] {
-        assert_eq!(world.obey(who, "BYE").header("Supported"), "timer");
+        assert_eq!(world.reply_ok(who, "BYE").header("Supported"), "timer");
     }
     world.expect_all_clear();
 }
@@ -146,7 +146,7 @@ fn a_reliable_response_to_a_re_invite_gets_one_prack() {
         world.send(ENGINE, &ENGINE.response(&refresh, 183).with(&format!("Require: 100rel\nRSeq: {rseq}")));
     }
     for rseq in [7, 8] {
-        assert_eq!(world.obey(ENGINE, "PRACK").header("RAck"), format!("{rseq} {} INVITE", refresh.cseq()));
+        assert_eq!(world.reply_ok(ENGINE, "PRACK").header("RAck"), format!("{rseq} {} INVITE", refresh.cseq()));
     }
     world.accept(ENGINE, &refresh);
 }

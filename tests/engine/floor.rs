@@ -89,7 +89,7 @@ fn the_queue_is_ordered_by_priority_then_by_time() {
 #[test]
 fn each_denial_has_its_cause() {
     let mut world =
-        Setup::new(Group::of(&CAST).mark(CHIEF, "<gi:on-network-recvonly/>").set("minimum-number-to-start", 0))
+        Setup::new(Group::of(&RADIOS).mark(CHIEF, "<gi:on-network-recvonly/>").set("minimum-number-to-start", 0))
             .set("floor.max_queue", "1")
             .start();
     let engine = world.join(ENGINE, &ENGINE.invite().replace("mc_queueing", ""));
@@ -135,7 +135,7 @@ fn t1_frees_a_silent_floor_t7_repeats_idle_and_t4_ends_the_call() {
         kinds_and_times(world.floor_messages(LADDER)),
         (7..17).map(|second| (IDLE, second * 1000)).collect::<Vec<_>>()
     );
-    assert_eq!(TRIO.map(|who| world.obey(who, "BYE").at), [27_000; 3]);
+    assert_eq!(TRIO.map(|who| world.reply_ok(who, "BYE").at), [27_000; 3]);
     world.expect_all_clear();
 }
 
@@ -185,7 +185,7 @@ fn bad_packets_are_counted_and_unknown_fields_skipped() {
         world.send_packet(ENGINE.floor(), port, &packet);
     }
     world.send_floor(&engine, GRANTED, &[]);
-    world.send_packet(STRANGER.floor(), port, &request);
+    world.send_packet(UNTRUSTED.floor(), port, &request);
     assert_eq!(
         [Counter::PacketsMalformed, Counter::PacketsOutOfState, Counter::PacketsUnknownSource]
             .map(|counter| world.count(counter)),
@@ -212,7 +212,7 @@ enum Step {
 
 fn step() -> impl Strategy<Value = (usize, Step, bool)> {
     let action = prop_oneof![3 => any::<u8>().prop_map(Step::Press), 2 => Just(Step::LetGo), 2 => Just(Step::Speak), 1 => Just(Step::LeaveOrJoin), 2 => (0..5000u64).prop_map(Step::Wait)];
-    (0..CAST.len(), action, prop::bool::weighted(0.2))
+    (0..RADIOS.len(), action, prop::bool::weighted(0.2))
 }
 
 proptest! {
@@ -221,11 +221,11 @@ proptest! {
     /// The radios act at random, heed no floor message, and some of their packets are lost.
     #[test]
     fn never_two_holders_and_never_a_stuck_floor(steps in prop::collection::vec(step(), 1..80)) {
-        let mut world = World::of(Group::of(&CAST).priority(DISPATCH, 200).priority(CHIEF, 100).priority(MEDIC, 50).set("invite-members", false));
+        let mut world = World::of(Group::of(&RADIOS).priority(DISPATCH, 200).priority(CHIEF, 100).priority(MEDIC, 50).set("invite-members", false));
         let join = |world: &mut World, who: Radio| world.join(who, &who.invite().replace("prearranged", "chat").floor_params("mc_implicit_request"));
-        let mut calls = CAST.map(|who| Some(join(&mut world, who)));
+        let mut calls = RADIOS.map(|who| Some(join(&mut world, who)));
         // Whether each radio was last told that it holds the floor.
-        let mut holds = [false; CAST.len()];
+        let mut holds = [false; RADIOS.len()];
         for (index, step, is_lost) in steps {
             match (step, &mut calls[index]) {
                 (Step::Wait(millis), _) => world.pass(millis),
@@ -233,24 +233,24 @@ proptest! {
                     world.hang_up(call);
                     (calls[index], holds[index]) = (None, false);
                 }
-                (Step::LeaveOrJoin, absent) => *absent = Some(join(&mut world, CAST[index])),
+                (Step::LeaveOrJoin, absent) => *absent = Some(join(&mut world, RADIOS[index])),
                 (Step::Press(priority), Some(call)) if !is_lost => world.press(call, priority),
                 (Step::LetGo, Some(call)) if !is_lost => world.let_go(call),
                 (Step::Speak, Some(call)) if !is_lost => _ = world.speak(call, 1),
                 _ => {}
             }
-            for (index, who) in CAST.into_iter().enumerate() {
+            for (index, who) in RADIOS.into_iter().enumerate() {
                 let last = world.floor_messages(who).into_iter().rfind(|message| [GRANTED, TAKEN, IDLE].contains(&message.kind));
                 holds[index] = calls[index].is_some() && last.map_or(holds[index], |message| message.kind == GRANTED);
                 for packet in world.heard_by(who) {
-                    prop_assert!(CAST.iter().zip(holds).any(|(talker, holds)| holds && packet == rtp(*talker, 97, 1)));
+                    prop_assert!(RADIOS.iter().zip(holds).any(|(talker, holds)| holds && packet == rtp(*talker, 97, 1)));
                 }
             }
             prop_assert!(holds.iter().filter(|&&holds| holds).count() <= 1);
         }
         // With no more input, each queued radio gets the floor and loses it to T1. Then the floor must be free.
         world.pass(5 * 4000);
-        let calls: Vec<Call> = calls.into_iter().zip(CAST).map(|(call, who)| call.unwrap_or_else(|| world.join(who, &who.invite().replace("prearranged", "chat")))).collect();
+        let calls: Vec<Call> = calls.into_iter().zip(RADIOS).map(|(call, who)| call.unwrap_or_else(|| world.join(who, &who.invite().replace("prearranged", "chat")))).collect();
         world.take_floor(&calls[0], 0);
     }
 }

@@ -40,7 +40,7 @@ fn a_request_needs_all_three_parts_of_a_dialogs_id() {
     let (mut world, [mut engine, _]) = call_of([ENGINE, DISPATCH]);
     let ok = engine.server.clone();
     let (ours, theirs) = (tag_in(&ok, "To"), format!("tag={}", tag_in(&ok, "From")));
-    for who in [ENGINE, STRANGER] {
+    for who in [ENGINE, UNTRUSTED] {
         let mut call = engine.clone();
         call.who = who;
         for method in ["BYE", "INVITE", "UPDATE", "INFO"] {
@@ -54,7 +54,7 @@ fn a_request_needs_all_three_parts_of_a_dialogs_id() {
     }
     // The forged requests have not advanced the dialog's CSeq, so the real BYE is accepted.
     world.hang_up(&mut engine);
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     world.expect_all_clear();
 }
 
@@ -66,7 +66,7 @@ fn a_response_needs_the_secret_of_its_branch() {
     let branch = between(invitation.header("Via"), "z9hG4bK", ";").unwrap();
     for guess in guesses(branch) {
         for status in [200, 603] {
-            world.send(STRANGER, &STRANGER.response(&invitation, status).replace(branch, &guess));
+            world.send(UNTRUSTED, &UNTRUSTED.response(&invitation, status).replace(branch, &guess));
         }
     }
     world.expect_silence();
@@ -76,11 +76,11 @@ fn a_response_needs_the_secret_of_its_branch() {
 }
 
 #[test]
-fn a_stranger_cannot_cancel_a_peers_invite_even_with_a_copy_of_it() {
+fn an_untrusted_peer_cannot_cancel_anothers_invite_even_with_a_copy_of_it() {
     let mut world = World::of(Group::of(&[ENGINE, DISPATCH]));
     let invite = world.dial(ENGINE, ENGINE.invite());
     let invitation = world.ring(DISPATCH);
-    refused(&mut world, STRANGER, &invite.cancel());
+    refused(&mut world, UNTRUSTED, &invite.cancel());
     world.accept(DISPATCH, &invitation);
     world.connected(ENGINE);
 }
@@ -101,7 +101,7 @@ fn a_session_identity_that_is_guessed_or_stolen_opens_no_call_and_no_roster() {
         assert_eq!(refused(&mut world, LADDER, &request), "404");
     }
     // The real session identity admits neither a non-member, nor a member's ID from an untrusted address.
-    for thief in [MEDIC, LADDER.at(STRANGER.host)] {
+    for thief in [MEDIC, LADDER.at(UNTRUSTED.host)] {
         for request in requests(thief, &engine.dialog.target) {
             assert_eq!(refused(&mut world, thief, &request), "403");
         }
@@ -116,7 +116,7 @@ fn packets_from_any_other_source_are_not_heard_and_move_no_floor() {
     world.take_floor(&engine, 0);
     let [speech, floor] = ["audio", "application"].map(|kind| engine.server.media_port(kind).unwrap());
     // The holder's host at another port, another host at the holder's port, and the holder's two ports swapped.
-    let (beside, elsewhere) = (Radio { port: 7000, ..ENGINE }, ENGINE.at(STRANGER.host));
+    let (beside, elsewhere) = (Radio { port: 7000, ..ENGINE }, ENGINE.at(UNTRUSTED.host));
     let sources =
         [(beside.speech(), beside.floor()), (elsewhere.speech(), elsewhere.floor()), (ENGINE.floor(), ENGINE.speech())];
     for (speech_source, floor_source) in sources {
@@ -149,7 +149,7 @@ fn an_offer_that_names_the_holders_address_does_not_take_its_leg() {
 #[test]
 fn an_asserted_identity_counts_only_from_a_trusted_address() {
     let mut world = Setup::direct(Group::of(&[ENGINE, DISPATCH])).serving(&[ENGINE, DISPATCH]);
-    let (impostor, before) = (ENGINE.at(STRANGER.host), world.gauges());
+    let (impostor, before) = (ENGINE.at(UNTRUSTED.host), world.gauges());
     let subscribe = impostor.about_group("SUBSCRIBE").with("Event: conference");
     let alert = impostor.about_group("MESSAGE").param("alert-ind", "true");
     let as_a_client = [impostor.call(), impostor.publish(&[]), subscribe.by_client(ENGINE), alert.by_client(ENGINE)];
@@ -186,27 +186,27 @@ fn a_user_who_proves_one_identity_cannot_act_as_another() {
 fn a_record_route_token_serves_only_unchanged() {
     let mut world = Setup::bare().accounts(&[OUTSIDER]).start();
     world.register(OUTSIDER);
-    world.dial(STRANGER, STRANGER.request("INVITE", &OUTSIDER.id()).replace("stranger@mcptt", "stranger@outside"));
+    world.dial(UNTRUSTED, UNTRUSTED.request("INVITE", &OUTSIDER.id()).replace("untrusted@mcptt", "untrusted@outside"));
     let forwarded = world.expect(OUTSIDER, "INVITE");
     world.reply(OUTSIDER, &forwarded, 200);
-    let mut call = Call::placed(STRANGER, &world.expect(STRANGER, "200"));
+    let mut call = Call::placed(UNTRUSTED, &world.expect(UNTRUSTED, "200"));
     let token = between(forwarded.header("Record-Route"), "sip:", "@").unwrap();
     for at in 0..token.len() {
         let forged = format!("{}{}{}", &token[..at], if &token[at..=at] == "A" { 'B' } else { 'A' }, &token[at + 1..]);
-        assert_eq!(refused(&mut world, STRANGER, &call.request("BYE").replace(token, &forged)), "403");
+        assert_eq!(refused(&mut world, UNTRUSTED, &call.request("BYE").replace(token, &forged)), "403");
     }
-    world.send(STRANGER, &call.request("BYE"));
+    world.send(UNTRUSTED, &call.request("BYE"));
     world.expect(OUTSIDER, "BYE");
 }
 
 #[test]
-fn whatever_is_wrong_with_a_strangers_request_its_refusal_keeps_no_state() {
+fn whatever_is_wrong_with_an_untrusted_request_its_refusal_keeps_no_state() {
     let mut world = Setup::direct(Group::of(&[ENGINE, DISPATCH])).start();
-    let methods = ["FOO", "REFER", "BYE", "INFO", "PRACK"].map(|method| STRANGER.request(method, PARTICIPATING));
+    let methods = ["FOO", "REFER", "BYE", "INFO", "PRACK"].map(|method| UNTRUSTED.request(method, PARTICIPATING));
     let headers = ["Require: x", "Content-Encoding: gzip", "Accept: a/b", "Supported: timer\nSession-Expires: 1"];
-    let bodies = [STRANGER.call().with_body("a/b", "c")];
-    for request in methods.into_iter().chain(headers.map(|header| STRANGER.call().with(header))).chain(bodies) {
-        world.send(STRANGER, &request);
-        assert_eq!((world.take(STRANGER).len(), world.gauges()), (1, Gauges::default()), "{request:?}");
+    let bodies = [UNTRUSTED.call().with_body("a/b", "c")];
+    for request in methods.into_iter().chain(headers.map(|header| UNTRUSTED.call().with(header))).chain(bodies) {
+        world.send(UNTRUSTED, &request);
+        assert_eq!((world.take(UNTRUSTED).len(), world.gauges()), (1, Gauges::default()), "{request:?}");
     }
 }

@@ -80,10 +80,10 @@ fn a_talkgroup_has_one_leg_in_plain_sip_however_many_radios_it_has() {
     );
     // Radios cannot read an alert.
     world.ask(ENGINE, &ENGINE.about_group("MESSAGE").param("alert-ind", "true"), "200");
-    [ENGINE, DISPATCH].into_iter().for_each(|who| _ = world.obey(who, "MESSAGE"));
+    [ENGINE, DISPATCH].into_iter().for_each(|who| _ = world.reply_ok(who, "MESSAGE"));
     world.hang_up(&mut engine);
     world.hang_up(&mut dispatch);
-    world.obey(GATEWAY, "BYE");
+    world.reply_ok(GATEWAY, "BYE");
     world.expect_silence();
 }
 
@@ -195,7 +195,7 @@ fn the_functions_own_limits_hold_beside_the_documents() {
     world.hang_up(&mut gateway);
     world.join(LADDER, &LADDER.invite());
     world.join(GATEWAY, &gateway_calls());
-    world.obey(LADDER, "BYE");
+    world.reply_ok(LADDER, "BYE");
 }
 
 #[test]
@@ -233,10 +233,10 @@ fn an_emergency_crosses_the_link_in_headers() {
     let priorities =
         |reinvite: Sip| ["Priority", "Resource-Priority", "Content-Type"].map(|name| reinvite.header(name).to_owned());
     world.ask(ENGINE, &engine.reinvite().emergency(), "200");
-    assert_eq!(priorities(world.obey(GATEWAY, "INVITE")), ["emergency", "mcpttp.15", "application/sdp"]);
+    assert_eq!(priorities(world.reply_ok(GATEWAY, "INVITE")), ["emergency", "mcpttp.15", "application/sdp"]);
     world.told_of_emergency(DISPATCH, true);
     world.ask(ENGINE, &engine.reinvite().param("emergency-ind", "false"), "200");
-    assert_eq!(priorities(world.obey(GATEWAY, "INVITE")), ["normal", "mcpttp.0", "application/sdp"]);
+    assert_eq!(priorities(world.reply_ok(GATEWAY, "INVITE")), ["normal", "mcpttp.0", "application/sdp"]);
     world.told_of_emergency(DISPATCH, false);
     let raising = gateway.request("INVITE").with("Resource-Priority: mcpttp.15").with_sdp(&gateway_sdp());
     world.ask(GATEWAY, &raising, "200");

@@ -12,7 +12,7 @@ fn it_has_the_headers_and_bodies_of_the_clauses() {
             .with("Privacy: id\nAnswer-Mode: Auto;require")
             .replace("AMR-WB/16000", "AMR-WB/16000\na=fmtp:97 max-red=0"),
     );
-    let invite = world.obey(DISPATCH, "INVITE");
+    let invite = world.reply_ok(DISPATCH, "INVITE");
     assert_eq!(invite.uri(), "sip:terminating@mcptt.example.org");
     let features = ";+g.3gpp.mcptt;+g.3gpp.icsi-ref=\"urn%3Aurn-7%3A3gpp-service.ims.icsi.mcptt\";isfocus";
     assert!(invite.header("Contact").ends_with(&format!("@{SERVER}>{features}")));
@@ -109,7 +109,7 @@ fn a_200_that_names_another_user_or_codec_does_not_count() {
         let invitation = world.expect(DISPATCH, "INVITE");
         world.send(DISPATCH, &faulty(&invitation));
         world.expect(DISPATCH, "ACK");
-        world.obey(DISPATCH, "BYE");
+        world.reply_ok(DISPATCH, "BYE");
         world.failed(ENGINE, &invite, status);
         world.expect_all_clear();
     }
@@ -123,7 +123,7 @@ fn a_200_that_names_another_user_or_codec_does_not_count() {
 #[test]
 fn past_the_maximum_count_required_members_go_first_and_a_refusal_brings_the_next() {
     let group =
-        Group::of(&CAST).requiring(CHIEF).priority(MEDIC, 9).priority(LADDER, 5).set("max-participant-count", 3);
+        Group::of(&RADIOS).requiring(CHIEF).priority(MEDIC, 9).priority(LADDER, 5).set("max-participant-count", 3);
     let mut world = World::of(group);
     world.dial(ENGINE, ENGINE.invite());
     let (chief, medic) = (world.ring(CHIEF), world.ring(MEDIC));
@@ -164,7 +164,7 @@ fn a_member_with_no_route_cannot_be_reached() {
 
 #[test]
 fn the_answer_at_the_minimum_number_says_that_not_all_were_invited() {
-    let mut world = World::of(Group::of(&CAST).set("max-participant-count", 3).set("minimum-number-to-start", 2));
+    let mut world = World::of(Group::of(&RADIOS).set("max-participant-count", 3).set("minimum-number-to-start", 2));
     let [engine, ..] = world.establish([ENGINE, DISPATCH, LADDER]);
     assert_eq!(engine.server.warnings(), ["122 too many participants"]);
     world.expect_silence();

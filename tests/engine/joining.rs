@@ -18,7 +18,7 @@ fn rejoin(who: Radio, call: &Call) -> Sip {
 
 #[test]
 fn a_caller_to_an_ongoing_call_joins_with_123() {
-    let (mut world, [engine, ..]) = call_in(Setup::new(Group::of(&CAST)));
+    let (mut world, [engine, ..]) = call_in(Setup::new(Group::of(&RADIOS)));
     let medic = world.join(MEDIC, &MEDIC.invite());
     assert_eq!(
         (medic.server.warnings(), &medic.dialog.target),
@@ -36,7 +36,7 @@ fn joining_needs_affiliation_the_right_and_the_codec() {
                 setup.profile(affiliated(user))
             })
     };
-    let (mut world, [engine, ..]) = call_in(explicit(Group::of(&CAST).denying("join-handling")));
+    let (mut world, [engine, ..]) = call_in(explicit(Group::of(&RADIOS).denying("join-handling")));
     assert_eq!(world.ask(CHIEF, &CHIEF.invite(), "403").warning_codes(), ["120"]);
     assert_eq!(world.ask(MEDIC, &MEDIC.invite(), "403").warnings(), ["121 user is not allowed to join the group call"]);
     // On a re-join, the right to join is checked before the affiliation.
@@ -44,7 +44,7 @@ fn joining_needs_affiliation_the_right_and_the_codec() {
         world.ask(CHIEF, &rejoin(CHIEF, &engine), "403").warnings(),
         ["121 user is not authorised to join the group call"]
     );
-    let (mut world, [engine, ..]) = call_in(explicit(Group::of(&CAST)));
+    let (mut world, [engine, ..]) = call_in(explicit(Group::of(&RADIOS)));
     assert_eq!(world.ask(CHIEF, &rejoin(CHIEF, &engine), "403").warning_codes(), ["120"]);
     world.ask(MEDIC, &rejoin(MEDIC, &engine).without("Accept-Contact"), "403");
     world.ask(MEDIC, &rejoin(MEDIC, &engine).replace("AMR-WB/16000", "AMR/8000"), "488");
@@ -58,7 +58,7 @@ fn a_member_re_joins_by_session_identity_until_the_call_ends() {
     assert!(ladder.server.warnings().is_empty());
     world.hang_up(&mut engine);
     world.hang_up(&mut ladder);
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     world.ask(LADDER, &rejoin(LADDER, &ladder), "404");
     world.ask(DISPATCH, &dispatch.request("BYE"), "481");
     world.expect_all_clear();
@@ -83,7 +83,7 @@ fn joining_again_replaces_the_old_leg() {
     let mut world = World::of(Group::of(&[ENGINE, DISPATCH]).set("max-participant-count", 2));
     let [_, old] = world.establish([ENGINE, DISPATCH]);
     world.send(DISPATCH, &DISPATCH.invite());
-    assert_eq!(world.obey(DISPATCH, "BYE").header("Call-ID"), old.server.header("Call-ID"));
+    assert_eq!(world.reply_ok(DISPATCH, "BYE").header("Call-ID"), old.server.header("Call-ID"));
     world.connected(DISPATCH);
     assert_eq!(world.gauges().legs, 2);
     world.expect_silence();
@@ -95,7 +95,7 @@ fn two_who_start_at_once_get_one_session() {
     world.dial(ENGINE, ENGINE.invite());
     let invitation = world.ring(DISPATCH);
     world.send(DISPATCH, &DISPATCH.invite());
-    world.obey(DISPATCH, "CANCEL");
+    world.reply_ok(DISPATCH, "CANCEL");
     assert_eq!(world.connected(DISPATCH).server.warning_codes(), ["123"]);
     world.decline(DISPATCH, &invitation, 487);
     assert!(world.connected(ENGINE).server.warnings().is_empty());
@@ -122,7 +122,7 @@ fn full(group: Group) -> (World, [Call; 3]) {
 
 #[test]
 fn a_full_call_refuses_an_equal_with_486() {
-    let (mut world, [engine, ..]) = full(Group::of(&CAST));
+    let (mut world, [engine, ..]) = full(Group::of(&RADIOS));
     assert_eq!(world.ask(MEDIC, &MEDIC.invite(), "486").warnings(), ["122 too many participants"]);
     assert_eq!(world.ask(MEDIC, &rejoin(MEDIC, &engine), "486").warning_codes(), ["122"]);
     world.expect_silence();
@@ -131,14 +131,14 @@ fn a_full_call_refuses_an_equal_with_486() {
 #[test]
 fn a_higher_priority_or_participant_type_pre_empts() {
     for group in [
-        Group::of(&CAST).priority(CHIEF, 1),
-        Group::of(&CAST).mark(CHIEF, "<gi:participant-type>dispatcher</gi:participant-type>"),
+        Group::of(&RADIOS).priority(CHIEF, 1),
+        Group::of(&RADIOS).mark(CHIEF, "<gi:participant-type>dispatcher</gi:participant-type>"),
     ] {
         for by_identity in [false, true] {
             let (mut world, [engine, ..]) = full(group.clone());
             world.join(CHIEF, &if by_identity { rejoin(CHIEF, &engine) } else { CHIEF.invite() });
             // The required members stay.
-            world.obey(ENGINE, "BYE");
+            world.reply_ok(ENGINE, "BYE");
             world.expect_silence();
         }
     }
@@ -154,8 +154,8 @@ fn an_emergency_pre_empts_any_priority_and_is_not_itself_pre_empted() {
     let mut world = World::of(group.set("max-participant-count", 2));
     world.establish([ENGINE, DISPATCH]);
     world.join(MEDIC, &MEDIC.invite().emergency());
-    world.obey(ENGINE, "BYE");
-    world.obey(DISPATCH, "INVITE");
+    world.reply_ok(ENGINE, "BYE");
+    world.reply_ok(DISPATCH, "INVITE");
     world.take_all();
     world.ask(CHIEF, &CHIEF.invite(), "486");
 }
@@ -169,8 +169,8 @@ fn a_call_goes_on_when_its_caller_leaves_unless_configured() {
         Setup::new(Group::of(&[ENGINE, DISPATCH, LADDER])).set("mcptt.release_when_caller_leaves", "true").start();
     let [mut engine, ..] = world.establish([ENGINE, DISPATCH, LADDER]);
     world.hang_up(&mut engine);
-    world.obey(DISPATCH, "BYE");
-    world.obey(LADDER, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
+    world.reply_ok(LADDER, "BYE");
     world.expect_all_clear();
 }
 
@@ -182,6 +182,6 @@ fn the_last_participant_waits_for_a_pending_invitation() {
     world.hang_up(&mut dispatch);
     world.expect_silence();
     world.decline(LADDER, &invitation, 486);
-    world.obey(ENGINE, "BYE");
+    world.reply_ok(ENGINE, "BYE");
     world.expect_all_clear();
 }

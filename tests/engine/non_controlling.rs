@@ -29,7 +29,7 @@ fn merged() -> (World, [Call; 3], Vec<u8>) {
     world.take_floor(&engine, 9);
     let link = world.join(PARTNER, &regrouping());
     assert_eq!(link.server.xml("floor-state"), Some("floor-taken"));
-    let info = world.obey(PARTNER, "INFO");
+    let info = world.reply_ok(PARTNER, "INFO");
     assert_eq!(
         (info.header("Info-Package"), info.header("Content-Type")),
         ("g.3gpp.mcptt-floor-request", FLOOR_REQUEST_TYPE)
@@ -54,7 +54,7 @@ fn it_invites_its_own_members_and_answers_with_the_first() {
     assert!(PAIR.iter().all(|member| !link.server.text.contains(&member.id())));
     // The call was the controlling function's, and ends with it.
     world.hang_up(&mut link);
-    world.obey(ENGINE, "BYE");
+    world.reply_ok(ENGINE, "BYE");
     world.stop_ringing(DISPATCH, &invitation);
     world.expect_all_clear();
 }
@@ -65,7 +65,7 @@ fn it_leaves_the_temporary_group_with_its_last_member() {
     world.hang_up(&mut engine);
     world.expect_silence();
     world.hang_up(&mut dispatch);
-    world.obey(PARTNER, "BYE");
+    world.reply_ok(PARTNER, "BYE");
     world.expect_all_clear();
 }
 
@@ -263,7 +263,7 @@ fn a_temporary_groups_alert_is_passed_to_the_members() {
     let mut world = world_of(Group::of(&PAIR));
     world.ask(PARTNER, &from_partner("MESSAGE", TASK_FORCE, OFFICER).param("alert-ind", "true"), "200");
     for who in PAIR {
-        let alert = world.obey(who, "MESSAGE");
+        let alert = world.reply_ok(who, "MESSAGE");
         assert_eq!(
             ["alert-ind", "mcptt-calling-group-id", "mcptt-calling-user-id"].map(|name| alert.xml(name)),
             ["true", TASK_FORCE, OFFICER].map(Some)
@@ -340,7 +340,7 @@ fn when_both_invite_at_once_it_withdraws_its_own_invitation() {
     world.dial(ENGINE, ENGINE.invite());
     let (upward, _) = (world.ring(PARTNER), world.answer(DISPATCH));
     world.send(PARTNER, &regrouping());
-    world.obey(PARTNER, "CANCEL");
+    world.reply_ok(PARTNER, "CANCEL");
     world.connected(PARTNER);
     world.decline(PARTNER, &upward, 482);
     assert!(world.connected(ENGINE).server.warnings().is_empty());

@@ -78,7 +78,7 @@ fn a_draining_server_takes_no_new_call_and_at_last_ends_the_rest() {
     world.engines.iter_mut().for_each(|engine| engine.release_all(world.now));
     world.collect();
     for who in TRIO {
-        world.obey(who, "BYE");
+        world.reply_ok(who, "BYE");
     }
     world.expect_all_clear();
 }
@@ -96,16 +96,16 @@ fn each_untrusted_source_has_a_rate_limit() {
         ["200", "503"].map(|status| responses.iter().filter(|response| response.kind() == status).count())
     };
     assert_eq!(
-        [flood(&mut world, STRANGER), flood(&mut world, STRANGER.at("203.0.113.10")), flood(&mut world, ENGINE)],
+        [flood(&mut world, UNTRUSTED), flood(&mut world, UNTRUSTED.at("203.0.113.10")), flood(&mut world, ENGINE)],
         [[5, 5], [5, 5], [20, 0]]
     );
     world.pass(200);
-    assert_eq!(flood(&mut world, STRANGER), [2, 2]);
+    assert_eq!(flood(&mut world, UNTRUSTED), [2, 2]);
     assert_eq!(world.count(Counter::RateLimited), 15 + 15 + 18);
 }
 
 #[test]
-fn a_repeat_of_a_refused_request_is_refused_too() {
+fn a_retransmission_of_a_refused_request_is_refused_too() {
     let mut world = World::of(Group::of(&TRIO));
     congest(&mut world);
     let invite = ENGINE.invite();
@@ -144,6 +144,6 @@ fn an_authorised_emergency_re_joins_or_calls_one_user_all_the_same() {
     world.ask(LADDER, &private(LADDER), "500");
     world.establish_with([MEDIC, CHIEF], private(MEDIC));
     world.send(LADDER, &LADDER.invite().replace(PSI, &engine.dialog.target).emergency());
-    world.obey(LADDER, "BYE");
+    world.reply_ok(LADDER, "BYE");
     world.connected(LADDER);
 }

@@ -63,7 +63,7 @@ fn only_an_authenticated_member_of_a_group_that_allows_it() {
     let mut world = Setup::direct(Group::of(&TRIO).element("m:plain-phones", ""))
         .group(Group::of(&TRIO).named("closed"))
         .serving(&[DISPATCH]);
-    world.ask(STRANGER, &dial(STRANGER, GROUP), "407");
+    world.ask(UNTRUSTED, &dial(UNTRUSTED, GROUP), "407");
     assert_eq!(world.refused_later(MEDIC, &dial(MEDIC, GROUP), "403").warning_codes(), ["116"]);
     world.ask(ENGINE, &dial(ENGINE, "sip:closed@mcptt.example.org"), "403");
     world.expect_silence();

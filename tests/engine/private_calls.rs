@@ -23,7 +23,7 @@ fn with_floor_control_one_talks_at_a_time() {
     world.speak(&dispatch, 1);
     assert_eq!(([world.speak(&engine, 1)].into(), vec![]), (world.heard_by(DISPATCH), world.heard_by(ENGINE)));
     world.hang_up(&mut dispatch);
-    world.obey(ENGINE, "BYE");
+    world.reply_ok(ENGINE, "BYE");
     assert_eq!(world.gauges().sessions, 0);
 }
 
@@ -73,7 +73,7 @@ fn the_private_call_timer_ends_it() {
         let mut world = setup.serving(&PAIR);
         world.establish_as(PAIR, &ENGINE.private_call(&DISPATCH.id()));
         world.pass(after);
-        assert_eq!(PAIR.map(|who| world.obey(who, "BYE").at), [after; 2]);
+        assert_eq!(PAIR.map(|who| world.reply_ok(who, "BYE").at), [after; 2]);
     }
 }
 
@@ -114,7 +114,7 @@ fn an_emergency_needs_the_profiles_right_and_ends_with_the_call() {
         assert_eq!(world.told_of_emergency(DISPATCH, is_on).xml("mcptt-calling-group-id"), None);
     }
     world.hang_up(&mut engine);
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     world.pass(40_000);
     world.expect_silence();
     // Nothing of the emergency is left, in memory or in the store.

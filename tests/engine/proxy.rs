@@ -40,7 +40,7 @@ fn a_call_passes_with_only_the_proxys_own_headers_changed() {
     assert!(!world.expect(DISPATCH, "ACK").has("Route"));
     let bye = Call::received(DISPATCH, &forwarded).request("BYE");
     world.send(DISPATCH, &bye);
-    assert_eq!(world.obey(ENGINE, "BYE").header("Max-Forwards"), "70");
+    assert_eq!(world.reply_ok(ENGINE, "BYE").header("Max-Forwards"), "70");
     let ok = world.expect(DISPATCH, "200");
     assert_eq!(world.ask(DISPATCH, &bye, "200").header("Contact"), ok.header("Contact"));
     world.expect_all_clear();
@@ -98,7 +98,7 @@ fn requests_that_cannot_go_on_are_refused() {
     world.ask(ENGINE, &ENGINE.request("INVITE", "sip:bob@elsewhere.example"), "404");
     world.ask(ENGINE, &ENGINE.request("INVITE", "mailto:bob@far.example"), "416");
     world.ask(ENGINE, &invite().cancel(), "481");
-    world.ask(STRANGER, &STRANGER.request("OPTIONS", &format!("sip:{SERVER}")), "200");
+    world.ask(UNTRUSTED, &UNTRUSTED.request("OPTIONS", &format!("sip:{SERVER}")), "200");
     world.expect_all_clear();
 }
 
@@ -238,13 +238,13 @@ fn a_503_silence_or_a_transport_error_fails_over() {
 fn a_hop_that_fails_its_check_is_passed_over_until_it_recovers() {
     let mut world = two_hops("priority = 1", "");
     world.pass(0);
-    world.obey(LADDER, "OPTIONS");
+    world.reply_ok(LADDER, "OPTIONS");
     world.pass(4999);
     world.send(ENGINE, &ENGINE.request("MESSAGE", BOB));
-    world.obey(LADDER, "MESSAGE");
+    world.reply_ok(LADDER, "MESSAGE");
     world.take(DISPATCH);
     world.pass(1);
-    world.obey(DISPATCH, "OPTIONS");
+    world.reply_ok(DISPATCH, "OPTIONS");
     world.send(ENGINE, &ENGINE.request("MESSAGE", BOB));
     world.expect(DISPATCH, "MESSAGE");
 }
@@ -269,12 +269,12 @@ fn a_request_waits_for_dns_without_holding_up_others() {
 }
 
 #[test]
-fn with_no_registrar_a_stranger_reaches_nobody() {
+fn with_no_registrar_an_untrusted_peer_reaches_nobody() {
     let mut world = proxy();
-    let message = || STRANGER.request("MESSAGE", BOB);
+    let message = || UNTRUSTED.request("MESSAGE", BOB);
     let routed = message().with(&format!("Route: <sip:{SERVER};lr>, <sip:{};lr>", ROUTER.addr()));
     for request in [message(), routed.replace(&format!("To: <{BOB}>"), &format!("To: <{BOB}>;tag=1")), routed] {
-        world.ask(STRANGER, &request, "403");
+        world.ask(UNTRUSTED, &request, "403");
     }
     world.expect_all_clear();
 }

@@ -21,9 +21,9 @@ fn a_200_that_crosses_our_cancel_gets_ack_and_bye_along_the_route_set() {
     let invite = world.dial(ENGINE, ENGINE.invite());
     let invitation = world.ring(DISPATCH);
     cancel(&mut world, &invite);
-    world.obey(DISPATCH, "CANCEL");
+    world.reply_ok(DISPATCH, "CANCEL");
     world.send(DISPATCH, &DISPATCH.response(&invitation, 200).with(ROUTES));
-    for request in [world.expect(ROUTER, "ACK"), world.obey(ROUTER, "BYE")] {
+    for request in [world.expect(ROUTER, "ACK"), world.reply_ok(ROUTER, "BYE")] {
         assert_eq!(
             (request.uri(), request.header("Route")),
             (&*DISPATCH.contact(), "<sip:127.0.0.1:6090;lr>, <sip:far.example;lr>")
@@ -33,12 +33,12 @@ fn a_200_that_crosses_our_cancel_gets_ack_and_bye_along_the_route_set() {
 }
 
 #[test]
-fn a_487_gets_its_ack_after_the_session_is_gone_and_so_does_its_repeat() {
+fn a_487_gets_its_ack_after_the_session_is_gone_and_so_does_its_retransmission() {
     let mut world = pair();
     let invite = world.dial(ENGINE, ENGINE.invite());
     let invitation = world.ring(DISPATCH);
     cancel(&mut world, &invite);
-    assert_eq!(world.obey(DISPATCH, "CANCEL").header("Via"), invitation.header("Via"));
+    assert_eq!(world.reply_ok(DISPATCH, "CANCEL").header("Via"), invitation.header("Via"));
     assert_eq!(world.gauges().sessions, 0);
     for _ in 0..2 {
         world.pass(10_000);
@@ -75,7 +75,7 @@ fn the_caller_cancels_in_mid_set_up_on_any_shard() {
         let (invitation, _) = (world.ring(DISPATCH), world.answer(LADDER));
         (0..skipped).for_each(|_| _ = world.ask(ENGINE, &ENGINE.invite().cancel(), "481"));
         cancel(&mut world, &invite);
-        world.obey(LADDER, "BYE");
+        world.reply_ok(LADDER, "BYE");
         world.stop_ringing(DISPATCH, &invitation);
         world.expect_all_clear();
     }
@@ -99,7 +99,7 @@ fn a_bye_may_come_before_the_ack() {
     let mut engine = Call::placed(ENGINE, &world.expect(ENGINE, "200"));
     let ack = engine.request("ACK");
     world.hang_up(&mut engine);
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     world.pass(1000);
     world.send(ENGINE, &ack);
     world.expect_all_clear();
@@ -114,12 +114,12 @@ fn our_bye_waits_for_the_ack() {
     world.hang_up(&mut dispatch);
     world.expect_silence();
     world.send(ENGINE, &engine.request("ACK"));
-    world.obey(ENGINE, "BYE");
+    world.reply_ok(ENGINE, "BYE");
     world.expect_all_clear();
 }
 
 #[test]
-fn when_the_ack_never_comes_the_200_is_repeated_and_the_leg_ended() {
+fn when_the_ack_never_comes_the_200_is_retransmitted_and_the_leg_ended() {
     let mut world = pair();
     world.dial(ENGINE, ENGINE.invite());
     world.answer(DISPATCH);
@@ -127,8 +127,8 @@ fn when_the_ack_never_comes_the_200_is_repeated_and_the_leg_ended() {
     let times: Vec<_> = world.take(ENGINE).iter().map(|ok| ok.at).collect();
     assert_eq!(times, [0, 500, 1500, 3500, 7500, 11_500, 15_500, 19_500, 23_500, 27_500, 31_500]);
     world.pass(1);
-    world.obey(ENGINE, "BYE");
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(ENGINE, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     world.expect_all_clear();
 }
 
@@ -137,7 +137,7 @@ fn a_second_fork_gets_ack_and_one_bye() {
     let (mut world, [_, dispatch]) = call_of([ENGINE, DISPATCH]);
     world.reply(MEDIC, &dispatch.server, 200);
     world.expect(MEDIC, "ACK");
-    assert!(world.obey(MEDIC, "BYE").header("To").ends_with("tag=medic"));
+    assert!(world.reply_ok(MEDIC, "BYE").header("To").ends_with("tag=medic"));
     world.accept(MEDIC, &dispatch.server);
     world.expect_silence();
     assert_eq!(world.gauges().legs, 2);
@@ -150,12 +150,12 @@ fn a_200_after_a_refusal_gets_ack_and_bye() {
     let (invitation, _) = (world.expect(DISPATCH, "INVITE"), world.ring(LADDER));
     world.decline(DISPATCH, &invitation, 486);
     world.accept(DISPATCH, &invitation);
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     world.expect_silence();
 }
 
 #[test]
-fn a_repeated_200_is_counted_once_and_acknowledged_each_time() {
+fn a_retransmitted_200_is_counted_once_and_acknowledged_each_time() {
     let mut world = World::of(Group::of(&[ENGINE, DISPATCH, LADDER]).set("minimum-number-to-start", 2));
     world.dial(ENGINE, ENGINE.invite());
     let (dispatch, ladder) = (world.ring(DISPATCH), world.ring(LADDER));
@@ -166,7 +166,7 @@ fn a_repeated_200_is_counted_once_and_acknowledged_each_time() {
 }
 
 #[test]
-fn a_repeated_invite_starts_no_second_call() {
+fn a_retransmitted_invite_starts_no_second_call() {
     let mut world = pair();
     let invite = world.dial(ENGINE, ENGINE.invite());
     world.dial(ENGINE, invite.clone());
@@ -176,7 +176,7 @@ fn a_repeated_invite_starts_no_second_call() {
     world.connected(ENGINE);
     world.send(ENGINE, &invite);
     world.hang_up(&mut dispatch);
-    world.obey(ENGINE, "BYE");
+    world.reply_ok(ENGINE, "BYE");
     world.pass(30_000);
     world.send(ENGINE, &invite);
     world.expect_all_clear();
@@ -193,10 +193,10 @@ fn a_200_and_tng1_in_one_tick_give_one_final_response() {
         if timer_first {
             world.pass(0);
             world.failed(ENGINE, &invite, "480");
-            world.obey(LADDER, "BYE");
-            world.obey(DISPATCH, "CANCEL");
+            world.reply_ok(LADDER, "BYE");
+            world.reply_ok(DISPATCH, "CANCEL");
             world.accept(DISPATCH, &invitation);
-            world.obey(DISPATCH, "BYE");
+            world.reply_ok(DISPATCH, "BYE");
         } else {
             world.accept(DISPATCH, &invitation);
             assert!(world.connected(ENGINE).server.warnings().is_empty());

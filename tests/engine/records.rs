@@ -149,7 +149,7 @@ fn a_cancelled_call_says_how_long_the_caller_waited() {
 }
 
 #[test]
-fn a_refusal_has_one_record_however_often_it_is_repeated() {
+fn a_refusal_has_one_record_however_often_it_is_retransmitted() {
     let (mut world, invite) = (watched(World::of(Group::of(&TRIO))), MEDIC.invite());
     (0..3).for_each(|_| world.send(MEDIC, &invite));
     let record = the_record(&mut world);

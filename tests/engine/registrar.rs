@@ -30,7 +30,7 @@ fn a_user_registers_with_either_algorithm_until_the_binding_expires() {
         }
         world.pass(119_999);
         world.send(ENGINE, &ENGINE.request("MESSAGE", &BOB.id()));
-        assert_eq!(world.obey(BOB, "MESSAGE").uri(), BOB.contact());
+        assert_eq!(world.reply_ok(BOB, "MESSAGE").uri(), BOB.contact());
         world.expect(ENGINE, "200");
         world.pass(1);
         world.ask(ENGINE, &ENGINE.request("MESSAGE", &BOB.id()), "480");
@@ -49,7 +49,7 @@ fn wrong_replayed_stolen_or_old_credentials_get_nothing() {
     };
     assert!(!is_stale(&world.ask(BOB, &signed(("bob", "guess"), 1), "401")));
     assert!(!is_stale(&world.ask(BOB, &signed(("alice", "secret"), 1), "401")));
-    world.ask(STRANGER, &STRANGER.register(), "401");
+    world.ask(UNTRUSTED, &UNTRUSTED.register(), "401");
     world.ask(BOB, &signed(("bob", "secret"), 1), "200");
     world.ask(BOB, &signed(("bob", "secret"), 1).again(), "401");
     world.ask(ALICE, &signed(("bob", "secret"), 2).again(), "401");
@@ -103,7 +103,7 @@ fn two_clients_behind_nats_hold_a_call() {
     world.connected(ALICE);
     world.expect(BOB, "ACK");
     world.send(BOB, &Call::received(BOB, &forwarded).request("BYE"));
-    world.obey(ALICE, "BYE");
+    world.reply_ok(ALICE, "BYE");
     world.expect(BOB, "200");
 }
 
@@ -112,25 +112,25 @@ fn it_is_no_open_relay() {
     let mut world = registrar();
     world.register(BOB);
     let outsider = |method, uri: &str| {
-        STRANGER.request(method, uri).replace("stranger@mcptt.example.org", "stranger@outside.example")
+        UNTRUSTED.request(method, uri).replace("untrusted@mcptt.example.org", "untrusted@outside.example")
     };
-    world.ask(STRANGER, &outsider("MESSAGE", "sip:x@far.example"), "403");
-    world.ask(STRANGER, &outsider("MESSAGE", &CORE.contact()), "403");
-    world.ask(STRANGER, &outsider("MESSAGE", &BOB.id()).with(&format!("Route: <sip:{};lr>", CORE.addr())), "403");
+    world.ask(UNTRUSTED, &outsider("MESSAGE", "sip:x@far.example"), "403");
+    world.ask(UNTRUSTED, &outsider("MESSAGE", &CORE.contact()), "403");
+    world.ask(UNTRUSTED, &outsider("MESSAGE", &BOB.id()).with(&format!("Route: <sip:{};lr>", CORE.addr())), "403");
     world.ask(
-        STRANGER,
-        &outsider("MESSAGE", &BOB.id()).replace("stranger@outside.example", "alice@mcptt.example.org"),
+        UNTRUSTED,
+        &outsider("MESSAGE", &BOB.id()).replace("untrusted@outside.example", "alice@mcptt.example.org"),
         "407",
     );
-    world.dial(STRANGER, outsider("INVITE", &BOB.id()));
+    world.dial(UNTRUSTED, outsider("INVITE", &BOB.id()));
     let forwarded = world.expect(BOB, "INVITE");
     world.reply(BOB, &forwarded, 200);
     // A dialog's route set leads to the other party, wherever the Request-URI points, and serves no other call.
-    let mut call = Call::placed(STRANGER, &world.expect(STRANGER, "200"));
+    let mut call = Call::placed(UNTRUSTED, &world.expect(UNTRUSTED, "200"));
     call.dialog.target = CORE.contact();
-    world.send(STRANGER, &call.request("INFO"));
+    world.send(UNTRUSTED, &call.request("INFO"));
     world.expect(BOB, "INFO");
-    world.ask(STRANGER, &call.request("INFO").replace("Call-ID: ", "Call-ID: other"), "403");
+    world.ask(UNTRUSTED, &call.request("INFO").replace("Call-ID: ", "Call-ID: other"), "403");
     world.expect_silence();
 }
 
@@ -162,7 +162,7 @@ fn the_first_answer_cancels_the_other_forks_and_every_2xx_goes_upstream() {
     world.reply(BOBS_PHONES[0], &first, 200);
     world.expect(ENGINE, "200");
     world.stop_ringing(BOBS_PHONES[1], &second);
-    world.obey(BOBS_PHONES[2], "CANCEL");
+    world.reply_ok(BOBS_PHONES[2], "CANCEL");
     world.reply(BOBS_PHONES[2], &third, 200);
     world.expect(ENGINE, "200");
     world.expect_silence();

@@ -22,7 +22,7 @@ fn a_peer_that_refreshes_stays_and_one_that_stops_is_dropped() {
     world.pass(60_000);
     world.ask(ENGINE, &engine.request("UPDATE").with("Supported: timer\nx: 120;refresher=uac"), "200");
     world.pass(88_000);
-    assert_eq!(world.obey(ENGINE, "BYE").at, 60_000 + 120_000 - 32_000);
+    assert_eq!(world.reply_ok(ENGINE, "BYE").at, 60_000 + 120_000 - 32_000);
     assert_eq!(world.gauges().legs, 2);
 }
 
@@ -35,7 +35,7 @@ fn we_refresh_by_update_where_it_is_allowed_and_else_by_re_invite() {
         assert_eq!(engine.server.header("Session-Expires"), "100;refresher=uas");
         for _ in 0..3 {
             world.pass(50_000);
-            let refresh = world.obey(ENGINE, method);
+            let refresh = world.reply_ok(ENGINE, method);
             assert_eq!((refresh.at, refresh.header("Session-Expires")), (world.millis(), "100;refresher=uac"));
             assert_eq!(refresh.body(), if method == "INVITE" { engine.server.body() } else { "" });
         }
@@ -90,7 +90,7 @@ fn tng3_ends_the_call() {
     let mut world = World::of(Group::of(&[ENGINE, DISPATCH]).set("maximum-duration", "PT1M"));
     world.establish([ENGINE, DISPATCH]);
     world.pass(60_000);
-    assert_eq!([world.obey(ENGINE, "BYE").at, world.obey(DISPATCH, "BYE").at], [60_000; 2]);
+    assert_eq!([world.reply_ok(ENGINE, "BYE").at, world.reply_ok(DISPATCH, "BYE").at], [60_000; 2]);
     world.expect_all_clear();
 }
 
@@ -101,8 +101,8 @@ fn tng3_does_not_cut_an_emergency_short() {
     world.establish_with([ENGINE, DISPATCH], ENGINE.invite().emergency());
     world.pass(300_000);
     for who in [ENGINE, DISPATCH] {
-        world.obey(who, "INVITE");
+        world.reply_ok(who, "INVITE");
     }
     world.pass(60_000);
-    assert_eq!(world.obey(ENGINE, "BYE").at, 360_000);
+    assert_eq!(world.reply_ok(ENGINE, "BYE").at, 360_000);
 }

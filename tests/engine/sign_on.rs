@@ -45,7 +45,7 @@ fn a_third_party_register_with_a_token_binds_an_identity_both_ways() {
         let [mut core, dispatch] = world.establish_with([CORE, DISPATCH], through_core());
         assert_eq!(dispatch.server.xml("mcptt-calling-user-id"), Some(&*ENGINE.id()));
         world.hang_up(&mut core);
-        world.obey(DISPATCH, "BYE");
+        world.reply_ok(DISPATCH, "BYE");
         let [_, core] = world.establish_as([DISPATCH, CORE], &DISPATCH.call());
         assert_eq!(core.server.uri(), IMPU);
         world.ask(CORE, &third_party(IMPU, 0), "200");
@@ -56,7 +56,7 @@ fn a_third_party_register_with_a_token_binds_an_identity_both_ways() {
 #[test]
 fn with_no_token_the_identity_is_its_own_id_until_it_expires() {
     let mut world = service().start();
-    world.ask(STRANGER, &third_party("sip:x@ims.example", 600).replace("127.0.0.1:5070", "203.0.113.9:6010"), "404");
+    world.ask(UNTRUSTED, &third_party("sip:x@ims.example", 600).replace("127.0.0.1:5070", "203.0.113.9:6010"), "404");
     world.ask(CORE, &third_party(&ENGINE.id(), 600), "200");
     let call = || CORE.invite().by_client(CORE).asserted(&ENGINE.id());
     let invite = world.dial(CORE, call());
@@ -83,7 +83,7 @@ fn a_client_with_only_a_token_signs_on_and_calls() {
     assert_eq!(dispatch.server.header("P-Answer-State"), "Unconfirmed");
     world.answer(engine);
     world.hang_up(&mut dispatch);
-    world.obey(engine, "BYE");
+    world.reply_ok(engine, "BYE");
     world.ask(engine, &engine.call(), "407");
     let [_, dispatch] = world.establish_with([engine, DISPATCH], engine.call().param("mcptt-access-token", &good));
     assert!(!dispatch.server.text.contains(&good));
@@ -118,7 +118,7 @@ fn an_account_can_sign_on_as_another_mcptt_id() {
     let [mut caller, dispatch] = world.establish_as([phone, DISPATCH], &phone.call());
     assert_eq!(dispatch.server.xml("mcptt-calling-user-id"), Some(&*ENGINE.id()));
     world.hang_up(&mut caller);
-    world.obey(DISPATCH, "BYE");
+    world.reply_ok(DISPATCH, "BYE");
     world.establish_as([DISPATCH, phone], &DISPATCH.call());
 }
 
@@ -145,7 +145,7 @@ fn one_whom_a_core_has_signed_on_follows_conference_state_on_any_shard() {
         let sign_on = third_party(IMPU, 600).with_info("").param("mcptt-access-token", &token(ENGINE, SECRET, ""));
         world.ask(CORE, &sign_on, "200");
         world.ask(CORE, &subscribe(), "200");
-        assert!(world.obey(CORE, "NOTIFY").body().contains(GROUP));
+        assert!(world.reply_ok(CORE, "NOTIFY").body().contains(GROUP));
         assert_eq!(world.gauges().subscriptions, 1);
     }
 }
@@ -156,7 +156,7 @@ fn a_second_sign_on_is_refused_while_the_first_is_being_stored() {
     world.disk = Disk::Stalled;
     world.send(CORE, &third_party(IMPU, 600));
     assert!(world.ask(CORE, &third_party(IMPU, 0), "500").has("Retry-After"));
-    world.disk = Disk::Sound;
+    world.disk = Disk::Healthy;
     world.collect();
     world.expect(CORE, "200");
     world.ask(CORE, &third_party(IMPU, 0), "200");

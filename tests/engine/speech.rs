@@ -32,7 +32,7 @@ fn speech_from_anyone_else_is_not_forwarded() {
     let (mut world, [engine, dispatch, _]) = call_of(TRIO);
     world.take_floor(&engine, 0);
     (0..50).for_each(|sequence| _ = world.speak(&dispatch, sequence));
-    for forger in [STRANGER.speech(), ENGINE.speech().with_port(9999), ENGINE.floor()] {
+    for forger in [UNTRUSTED.speech(), ENGINE.speech().with_port(9999), ENGINE.floor()] {
         world.send_packet(forger, engine.server.media_port("audio").unwrap(), &rtp(ENGINE, 97, 1));
     }
     assert!(world.heard_by(LADDER).is_empty());
@@ -86,7 +86,7 @@ fn a_leg_behind_a_nat_is_latched_once_and_only_to_its_own_host() {
     );
     let (port, public) = (engine.server.media_port("audio").unwrap(), ENGINE.addr().with_port(40_000));
     let keep_alive = &rtp(ENGINE, 97, 0)[..12];
-    world.send_packet(STRANGER.speech(), port, keep_alive);
+    world.send_packet(UNTRUSTED.speech(), port, keep_alive);
     world.send_packet(public.with_port(40_001), port, &rtp(MEDIC, 97, 0));
     world.send_packet(public, port, keep_alive);
     world.send_packet(public.with_port(40_002), port, keep_alive);

@@ -1,6 +1,6 @@
 //! Several Musters, each a partner of the others.
 //!
-//! Each has the usual domain, address, group and cast. The links between them translate, so that the others know it
+//! Each has the usual domain, address, group and radios. The links between them translate, so that the others know it
 //! by a name and an address of its own.
 
 use muster::internal::base::{Addr, Counter};
@@ -121,7 +121,7 @@ fn three_systems_share_one_floor_and_one_emergency() {
     b.hang_up(&mut ladder);
     c.hang_up(&mut medic);
     exchange(&mut [a, b, c]);
-    a.obey(ENGINE, "BYE");
+    a.reply_ok(ENGINE, "BYE");
     assert_eq!([a, b, c].map(|world| world.gauges().dialogs), [0; 3]);
 }
 

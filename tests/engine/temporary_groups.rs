@@ -34,7 +34,7 @@ fn a_user_in_two_constituents_is_invited_once() {
         assert_eq!(world.expect_floor(DISPATCH, TAKEN).indicator(), 0x8500);
         assert_eq!([world.speak(&medic, 1)], *world.heard_by(LADDER));
         [&mut engine, &mut dispatch, &mut ladder].into_iter().for_each(|call| world.hang_up(call));
-        world.obey(MEDIC, "BYE");
+        world.reply_ok(MEDIC, "BYE");
         world.expect_all_clear();
     }
 }
@@ -43,7 +43,7 @@ fn a_user_in_two_constituents_is_invited_once() {
 fn affiliation_to_a_constituent_counts_on_whatever_shard_it_is() {
     for shards in ["1", "2", "7"] {
         let mut world = Setup::direct(both()).group(north()).group(south()).set("sip.shards", shards).start();
-        CAST.into_iter().for_each(|who| _ = world.register(who));
+        RADIOS.into_iter().for_each(|who| _ = world.register(who));
         assert_eq!(world.refused_later(CHIEF, &CHIEF.call(), "403").warning_codes(), ["116"]);
         assert_eq!(world.refused_later(LADDER, &LADDER.call(), "403").warning_codes(), ["120"]);
         for (who, group) in [(ENGINE, NORTH), (LADDER, SOUTH)] {
@@ -103,7 +103,7 @@ fn groups_may_nest_and_a_disabled_one_is_left_out() {
     let inner = Group::of(&[CHIEF]).named("inner").made_of(&["north", "south"]);
     let setup = Setup::new(Group::of(&[]).made_of(&["inner", "north"])).group(inner).group(north());
     let mut world = setup.clone().group(south()).start();
-    world.establish(CAST);
+    world.establish(RADIOS);
     world.expect_silence();
     let mut world = setup.group(south().set("disabled", "")).start();
     world.establish([ENGINE, DISPATCH, LADDER, CHIEF]);
@@ -146,18 +146,18 @@ fn an_emergency_and_an_alert_reach_every_constituent() {
     let mut world = Setup::new(both()).group(north()).group(Group::of(&[MEDIC]).named("south")).start();
     world.ask(MEDIC, &MEDIC.about_group("MESSAGE").param("alert-ind", "true"), "200");
     for who in [ENGINE, DISPATCH, LADDER] {
-        let alert = world.obey(who, "MESSAGE");
+        let alert = world.reply_ok(who, "MESSAGE");
         assert_eq!(
             ["mcptt-calling-group-id", "mcptt-calling-user-id"].map(|name| alert.xml(name)),
             [Some(GROUP), Some(&*MEDIC.id())]
         );
     }
-    assert_eq!(world.obey(MEDIC, "MESSAGE").xml("alert-ind-rcvd"), Some("true"));
+    assert_eq!(world.reply_ok(MEDIC, "MESSAGE").xml("alert-ind-rcvd"), Some("true"));
     let [mut engine, _, _, mut medic] = world.establish(FOUR);
     world.hang_up(&mut medic);
     world.ask(ENGINE, &engine.reinvite().emergency(), "200");
     [DISPATCH, LADDER].into_iter().for_each(|who| _ = world.told_of_emergency(who, true));
-    assert_eq!(world.obey(MEDIC, "MESSAGE").xml("emergency-ind"), Some("true"));
+    assert_eq!(world.reply_ok(MEDIC, "MESSAGE").xml("emergency-ind"), Some("true"));
     world.expect_silence();
 }
 
@@ -170,5 +170,5 @@ fn a_user_has_the_rights_that_their_constituent_gives() {
     let [_, _, _, mut medic] = world.establish(FOUR);
     world.ask(MEDIC, &medic.reinvite().emergency(), "403");
     world.ask(MEDIC, &MEDIC.about_group("SUBSCRIBE").with("Event: conference"), "200");
-    assert_eq!(world.obey(MEDIC, "NOTIFY").xml("user-count"), Some("4"));
+    assert_eq!(world.reply_ok(MEDIC, "NOTIFY").xml("user-count"), Some("4"));
 }

@@ -60,7 +60,7 @@ fn a_list_is_cut_to_the_maximum_count() {
     let listed = list(&entries(&[OFFICER, SERGEANT]));
     let (mut world, ringing) =
         answered(Group::of(&PAIR).set("max-participant-count", 3), |invitation| handing_over(invitation, &listed));
-    assert_eq!(invited(&[world.obey(PARTNER, "INVITE")]), [OFFICER]);
+    assert_eq!(invited(&[world.reply_ok(PARTNER, "INVITE")]), [OFFICER]);
     assert_eq!(world.connected(ENGINE).server.warning_codes(), ["122"]);
     world.expect_silence();
     world.decline(DISPATCH, &ringing, 486);
@@ -112,18 +112,18 @@ fn a_listed_member_who_is_required_is_awaited() {
 
 #[test]
 fn a_malformed_or_huge_list_costs_only_the_partners_members() {
-    let (sound, many) =
+    let (valid, many) =
         (list(&entries(&[OFFICER])), (0..1001).map(|n| format!("<entry uri='sip:{n}@police.example'/>")));
     let (huge, deep) = (list(&many.collect::<String>()), list(&"<list>".repeat(5000)));
     let faults: [&dyn Fn(&Sip) -> Sip; 8] = [
         &|invitation| handing_over(invitation, &huge),
         &|invitation| handing_over(invitation, &deep),
-        &|invitation| handing_over(invitation, &sound[..sound.len() - 5]),
-        &|invitation| handing_over(invitation, &sound.replace("resource-lists'", "other'")),
+        &|invitation| handing_over(invitation, &valid[..valid.len() - 5]),
+        &|invitation| handing_over(invitation, &valid.replace("resource-lists'", "other'")),
         &|invitation| handing_over(invitation, &list("")),
-        &|invitation| handing_over(invitation, &sound).replace(LIST_TYPE, "text/plain"),
-        &|invitation| handing_over(invitation, &sound).without("P-Refused-URI-List"),
-        &|invitation| handing_over(invitation, &sound).without("Warning"),
+        &|invitation| handing_over(invitation, &valid).replace(LIST_TYPE, "text/plain"),
+        &|invitation| handing_over(invitation, &valid).without("P-Refused-URI-List"),
+        &|invitation| handing_over(invitation, &valid).without("Warning"),
     ];
     for fault in faults {
         let (mut world, ringing) = answered(Group::of(&PAIR).on_expiry("abandon"), fault);
@@ -164,7 +164,7 @@ fn a_list_never_goes_to_one_who_is_not_trusted_with_it() {
         // Each of these claims to be the trusted partner, but sends from another address.
         (trusting(), other, "403"),
         (trusting(), ROUTER, "403"),
-        (trusting(), STRANGER, "403"),
+        (trusting(), UNTRUSTED, "403"),
     ] {
         let mut world = setup.start();
         world.send(sender, &paged.replace("branch=", "rport;branch="));

@@ -25,7 +25,7 @@ fn world(members: usize) -> World {
 }
 
 /// Accepts every request to `CORE`, and those that follow. Each member gets media ports of its own.
-fn obey_all(world: &mut World) -> usize {
+fn reply_ok_to_all(world: &mut World) -> usize {
     let mut count = 0;
     loop {
         world.pass(0);
@@ -54,7 +54,7 @@ fn the_headers_of_a_proxied_request() {
         let more: String = (0..headers - 8).map(line).collect();
         let mut exchange = || {
             world.send(ENGINE, &ENGINE.request("MESSAGE", &DISPATCH.contact()).with(&more));
-            world.obey(DISPATCH, "MESSAGE");
+            world.reply_ok(DISPATCH, "MESSAGE");
             world.expect(ENGINE, "200");
         };
         exchange();
@@ -68,14 +68,14 @@ fn the_members_of_a_call() {
         let mut world = world(members);
         measured(&mut || {
             world.dial(ENGINE, ENGINE.invite());
-            assert_eq!(obey_all(&mut world), members);
+            assert_eq!(reply_ok_to_all(&mut world), members);
             let mut engine = world.connected(ENGINE);
             world.take_floor(&engine, 0);
             world.speak(&engine, 1);
             assert_eq!(world.packets.len(), members);
             world.let_go(&engine);
             world.hang_up(&mut engine);
-            assert_eq!(obey_all(&mut world), members);
+            assert_eq!(reply_ok_to_all(&mut world), members);
         })
     });
 }
@@ -92,12 +92,12 @@ fn the_subscribers_to_a_call() {
                     &CORE.about_group("SUBSCRIBE").with("Event: conference").replace(&CORE.id(), &unit(index)),
                 );
             }
-            assert_eq!(obey_all(&mut world), subscribers);
+            assert_eq!(reply_ok_to_all(&mut world), subscribers);
             let mut engine = world.join(ENGINE, &ENGINE.invite().replace("prearranged", "chat"));
             world.pass(20);
-            assert_eq!(obey_all(&mut world), subscribers);
+            assert_eq!(reply_ok_to_all(&mut world), subscribers);
             world.hang_up(&mut engine);
-            assert_eq!(obey_all(&mut world), subscribers);
+            assert_eq!(reply_ok_to_all(&mut world), subscribers);
         })
     });
 }

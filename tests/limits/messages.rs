@@ -112,11 +112,12 @@ fn the_lines_and_formats_of_sdp() {
 }
 
 #[test]
-fn a_flood_from_strangers_holds_no_memory() {
+fn a_flood_from_untrusted_peers_holds_no_memory() {
     let mut world = Setup::direct(Group::of(&[ENGINE, DISPATCH])).start();
-    let requests = [STRANGER.invite(), STRANGER.call(), STRANGER.register(), STRANGER.request("MESSAGE", &ENGINE.id())];
+    let requests =
+        [UNTRUSTED.invite(), UNTRUSTED.call(), UNTRUSTED.register(), UNTRUSTED.request("MESSAGE", &ENGINE.id())];
     expect_flat(2000, |step| {
-        let source = Addr::new([203, 0, (step >> 8) as u8, step as u8].into(), STRANGER.port);
+        let source = Addr::new([203, 0, (step >> 8) as u8, step as u8].into(), UNTRUSTED.port);
         let request = requests[step % requests.len()].text.replace("Call-ID: ", &format!("Call-ID: {step}"));
         world.send_bytes(Flow::new(source, Transport::Udp, 0), request.as_bytes());
         assert_eq!(world.take_all().len(), 1);
@@ -125,14 +126,14 @@ fn a_flood_from_strangers_holds_no_memory() {
 }
 
 #[test]
-fn the_rate_of_one_stranger() {
+fn the_rate_of_one_untrusted_peer() {
     let mut world = Setup::bare().set("sip.shards", "1").start();
-    let options = STRANGER.request("OPTIONS", &format!("sip:{SERVER}"));
+    let options = UNTRUSTED.request("OPTIONS", &format!("sip:{SERVER}"));
     for (count, expected) in [(200, "200"), (200, "503"), (1000, "nothing")] {
-        (0..count).for_each(|_| assert_eq!(status(&mut world, STRANGER, &options), expected));
+        (0..count).for_each(|_| assert_eq!(status(&mut world, UNTRUSTED, &options), expected));
     }
     world.pass(1000);
-    assert_eq!((0..200).filter(|_| status(&mut world, STRANGER, &options) == "200").count(), 100);
+    assert_eq!((0..200).filter(|_| status(&mut world, UNTRUSTED, &options) == "200").count(), 100);
 }
 
 #[test]

@@ -51,7 +51,7 @@ fn forks() {
 }
 
 #[test]
-fn the_addresses_tried_and_the_patience_with_each() {
+fn the_addresses_tried_and_the_failover_timeout_of_each() {
     let mut world = proxy("").start();
     world.dial(ENGINE, ENGINE.request("INVITE", BOB));
     assert_eq!(world.resolve(&phones(100), 60), 1);
@@ -131,11 +131,11 @@ fn cached_names() {
 }
 
 #[test]
-fn the_life_of_a_record() {
-    for (addresses, ttl, life) in [(1, 0, 1000), (1, 86_400, 3_600_000), (0, 86_400, 5000)] {
+fn the_lifetime_of_a_dns_record() {
+    for (addresses, ttl, lifetime) in [(1, 0, 1000), (1, 86_400, 3_600_000), (0, 86_400, 5000)] {
         let mut world = proxy("next_hop = 'udp:hop.example:5060'").start();
         assert_eq!(world.resolve(&phones(addresses), ttl), 1);
-        world.pass(life - 1);
+        world.pass(lifetime - 1);
         assert!(world.engines[0].take_lookups().is_empty());
         world.pass(1);
         assert_eq!(world.engines[0].take_lookups().len(), 1);

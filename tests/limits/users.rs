@@ -117,7 +117,7 @@ fn retries_of_an_affiliation() {
         world.reply(CORE, &publish, 503);
         world.pass(if failures < 11 { 1000 << failures } else { 0 });
     }
-    assert_eq!(world.obey(CORE, "PUBLISH").header("Expires"), "0");
+    assert_eq!(world.reply_ok(CORE, "PUBLISH").header("Expires"), "0");
     world.expect_all_clear();
 }
 
@@ -128,7 +128,7 @@ fn the_memory_of_a_remote_session() {
         let call = || ENGINE.call().replace(GROUP, FAR_GROUP);
         let [mut engine, _] = world.establish_with([ENGINE, CORE], call().asserted(&ENGINE.id()));
         world.hang_up(&mut engine);
-        world.obey(CORE, "BYE");
+        world.reply_ok(CORE, "BYE");
         world.pass(wait);
         assert_eq!(ask(&mut world, call().replace(PARTICIPATING, &engine.dialog.target)), expected);
     }

@@ -3,7 +3,6 @@
 //! `MUSTER_CALLS` lengthens the run, `MUSTER_SEED` names its first seed, and `MUSTER_LADDER` is the number of steps
 //! that a failure draws.
 
-mod dice;
 #[path = "../../src/cli/demo/ladder.rs"]
 #[allow(dead_code, reason = "the demo uses the rest")]
 mod ladder;
@@ -12,6 +11,7 @@ mod network;
 mod oracle;
 mod plan;
 mod radio;
+mod rng;
 mod run;
 mod system;
 mod trace;
@@ -26,7 +26,7 @@ const MAX_FAILURES: usize = 10;
 /// Each of these must occur in some run, or the simulation has not covered what it is meant to.
 const MUST_HAPPEN: &[&str] = &[
     "datagrams lost",
-    "datagrams repeated",
+    "datagrams duplicated",
     "datagrams delayed",
     "datagrams dropped by a full queue",
     "radios that vanished",

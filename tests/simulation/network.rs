@@ -8,10 +8,10 @@ use muster::internal::base::{Addr, Time};
 use muster::internal::journal::Commit;
 use muster::internal::sip::Transport;
 
-use crate::dice::Dice;
 use crate::message::Message;
 use crate::plan::{Party, Plan};
 use crate::radio;
+use crate::rng::Rng;
 use crate::trace::{Entry, Tally};
 
 const LATENCY: Duration = Duration::from_millis(5);
@@ -33,15 +33,15 @@ pub struct Packet {
 pub enum Event {
     Arrival(Packet),
     Turn { system: usize, shard: usize },
-    Written { system: usize, life: u32, shard: usize, commit: Commit },
-    Radio { user: usize, life: u32, action: radio::Action },
+    Written { system: usize, generation: u32, shard: usize, commit: Commit },
+    Radio { user: usize, generation: u32, action: radio::Action },
     Start(Party),
-    Mishap,
+    Incident,
 }
 
 pub struct Network {
     pub now: Time,
-    pub dice: Dice,
+    pub rng: Rng,
     pub plan: Plan,
     pub trace: Vec<Entry>,
     pub tally: Tally,
@@ -56,11 +56,11 @@ pub struct Network {
 
 impl Network {
     pub fn new(seed: u64, calls: u64) -> Network {
-        let mut dice = Dice::new(seed);
+        let mut rng = Rng::new(seed);
         Network {
             now: Time::ZERO,
-            plan: Plan::draw(&mut dice),
-            dice,
+            plan: Plan::draw(&mut rng),
+            rng,
             trace: Vec::new(),
             tally: Tally::default(),
             calls_left: calls,
@@ -78,7 +78,7 @@ impl Network {
     }
 
     pub fn schedule_within(&mut self, millis: std::ops::Range<u64>, event: Event) {
-        let at = self.now + self.dice.millis(millis);
+        let at = self.now + self.rng.millis(millis);
         self.schedule(at, event);
     }
 
@@ -98,17 +98,17 @@ impl Network {
         }
         let is_cut = self.is_partitioned()
             && [packet.from, packet.to].map(Party::at).iter().all(|end| matches!(end, Party::System(_)));
-        if is_cut || self.dice.percent(self.plan.faults.loss) {
+        if is_cut || self.rng.percent(self.plan.faults.loss) {
             self.tally.count("datagrams lost");
             return self.trace.push(Entry::Lost(self.now, packet));
         }
-        if self.dice.percent(self.plan.faults.repetition) {
-            self.tally.count("datagrams repeated");
+        if self.rng.percent(self.plan.faults.duplication) {
+            self.tally.count("datagrams duplicated");
             self.schedule_within(5..700, Event::Arrival(packet.clone()));
         }
-        if self.dice.percent(self.plan.faults.delay) {
+        if self.rng.percent(self.plan.faults.delay) {
             self.tally.count("datagrams delayed");
-            let longest = self.dice.pick(&[20, 200, 2000]);
+            let longest = self.rng.pick(&[20, 200, 2000]);
             self.schedule_within(5..longest, Event::Arrival(packet));
         } else {
             self.schedule(self.now + LATENCY, Event::Arrival(packet));

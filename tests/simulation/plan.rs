@@ -8,7 +8,7 @@ use muster::internal::base::{Addr, Slot, Time};
 use muster::internal::config::engine_settings;
 use muster::internal::engine::EngineSettings;
 
-use crate::dice::Dice;
+use crate::rng::Rng;
 
 pub const DOMAINS: [&str; 2] = ["a.example", "b.example"];
 pub const USERS: usize = 10;
@@ -88,13 +88,13 @@ pub struct Group {
 #[derive(Debug, Default, PartialEq)]
 pub struct Faults {
     pub loss: usize,
-    pub repetition: usize,
+    pub duplication: usize,
     pub delay: usize,
-    pub mishaps: Vec<Mishap>,
+    pub incidents: Vec<Incident>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Mishap {
+pub enum Incident {
     Vanish,
     Partition,
     Stall,
@@ -127,13 +127,13 @@ impl Group {
     }
 
     /// Adds or removes a member, as an administrator might.
-    pub fn edit(&mut self, dice: &mut Dice, now: Time) {
-        let user = dice.below(USERS);
+    pub fn edit(&mut self, rng: &mut Rng, now: Time) {
+        let user = rng.below(USERS);
         if self.is_temporary() {
             return;
         }
         if !self.has(user) {
-            self.members.push(Member { user, required: dice.percent(30) });
+            self.members.push(Member { user, required: rng.percent(30) });
         } else if self.members.len() > 2 {
             self.members.retain(|member| member.user != user);
             self.former.push((user, now));
@@ -142,28 +142,27 @@ impl Group {
 }
 
 impl Plan {
-    pub fn draw(dice: &mut Dice) -> Plan {
-        let users = (0..USERS).map(|index| draw_user(dice, index)).collect();
-        let mut groups: Vec<_> = (0..GROUPS).map(|index| draw_group(dice, index)).collect();
-        let regroups = dice.percent(50);
+    pub fn draw(rng: &mut Rng) -> Plan {
+        let users = (0..USERS).map(|index| draw_user(rng, index)).collect();
+        let mut groups: Vec<_> = (0..GROUPS).map(|index| draw_group(rng, index)).collect();
+        let regroups = rng.percent(50);
         // Each system gets a temporary group with a constituent on each system. The two may share a constituent.
-        for parts in [vec![0, 1], vec![dice.pick(&[1, 3, 3]), 2]].into_iter().filter(|_| regroups) {
-            let group = draw_group(dice, groups.len());
+        for parts in [vec![0, 1], vec![rng.pick(&[1, 3, 3]), 2]].into_iter().filter(|_| regroups) {
+            let group = draw_group(rng, groups.len());
             groups.push(Group { members: Vec::new(), former: Vec::new(), parts, is_chat: false, ..group });
         }
         let mut faults = Faults::default();
-        if dice.percent(85) {
-            use Mishap::*;
-            (faults.loss, faults.repetition) = (dice.pick(&[0, 2, 5, 20]), dice.pick(&[0, 2, 10]));
-            faults.delay = dice.pick(&[0, 5, 25]);
-            faults.mishaps = vec![Vanish, Partition, Stall, DiskFailure, Reload, Restart];
-            faults.mishaps.retain(|_| dice.percent(60));
+        if rng.percent(85) {
+            use Incident::*;
+            (faults.loss, faults.duplication) = (rng.pick(&[0, 2, 5, 20]), rng.pick(&[0, 2, 10]));
+            faults.delay = rng.pick(&[0, 5, 25]);
+            faults.incidents = vec![Vanish, Partition, Stall, DiskFailure, Reload, Restart];
+            faults.incidents.retain(|_| rng.percent(60));
         }
-        let [explicit_affiliation, linked_by_tcp, commences_automatically] =
-            [40, 30, 25].map(|odds| dice.percent(odds));
+        let [explicit_affiliation, linked_by_tcp, commences_automatically] = [40, 30, 25].map(|odds| rng.percent(odds));
         // Few ports make legs and sessions share them. Between systems, the ports alone tell one leg from another.
         let media_pairs = if regroups { 64 } else { 2 };
-        let (trust, saves_calls) = (dice.pick(&["own", "partner", "trusted-partner"]), dice.percent(70));
+        let (trust, saves_calls) = (rng.pick(&["own", "partner", "trusted-partner"]), rng.percent(70));
         Plan {
             users,
             groups,
@@ -287,22 +286,22 @@ impl Plan {
     }
 }
 
-fn draw_user(dice: &mut Dice, index: usize) -> User {
+fn draw_user(rng: &mut Rng, index: usize) -> User {
     let (name, home) = (format!("u{index}"), index % DOMAINS.len());
     // Each system has at least one client.
     let access =
-        if index < 2 { Access::Digest } else { dice.pick(&[Access::Digest, Access::Asserted, Access::Foreign]) };
+        if index < 2 { Access::Digest } else { rng.pick(&[Access::Digest, Access::Asserted, Access::Foreign]) };
     let id = match access {
         Access::Foreign => format!("sip:{name}@{name}.example"),
         _ => format!("sip:{name}@{}", DOMAINS[home]),
     };
     let host = (FIRST_USER_HOST + index) as u8;
     let ip = if access == Access::Digest { [198, 51, 100, host] } else { [192, 0, 2, host] };
-    let (receive_only, priority) = (dice.percent(10), dice.below(3) as u8);
+    let (receive_only, priority) = (rng.percent(10), rng.below(3) as u8);
     User { name, id, addr: Addr::new(ip.into(), 5060), home, access, receive_only, priority }
 }
 
-fn draw_group(dice: &mut Dice, index: usize) -> Group {
+fn draw_group(rng: &mut Rng, index: usize) -> Group {
     let home = index % DOMAINS.len();
     let id = format!("sip:g{index}@{}", DOMAINS[home]);
     let mut group = Group {
@@ -312,15 +311,15 @@ fn draw_group(dice: &mut Dice, index: usize) -> Group {
         members: Vec::new(),
         former: Vec::new(),
         parts: Vec::new(),
-        is_regrouped: dice.percent(40),
-        is_chat: dice.percent(15),
-        proceeds: dice.percent(60),
-        minimum: dice.pick(&[0, 1, 1, 2]),
-        maximum: dice.pick(&[3, USERS, USERS]),
+        is_regrouped: rng.percent(40),
+        is_chat: rng.percent(15),
+        proceeds: rng.percent(60),
+        minimum: rng.pick(&[0, 1, 1, 2]),
+        maximum: rng.pick(&[3, USERS, USERS]),
     };
-    let size = 3 + dice.below(3);
+    let size = 3 + rng.below(3);
     while group.members.len() < size {
-        group.edit(dice, Time::ZERO);
+        group.edit(rng, Time::ZERO);
     }
     group
 }

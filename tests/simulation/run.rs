@@ -6,7 +6,7 @@ use muster::internal::base::{Gauges, Time};
 
 use crate::network::{Event, Network, Packet};
 use crate::oracle::Oracle;
-use crate::plan::{DOMAINS, Mishap, Party, USERS};
+use crate::plan::{DOMAINS, Incident, Party, USERS};
 use crate::radio::Radio;
 use crate::system::System;
 use crate::trace::{self, Entry};
@@ -43,7 +43,7 @@ impl Run {
     fn play(&mut self) {
         (0..DOMAINS.len()).for_each(|system| self.net.schedule(Time::ZERO, Event::Start(Party::System(system))));
         (0..USERS).for_each(|user| self.net.schedule_within(0..500, Event::Start(Party::User(user))));
-        self.net.schedule_within(1000..5000, Event::Mishap);
+        self.net.schedule_within(1000..5000, Event::Incident);
         for _ in 0..MAX_EVENTS {
             let Some(event) = self.net.next_event() else { return self.check_what_is_left() };
             assert!(self.net.now < QUIET_BY, "it never grows quiet: {:?}", self.gauges());
@@ -57,13 +57,17 @@ impl Run {
         match event {
             Event::Arrival(packet) => self.deliver(packet),
             Event::Turn { system, shard } => systems[system].turn(net, oracle, shard),
-            Event::Written { system, life, shard, commit } => systems[system].written(net, life, shard, commit),
-            Event::Radio { user, life, action } if life == radios[user].life => radios[user].act(net, action),
+            Event::Written { system, generation, shard, commit } => {
+                systems[system].written(net, generation, shard, commit)
+            }
+            Event::Radio { user, generation, action } if generation == radios[user].generation => {
+                radios[user].act(net, action)
+            }
             Event::Radio { .. } => {}
             Event::Start(Party::System(system)) => systems[system].start(net, oracle),
             Event::Start(Party::User(user)) => radios[user].switch_on(net),
-            Event::Mishap if net.calls_left == 0 || net.plan.faults.mishaps.is_empty() => {}
-            Event::Mishap => self.strike(),
+            Event::Incident if net.calls_left == 0 || net.plan.faults.incidents.is_empty() => {}
+            Event::Incident => self.cause_incident(),
         }
     }
 
@@ -75,49 +79,49 @@ impl Run {
         }
     }
 
-    fn strike(&mut self) {
+    fn cause_incident(&mut self) {
         let Run { net, oracle, systems, radios } = self;
-        net.schedule_within(0..8000, Event::Mishap);
-        let (index, user) = (net.dice.below(DOMAINS.len()), net.dice.below(USERS));
+        net.schedule_within(0..8000, Event::Incident);
+        let (index, user) = (net.rng.below(DOMAINS.len()), net.rng.below(USERS));
         let (system, party) = (&mut systems[index], Party::System(index));
-        match net.dice.pick(&net.plan.faults.mishaps) {
-            Mishap::Vanish if radios[user].is_on => {
+        match net.rng.pick(&net.plan.faults.incidents) {
+            Incident::Vanish if radios[user].is_on => {
                 net.note(Party::User(user), "radios that vanished");
-                radios[user] = Radio::new(&net.plan, user, radios[user].life + 1);
+                radios[user] = Radio::new(&net.plan, user, radios[user].generation + 1);
                 // One radio always comes back, so that all the calls are placed.
-                if user == 0 || net.dice.percent(85) {
+                if user == 0 || net.rng.percent(85) {
                     net.schedule_within(100..40_000, Event::Start(Party::User(user)));
                 }
             }
             _ if !system.is_up() => {}
-            Mishap::Partition => {
+            Incident::Partition => {
                 net.note(party, "partitions");
-                let longest = net.dice.pick(&[1000, 5000, 40_000]);
-                net.partition_ends = net.now + net.dice.millis(100..longest);
+                let longest = net.rng.pick(&[1000, 5000, 40_000]);
+                net.partition_ends = net.now + net.rng.millis(100..longest);
             }
-            Mishap::Stall => {
+            Incident::Stall => {
                 net.note(party, "stalls");
                 system.stall(net);
             }
-            Mishap::DiskFailure => {
+            Incident::DiskFailure => {
                 net.note(party, "disk failures");
-                system.disk_failure_ends = net.now + net.dice.millis(100..5000);
+                system.disk_failure_ends = net.now + net.rng.millis(100..5000);
             }
-            Mishap::Reload => {
+            Incident::Reload => {
                 net.note(party, "reloads");
                 net.plan
                     .groups
                     .iter_mut()
                     .filter(|group| group.home == index)
-                    .for_each(|group| group.edit(&mut net.dice, net.now));
+                    .for_each(|group| group.edit(&mut net.rng, net.now));
                 system.reload(net);
             }
-            Mishap::Restart if net.dice.percent(50) => {
+            Incident::Restart if net.rng.percent(50) => {
                 net.note(party, "restarts");
                 system.crash(net, oracle);
                 net.schedule_within(10..3000, Event::Start(party));
             }
-            Mishap::Vanish | Mishap::Restart => {}
+            Incident::Vanish | Incident::Restart => {}
         }
     }
 

@@ -38,7 +38,7 @@ struct Shard {
 
 pub struct System {
     index: usize,
-    life: u32,
+    generation: u32,
     /// Empty while the system is down.
     shards: Vec<Shard>,
     /// The seed and the stored records survive a crash.
@@ -51,7 +51,15 @@ pub struct System {
 impl System {
     pub fn new(index: usize) -> System {
         let (shards, stored) = (Vec::new(), Vec::new());
-        System { index, life: 0, shards, seed: None, stored, disk_failure_ends: Time::ZERO, outbox: Outbox::default() }
+        System {
+            index,
+            generation: 0,
+            shards,
+            seed: None,
+            stored,
+            disk_failure_ends: Time::ZERO,
+            outbox: Outbox::default(),
+        }
     }
 
     pub fn is_up(&self) -> bool {
@@ -60,8 +68,8 @@ impl System {
 
     /// Starts the system with a random number of shards, which may differ from that before a crash.
     pub fn start(&mut self, net: &mut Network, oracle: &mut Oracle) {
-        let (count, entropy, addr) = (1 + net.dice.below(4), net.dice.secret(), system_addr(self.index));
-        let seed = *self.seed.get_or_insert_with(|| net.dice.secret());
+        let (count, entropy, addr) = (1 + net.rng.below(4), net.rng.secret(), system_addr(self.index));
+        let seed = *self.seed.get_or_insert_with(|| net.rng.secret());
         let settings = net.plan.settings(self.index, count);
         for shard in 0..count {
             let listeners = [Transport::Udp, Transport::Tcp].map(|transport| Listener::new(transport, addr));
@@ -78,10 +86,10 @@ impl System {
                 last_write_ends: Time::ZERO,
             });
         }
-        self.stored.sort_by_key(|fact| matches!(fact, StoreRecord::Call(_)));
-        for fact in self.stored.iter().filter(|fact| fact.is_live_at(net.now)) {
-            fact.shards(count).for_each(|shard| self.shards[shard].engine.apply(net.now, fact, false));
-            oracle.applied(net, self.index, fact);
+        self.stored.sort_by_key(|record| matches!(record, StoreRecord::Call(_)));
+        for record in self.stored.iter().filter(|record| record.is_live_at(net.now)) {
+            record.shards(count).for_each(|shard| self.shards[shard].engine.apply(net.now, record, false));
+            oracle.applied(net, self.index, record);
         }
         (0..count).for_each(|shard| self.wake(net, shard, net.now));
     }
@@ -90,7 +98,7 @@ impl System {
     pub fn crash(&mut self, net: &mut Network, oracle: &mut Oracle) {
         self.add_counters(net);
         self.shards.clear();
-        self.life += 1;
+        self.generation += 1;
         oracle.crashed(self.index);
     }
 
@@ -100,8 +108,8 @@ impl System {
     }
 
     pub fn stall(&mut self, net: &mut Network) {
-        let shard = net.dice.below(self.shards.len());
-        self.shards[shard].stall_ends = net.now + net.dice.millis(50..2500);
+        let shard = net.rng.below(self.shards.len());
+        self.shards[shard].stall_ends = net.now + net.rng.millis(50..2500);
     }
 
     /// As with `SO_REUSEPORT`, all of one peer's messages land on one shard.
@@ -172,24 +180,24 @@ impl System {
         match input {
             Input::Sip(message, arrival) => match engine.receive(now, message.text.as_bytes(), arrival) {
                 Some(over) => self.enqueue(net, over.shard, Input::Sip(message, over.arrival)),
-                None => oracle.took(net, self.index, &message),
+                None => oracle.received(net, self.index, &message),
             },
             Input::Media(packet, bytes) => {
                 let socket = Socket((packet.to.port() - FIRST_MEDIA_PORT) % MEDIA_PORTS_A_SHARD);
                 engine.receive_media(now, socket, packet.from, &bytes);
-                oracle.took_media(net, self.index, &packet, &bytes);
+                oracle.received_media(net, self.index, &packet, &bytes);
             }
             Input::Undeliverable(message) => match engine.undeliverable(now, message.text.as_bytes()) {
                 Some(owner) => self.enqueue(net, owner, Input::Undeliverable(message)),
                 None => oracle.bounced(self.index, &message),
             },
-            Input::StoreRecord(fact) => {
-                engine.apply(now, &fact, true);
-                if fact.shards(count).next() == Some(shard) {
-                    oracle.applied(net, self.index, &fact);
+            Input::StoreRecord(record) => {
+                engine.apply(now, &record, true);
+                if record.shards(count).next() == Some(shard) {
+                    oracle.applied(net, self.index, &record);
                 }
             }
-            Input::PendingResponse(receipt, stored) => engine.committed(now, &receipt, stored),
+            Input::PendingResponse(response, stored) => engine.committed(now, &response, stored),
         }
     }
 
@@ -201,7 +209,7 @@ impl System {
             let message = Message::read(String::from_utf8(bytes.to_vec()).unwrap());
             let to = if flow.transport == Transport::Internal { own } else { flow.remote };
             let packet = Packet { from: own, to, payload: Payload::Sip(message.clone(), flow.transport) };
-            judged(net, &packet, |net| oracle.sent(net, self.index, to, &message));
+            checked(net, &packet, |net| oracle.sent(net, self.index, to, &message));
             match (flow.transport, Party::at(to)) {
                 (Transport::Internal, _) => {
                     net.trace.push(Entry::Arrived(net.now, packet));
@@ -219,14 +227,17 @@ impl System {
         self.outbox = outbox;
         for (from, to, bytes) in self.take_packets(shard) {
             let packet = Packet { from, to, payload: Payload::Media(bytes.clone()) };
-            judged(net, &packet, |net| oracle.sent_media(net, self.index, &packet, &bytes));
+            checked(net, &packet, |net| oracle.sent_media(net, self.index, &packet, &bytes));
             net.send(packet);
         }
         oracle.step_ended();
         let Shard { engine, last_write_ends, .. } = &mut self.shards[shard];
         for commit in engine.take_commits() {
-            *last_write_ends = (net.now + net.dice.millis(1..30)).max(*last_write_ends);
-            net.schedule(*last_write_ends, Event::Written { system: self.index, life: self.life, shard, commit });
+            *last_write_ends = (net.now + net.rng.millis(1..30)).max(*last_write_ends);
+            net.schedule(
+                *last_write_ends,
+                Event::Written { system: self.index, generation: self.generation, shard, commit },
+            );
         }
     }
 
@@ -239,20 +250,20 @@ impl System {
         taken
     }
 
-    pub fn written(&mut self, net: &mut Network, life: u32, origin: usize, commit: Commit) {
-        if life != self.life {
+    pub fn written(&mut self, net: &mut Network, generation: u32, origin: usize, commit: Commit) {
+        if generation != self.generation {
             return;
         }
         let is_stored = net.now >= self.disk_failure_ends;
-        for fact in commit.records.into_iter().filter(|_| is_stored) {
-            for shard in fact.shards(self.shards.len()).filter(|_| fact.is_applied_after_storing()) {
-                self.enqueue(net, shard, Input::StoreRecord(fact.clone()));
+        for record in commit.records.into_iter().filter(|_| is_stored) {
+            for shard in record.shards(self.shards.len()).filter(|_| record.is_applied_after_storing()) {
+                self.enqueue(net, shard, Input::StoreRecord(record.clone()));
             }
-            self.stored.retain(|earlier| !replaces(&fact, earlier));
-            self.stored.extend(fact.is_live_at(net.now).then_some(fact));
+            self.stored.retain(|earlier| !replaces(&record, earlier));
+            self.stored.extend(record.is_live_at(net.now).then_some(record));
         }
-        if let Some(receipt) = commit.response {
-            self.enqueue(net, origin, Input::PendingResponse(receipt, is_stored));
+        if let Some(response) = commit.response {
+            self.enqueue(net, origin, Input::PendingResponse(response, is_stored));
         }
     }
 
@@ -264,22 +275,22 @@ impl System {
 
     pub fn add_counters(&mut self, net: &mut Network) {
         for counters in self.shards.iter_mut().map(|shard| shard.engine.counters()) {
-            assert_eq!(counters[Counter::Malformed], 0, "a system took a sound message for malformed");
+            assert_eq!(counters[Counter::Malformed], 0, "a system counted a valid message as malformed");
             counters.iter().for_each(|(counter, count)| net.tally.add(counter.name(), count));
         }
     }
 }
 
 /// Runs an oracle's check on a packet. If it panics, the packet stays as the last entry of the trace.
-fn judged(net: &mut Network, packet: &Packet, judge: impl FnOnce(&mut Network)) {
+fn checked(net: &mut Network, packet: &Packet, check: impl FnOnce(&mut Network)) {
     net.trace.push(Entry::Offending(net.now, packet.clone()));
-    judge(net);
+    check(net);
     net.trace.pop();
 }
 
 /// Whether a record overwrites an earlier one in the store, because both have the same key.
-fn replaces(fact: &StoreRecord, earlier: &StoreRecord) -> bool {
-    match (fact, earlier) {
+fn replaces(record: &StoreRecord, earlier: &StoreRecord) -> bool {
+    match (record, earlier) {
         (StoreRecord::Registration(new), StoreRecord::Registration(old)) => new.address == old.address,
         (StoreRecord::Affiliation(new), StoreRecord::Affiliation(old)) => {
             (&new.group, &new.user, &new.client) == (&old.group, &old.user, &old.client)

@@ -4,7 +4,7 @@ use muster::internal::sip::{
     Address, Envelope, Fault, MAX_HEADERS, Message, Method, Name, Params, StartLine, Via, split_list, unquote,
 };
 
-use crate::{pairs, sound, text, texts, with_headers};
+use crate::{pairs, text, texts, valid, with_headers};
 
 const ENVELOPE: &str = "Via: SIP/2.0/UDP a.example.org;branch=z9hG4bK1\r\nFrom: <sip:a@example.org>;tag=1\r\n\
                         To: <sip:b@example.org>\r\nCall-ID: c\r\nCSeq: 7 OPTIONS";
@@ -20,7 +20,7 @@ fn a_value_may_be_folded_wherever_it_has_white_space() {
          From: Engine\r\n <sip:a@example.org>\r\n\t;tag=1\r\nTo:\r\n  \r\n sip:b@example.org\r\n\
          Call-ID:\r\n c\r\nCSeq: 7\r\n\tOPTIONS",
     );
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     let Envelope { via, from, to, call_id, cseq, method, .. } = Envelope::read(&message).unwrap();
     assert_eq!(message.all_headers().count(), 5);
     assert_eq!(texts([via.transport, via.host, via.branch].into_iter()), ["TCP", "a.example.org", "z9hG4bK1"]);
@@ -32,7 +32,7 @@ fn a_value_may_be_folded_wherever_it_has_white_space() {
 #[test]
 fn a_continuation_line_is_no_header_of_its_own() {
     let bytes = with_headers("Subject: a\r\n To: <sip:b@example.org>");
-    assert!(!sound(&bytes).has(Name::To));
+    assert!(!valid(&bytes).has(Name::To));
 }
 
 #[test]
@@ -53,7 +53,7 @@ fn compact_names_in_either_case_are_the_long_ones() {
     ];
     for (letter, name) in names {
         for letter in [letter, letter.to_ascii_uppercase()] {
-            assert_eq!(sound(&with_headers(&format!("{letter}:0"))).header(name).map(text), Some("0"), "{letter}");
+            assert_eq!(valid(&with_headers(&format!("{letter}:0"))).header(name).map(text), Some("0"), "{letter}");
         }
     }
 }
@@ -76,7 +76,7 @@ fn a_name_matches_in_any_case_and_only_in_full() {
 
 #[test]
 fn methods_are_case_sensitive_and_the_version_is_not() {
-    let start = sound("invite sip:a@example.org sip/2.0\r\n\r\n").start();
+    let start = valid("invite sip:a@example.org sip/2.0\r\n\r\n").start();
     assert_eq!(
         start,
         StartLine::Request { method: Method::Extension, method_name: b"invite", uri: b"sip:a@example.org" }
@@ -94,7 +94,7 @@ fn parameter_names_match_in_any_case_and_values_keep_theirs() {
 #[test]
 fn a_list_runs_over_commas_and_lines_in_order() {
     let bytes = with_headers("Supported: a , b,,\r\n c\r\nRequire: x\r\nk:\r\nSUPPORTED: Timer");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     assert_eq!(texts(message.list(Name::Supported)), ["a", "b", "c", "Timer"]);
     assert!(message.lists(Name::Supported, "timer") && !message.lists(Name::Supported, "x"));
 }
@@ -144,8 +144,8 @@ fn malformed_addresses_and_vias_are_refused() {
 
 #[test]
 fn content_length_ends_the_body_and_without_it_the_datagram_does() {
-    assert_eq!(sound(&(with_headers("l: 2") + "abcd")).body(), b"ab");
-    assert_eq!(sound(&(with_headers("Subject: a") + "abcd")).body(), b"abcd");
+    assert_eq!(valid(&(with_headers("l: 2") + "abcd")).body(), b"ab");
+    assert_eq!(valid(&(with_headers("Subject: a") + "abcd")).body(), b"abcd");
 }
 
 #[test]
@@ -184,7 +184,7 @@ fn past_the_header_limit_a_refusal_can_still_be_addressed() {
 
 #[test]
 fn a_missing_repeated_or_malformed_mandatory_header_is_named() {
-    let fault = |lines: &str| Envelope::read(&sound(&with_headers(lines))).err();
+    let fault = |lines: &str| Envelope::read(&valid(&with_headers(lines))).err();
     assert_eq!(fault(ENVELOPE), None);
     for (line, name) in ENVELOPE.lines().zip([Name::Via, Name::From, Name::To, Name::CallId, Name::CSeq]) {
         assert_eq!(fault(&ENVELOPE.replace(line, "A: b")), Some(Fault::Missing(name)));

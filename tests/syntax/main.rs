@@ -26,7 +26,7 @@ fn pairs<'a>(items: impl Iterator<Item = (&'a [u8], &'a [u8])>) -> Vec<(&'a str,
 
 /// Parses a message that must have no fault.
 #[track_caller]
-fn sound<B: AsRef<[u8]> + ?Sized>(bytes: &B) -> Message<'_> {
+fn valid<B: AsRef<[u8]> + ?Sized>(bytes: &B) -> Message<'_> {
     let message = Message::parse(bytes.as_ref()).unwrap();
     assert_eq!(message.fault(), None);
     message

@@ -2,7 +2,7 @@
 
 use muster::internal::sip::{Fault, MediaType, Name, Parts};
 
-use crate::{sound, text, with_headers};
+use crate::{text, valid, with_headers};
 
 const MIXED: &str = "multipart/mixed;boundary=b";
 
@@ -12,13 +12,13 @@ fn message(content_type: &str, body: impl AsRef<[u8]>) -> Vec<u8> {
 
 fn contents(content_type: &str, body: &str) -> Result<Vec<String>, Fault> {
     let bytes = message(content_type, body);
-    Ok(Parts::of(&sound(&bytes))?.all().iter().map(|part| text(part.content).into()).collect())
+    Ok(Parts::of(&valid(&bytes))?.all().iter().map(|part| text(part.content).into()).collect())
 }
 
 #[test]
 fn a_plain_body_is_one_part_and_an_empty_one_is_none() {
     let bytes = message("Application / SDP ; charset=utf-8", "v=0\r\n");
-    assert_eq!(Parts::of(&sound(&bytes)).unwrap().find("application/sdp").map(text), Some("v=0\r\n"));
+    assert_eq!(Parts::of(&valid(&bytes)).unwrap().find("application/sdp").map(text), Some("v=0\r\n"));
     assert_eq!(contents(MIXED, ""), Ok(vec![]));
 }
 
@@ -33,7 +33,7 @@ fn parts_are_found_by_type_in_any_order_among_unknown_ones() {
     let parts = ["content-type: application/sdp\r\n\r\nsdp", "Content-Type:\r\n a/b+xml\r\n\r\nxml", "c: x/y\r\n\r\n?"];
     for order in [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]] {
         let bytes = message(MIXED, order.map(|index| format!("--b\r\n{}\r\n", parts[index])).concat() + "--b--\r\n");
-        let parts = Parts::of(&sound(&bytes)).unwrap();
+        let parts = Parts::of(&valid(&bytes)).unwrap();
         let found = ["application/sdp", "a/b+xml", "x/y", "a/b"].map(|name| parts.find(name).map(text));
         assert_eq!(found, [Some("sdp"), Some("xml"), Some("?"), None]);
     }
@@ -42,7 +42,7 @@ fn parts_are_found_by_type_in_any_order_among_unknown_ones() {
 #[test]
 fn a_part_with_no_headers_is_plain_text() {
     let bytes = message(MIXED, "--b\r\n\r\none\r\n--b--");
-    assert_eq!(Parts::of(&sound(&bytes)).unwrap().find("text/plain").map(text), Some("one"));
+    assert_eq!(Parts::of(&valid(&bytes)).unwrap().find("text/plain").map(text), Some("one"));
 }
 
 #[test]
@@ -61,7 +61,7 @@ fn text_that_resembles_a_delimiter_is_content() {
 fn a_binary_part_comes_through_byte_for_byte() {
     let content: Vec<u8> = (0..=255).chain(*b"\r\n\r\n--\0\n\r").collect();
     let bytes = message(MIXED, [b"--b\r\nContent-Type: a/b\r\n\r\n", &content[..], b"\r\n--b--"].concat());
-    assert_eq!(Parts::of(&sound(&bytes)).unwrap().find("a/b"), Some(&content[..]));
+    assert_eq!(Parts::of(&valid(&bytes)).unwrap().find("a/b"), Some(&content[..]));
 }
 
 #[test]
@@ -90,7 +90,7 @@ fn nesting_and_the_number_of_parts_are_limited() {
 fn handling_is_read_from_the_disposition() {
     let part = |handling| format!("--b\r\nContent-Disposition: render; Handling={handling}\r\n\r\nx\r\n");
     let bytes = message(MIXED, part("Required") + &part("optional") + "--b\r\n\r\nx\r\n--b--");
-    let parts = Parts::of(&sound(&bytes)).unwrap();
+    let parts = Parts::of(&valid(&bytes)).unwrap();
     let marks: Vec<_> = parts.all().iter().map(|part| (part.is_marked_required(), part.is_marked_optional())).collect();
     assert_eq!(marks, [(true, false), (false, true), (false, false)]);
 }
@@ -103,7 +103,7 @@ fn malformed_bodies_are_refused() {
     }
     assert_eq!(contents("text", "x"), Err(Fault::Malformed(Name::ContentType)));
     let untyped = with_headers("l: 1") + "x";
-    assert_eq!(Parts::of(&sound(&untyped)).err(), Some(Fault::Missing(Name::ContentType)));
+    assert_eq!(Parts::of(&valid(&untyped)).err(), Some(Fault::Missing(Name::ContentType)));
 }
 
 #[test]

@@ -7,7 +7,7 @@ use muster::internal::sip::{
     Transport, Uri, Via, unescape, unquote,
 };
 
-use crate::{pairs, sound, text, texts};
+use crate::{pairs, text, texts, valid};
 
 /// Ends the test if the RFC's messages are not at hand.
 macro_rules! load {
@@ -68,7 +68,7 @@ fn assert_sdp(message: &Message<'_>, length: usize) {
 #[test]
 fn a_short_tortuous_invite() {
     let bytes = load!("wsinv");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     let request = request(&message);
     assert_eq!((request.method, request.cseq, request.max_forwards), (Method::Invite, 9, Some(68)));
     assert_eq!(user_and_host(request.uri), ("vivekg", "chair-dnrc.example.com"));
@@ -101,7 +101,7 @@ fn a_short_tortuous_invite() {
 #[test]
 fn a_wide_range_of_valid_characters() {
     let bytes = load!("intmeth");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     let request = request(&message);
     assert_eq!((request.method, request.cseq, request.max_forwards), (Method::Extension, 139_122_385, Some(255)));
     assert_eq!(text(request.method_name), "!interesting-Method0123456789_*+`.%indeed'~");
@@ -123,7 +123,7 @@ fn a_wide_range_of_valid_characters() {
 #[test]
 fn valid_use_of_escapes() {
     let bytes = load!("esc01");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     let request = request(&message);
     assert_eq!((request.method, request.cseq, request.max_forwards), (Method::Invite, 234_234, Some(87)));
     assert_eq!((&*unescaped(request.uri.user), text(request.uri.host)), ("sips:user@example.com", "example.net"));
@@ -142,7 +142,7 @@ fn valid_use_of_escapes() {
 #[test]
 fn escaped_nulls_in_uris() {
     let bytes = load!("escnull");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     let request = request(&message);
     assert_eq!((request.method, request.cseq, request.max_forwards), (Method::Register, 14_398_234, Some(70)));
     assert_eq!(user_and_host(request.uri), ("", "example.com"));
@@ -159,7 +159,7 @@ fn escaped_nulls_in_uris() {
 #[test]
 fn a_percent_sign_that_is_no_escape() {
     let bytes = load!("esc02");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     let request = request(&message);
     assert_eq!((request.method, text(request.method_name)), (Method::Extension, "RE%47IST%45R"));
     assert_eq!((request.cseq, request.max_forwards), (29_344, Some(70)));
@@ -178,7 +178,7 @@ fn a_percent_sign_that_is_no_escape() {
 #[test]
 fn no_space_between_a_display_name_and_its_bracket() {
     let bytes = load!("lwsdisp");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     let request = request(&message);
     assert_eq!((request.method, request.cseq, request.max_forwards), (Method::Options, 60, Some(70)));
     assert_eq!(texts([request.uri.text, request.to.uri.text].into_iter()), ["sip:user@example.com"; 2]);
@@ -191,7 +191,7 @@ fn no_space_between_a_display_name_and_its_bracket() {
 #[test]
 fn long_values_in_headers() {
     let bytes = load!("longreq");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     let request = request(&message);
     let long = |count| "long".repeat(count);
     assert_eq!((request.method, request.cseq, request.max_forwards), (Method::Invite, 3_882_340, Some(70)));
@@ -229,7 +229,7 @@ fn long_values_in_headers() {
 #[test]
 fn extra_octets_after_a_message() {
     let bytes = load!("dblreq");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     let request = request(&message);
     assert_eq!((request.method, request.cseq, request.max_forwards), (Method::Register, 8, Some(8)));
     assert_eq!(text(request.uri.text), "sip:example.com");
@@ -245,7 +245,7 @@ fn extra_octets_after_a_message() {
 #[test]
 fn a_semicolon_in_a_user_part() {
     let bytes = load!("semiuri");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     let request = request(&message);
     assert_eq!((request.method, request.cseq, request.max_forwards), (Method::Options, 8, Some(3)));
     assert_eq!((&*unescaped(request.uri.user), text(request.uri.host)), ("user;par=u@example.net", "example.com"));
@@ -261,7 +261,7 @@ fn a_semicolon_in_a_user_part() {
 #[test]
 fn varied_and_unknown_transports() {
     let bytes = load!("transports");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     let request = request(&message);
     assert_eq!((request.method, request.cseq, request.max_forwards), (Method::Options, 60, Some(70)));
     assert_eq!((text(request.uri.text), tag(request.from)), ("sip:user@example.com", Some("323")));
@@ -279,7 +279,7 @@ fn varied_and_unknown_transports() {
 #[test]
 fn a_multipart_body_with_a_binary_part() {
     let bytes = load!("mpart01");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     let request = request(&message);
     assert_eq!((request.method, request.cseq, request.max_forwards), (Method::Message, 1, Some(70)));
     assert_eq!((text(request.uri.text), tag(request.from)), ("sip:kumiko@example.org", Some("2fb0dcc9")));
@@ -300,7 +300,7 @@ fn a_multipart_body_with_a_binary_part() {
 #[test]
 fn an_unusual_reason_phrase() {
     let bytes = load!("unreason");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     let reason = "= 2**3 * 5**2 но сто девяносто девять - простое".as_bytes();
     assert_eq!(message.start(), StartLine::Response { status: Status::OK, reason });
     let envelope = Envelope::read(&message).unwrap();
@@ -315,7 +315,7 @@ fn an_unusual_reason_phrase() {
 #[test]
 fn an_empty_reason_phrase() {
     let bytes = load!("noreason");
-    let message = sound(&bytes);
+    let message = valid(&bytes);
     assert_eq!(message.start(), StartLine::Response { status: Status::TRYING, reason: b"" });
     let envelope = Envelope::read(&message).unwrap();
     assert_eq!((envelope.method, envelope.cseq), (Method::Invite, 35));

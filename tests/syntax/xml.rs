@@ -5,7 +5,7 @@ use muster::internal::base::xml::{Element, Escaped, MAX_DEPTH, Reader};
 use muster::internal::mcptt::info::{self, Info};
 use muster::internal::sip::{Parts, Status};
 
-use crate::{sound, text, with_headers};
+use crate::{text, valid, with_headers};
 
 #[track_caller]
 fn assert_refused(source: &str, line: u32, cause: &str) {
@@ -16,7 +16,7 @@ fn assert_refused(source: &str, line: u32, cause: &str) {
 /// The group that an mcptt-info body names.
 fn group_in(body: &str) -> Result<Option<String>, Status> {
     let bytes = with_headers(&format!("Content-Type: {}", info::MEDIA_TYPE)) + body;
-    let info = Info::of(&Parts::of(&sound(&bytes)).unwrap()).map_err(|refusal| refusal.status)?;
+    let info = Info::of(&Parts::of(&valid(&bytes)).unwrap()).map_err(|refusal| refusal.status)?;
     Ok(info.request_uri.map(String::from))
 }
 

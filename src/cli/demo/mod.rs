@@ -1,15 +1,15 @@
 //! `muster demo`: real servers and simulated radios on loopback, with each call drawn as a ladder.
 
+mod driver;
 mod label;
 mod ladder;
 mod scenes;
-mod stage;
 mod systems;
 
 use std::io::Write;
 use std::path::Path;
 
-use self::stage::Stage;
+use self::driver::Demo;
 use super::Outcome;
 use crate::admin::pcap::Capture;
 
@@ -19,18 +19,18 @@ pub fn run(pcap: Option<&Path>) -> Outcome {
             .and_then(Capture::new)
             .map_err(|error| format!("cannot write {}: {error}", path.display()))
     };
-    let mut stage = Stage::new(pcap.map(create).transpose()?)?;
+    let mut demo = Demo::new(pcap.map(create).transpose()?)?;
     let mut out = std::io::stdout();
     writeln!(
         out,
         "Muster is serving on {}. The radios are simulated; the servers, sockets and timers are real.",
-        stage.server_addr()
+        demo.server_addr()
     )?;
     for (number, scene) in (1..).zip(scenes::ALL) {
         writeln!(out, "\n{number}. {}\n", scene.title)?;
-        stage.begin_scene(&scene.lifelines);
-        let played = (scene.play)(&mut stage);
-        write!(out, "{}", stage.ladder())?;
+        demo.begin_scene(&scene.lifelines);
+        let played = (scene.play)(&mut demo);
+        write!(out, "{}", demo.ladder())?;
         played?;
     }
     match pcap {

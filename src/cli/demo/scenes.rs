@@ -1,6 +1,6 @@
 //! The calls that the demo plays. Each step waits for what it expects, and fails on anything else.
 
-use super::stage::{DISPATCH, ENGINE, MEDIC, OFFICER, Stage, Who};
+use super::driver::{DISPATCH, Demo, ENGINE, MEDIC, OFFICER, RadioId};
 use super::systems::PRIMARY;
 use crate::cli::Outcome;
 use crate::mcptt::info::Indications;
@@ -11,7 +11,7 @@ pub struct Scene {
     pub title: &'static str,
     /// From left to right.
     pub lifelines: [&'static str; 4],
-    pub play: fn(&mut Stage) -> Outcome,
+    pub play: fn(&mut Demo) -> Outcome,
 }
 
 const ONE_SYSTEM: [&str; 4] = [ENGINE.name, "muster", DISPATCH.name, MEDIC.name];
@@ -45,127 +45,127 @@ pub const ALL: [Scene; 5] = [
 ];
 
 /// Engine 1 calls, the medic answers, and dispatch rings.
-fn call(stage: &mut Stage, group: &str) -> Outcome {
-    stage.calls(ENGINE, group)?;
-    stage.gets(ENGINE, "100")?;
-    stage.gets(DISPATCH, "INVITE")?;
-    stage.gets(MEDIC, "INVITE")?;
-    stage.answers(DISPATCH, Status::RINGING)?;
-    answer(stage, MEDIC)
+fn call(demo: &mut Demo, group: &str) -> Outcome {
+    demo.calls(ENGINE, group)?;
+    demo.gets(ENGINE, "100")?;
+    demo.gets(DISPATCH, "INVITE")?;
+    demo.gets(MEDIC, "INVITE")?;
+    demo.answers(DISPATCH, Status::RINGING)?;
+    answer(demo, MEDIC)
 }
 
-fn answer(stage: &mut Stage, who: Who) -> Outcome {
-    stage.answers(who, Status::OK)?;
-    stage.gets(who, "ACK")
+fn answer(demo: &mut Demo, who: RadioId) -> Outcome {
+    demo.answers(who, Status::OK)?;
+    demo.gets(who, "ACK")
 }
 
-fn connect(stage: &mut Stage, expected: &str, listeners: &[Who]) -> Outcome {
-    stage.gets(ENGINE, expected)?;
-    stage.sends(ENGINE, "ACK")?;
-    granted(stage, ENGINE, listeners)
+fn connect(demo: &mut Demo, expected: &str, listeners: &[RadioId]) -> Outcome {
+    demo.gets(ENGINE, expected)?;
+    demo.sends(ENGINE, "ACK")?;
+    granted(demo, ENGINE, listeners)
 }
 
-fn granted(stage: &mut Stage, who: Who, listeners: &[Who]) -> Outcome {
-    stage.hears(who, "Floor Granted")?;
-    listeners.iter().try_for_each(|&listener| stage.hears(listener, "Floor Taken"))
+fn granted(demo: &mut Demo, who: RadioId, listeners: &[RadioId]) -> Outcome {
+    demo.hears(who, "Floor Granted")?;
+    listeners.iter().try_for_each(|&listener| demo.hears(listener, "Floor Taken"))
 }
 
-fn leave(stage: &mut Stage, who: Who) -> Outcome {
-    stage.sends(who, "BYE")?;
-    stage.gets(who, "200")
+fn leave(demo: &mut Demo, who: RadioId) -> Outcome {
+    demo.sends(who, "BYE")?;
+    demo.gets(who, "200")
 }
 
-fn stop_ringing(stage: &mut Stage, who: Who) -> Outcome {
-    stage.obeys(who, "CANCEL")?;
-    stage.answers(who, Status::REQUEST_TERMINATED)?;
-    stage.gets(who, "ACK")
+fn stop_ringing(demo: &mut Demo, who: RadioId) -> Outcome {
+    demo.replies_ok(who, "CANCEL")?;
+    demo.answers(who, Status::REQUEST_TERMINATED)?;
+    demo.gets(who, "ACK")
 }
 
-fn all_answer(stage: &mut Stage) -> Outcome {
-    call(stage, "rescue")?;
-    answer(stage, DISPATCH)?;
-    connect(stage, "200 OK", &[DISPATCH, MEDIC])?;
-    stage.talks(ENGINE, &[DISPATCH, MEDIC])?;
-    stage.presses(MEDIC, FloorMessageKind::Request, 5)?;
-    stage.hears(MEDIC, "Queued")?;
-    stage.presses(ENGINE, FloorMessageKind::Release, 0)?;
-    granted(stage, MEDIC, &[ENGINE, DISPATCH])?;
-    stage.talks(MEDIC, &[ENGINE, DISPATCH])?;
-    stage.presses(MEDIC, FloorMessageKind::Release, 0)?;
-    [ENGINE, DISPATCH, MEDIC].into_iter().try_for_each(|who| stage.hears(who, "Floor Idle"))?;
-    leave(stage, ENGINE)?;
-    leave(stage, MEDIC)?;
-    stage.obeys(DISPATCH, "BYE")
+fn all_answer(demo: &mut Demo) -> Outcome {
+    call(demo, "rescue")?;
+    answer(demo, DISPATCH)?;
+    connect(demo, "200 OK", &[DISPATCH, MEDIC])?;
+    demo.talks(ENGINE, &[DISPATCH, MEDIC])?;
+    demo.presses(MEDIC, FloorMessageKind::Request, 5)?;
+    demo.hears(MEDIC, "Queued")?;
+    demo.presses(ENGINE, FloorMessageKind::Release, 0)?;
+    granted(demo, MEDIC, &[ENGINE, DISPATCH])?;
+    demo.talks(MEDIC, &[ENGINE, DISPATCH])?;
+    demo.presses(MEDIC, FloorMessageKind::Release, 0)?;
+    [ENGINE, DISPATCH, MEDIC].into_iter().try_for_each(|who| demo.hears(who, "Floor Idle"))?;
+    leave(demo, ENGINE)?;
+    leave(demo, MEDIC)?;
+    demo.replies_ok(DISPATCH, "BYE")
 }
 
-fn proceed(stage: &mut Stage) -> Outcome {
-    call(stage, "rescue")?;
-    stage.waits_for(ENGINE, "TNG1 expires after 1 s")?;
-    connect(stage, "200 OK 111", &[MEDIC])?;
-    stage.talks(ENGINE, &[MEDIC])?;
-    stage.answers(DISPATCH, Status::BUSY_HERE)?;
-    stage.gets(DISPATCH, "ACK")?;
-    leave(stage, MEDIC)?;
-    stage.obeys(ENGINE, "BYE")
+fn proceed(demo: &mut Demo) -> Outcome {
+    call(demo, "rescue")?;
+    demo.waits_for(ENGINE, "TNG1 expires after 1 s")?;
+    connect(demo, "200 OK 111", &[MEDIC])?;
+    demo.talks(ENGINE, &[MEDIC])?;
+    demo.answers(DISPATCH, Status::BUSY_HERE)?;
+    demo.gets(DISPATCH, "ACK")?;
+    leave(demo, MEDIC)?;
+    demo.replies_ok(ENGINE, "BYE")
 }
 
-fn abandon(stage: &mut Stage) -> Outcome {
-    call(stage, "hazmat")?;
-    stage.waits_for(ENGINE, "TNG1 expires after 1 s")?;
-    stage.gets(ENGINE, "480 Unavailable 112")?;
-    stage.sends(ENGINE, "ACK")?;
-    stage.obeys(MEDIC, "BYE")?;
-    stop_ringing(stage, DISPATCH)
+fn abandon(demo: &mut Demo) -> Outcome {
+    call(demo, "hazmat")?;
+    demo.waits_for(ENGINE, "TNG1 expires after 1 s")?;
+    demo.gets(ENGINE, "480 Unavailable 112")?;
+    demo.sends(ENGINE, "ACK")?;
+    demo.replies_ok(MEDIC, "BYE")?;
+    stop_ringing(demo, DISPATCH)
 }
 
-fn emergency(stage: &mut Stage) -> Outcome {
-    call(stage, "rescue")?;
-    answer(stage, DISPATCH)?;
-    connect(stage, "200 OK", &[DISPATCH, MEDIC])?;
-    stage.presses(DISPATCH, FloorMessageKind::Request, 200)?;
-    stage.hears(DISPATCH, "Queued")?;
-    stage.hears(ENGINE, "Floor Revoke")?;
-    stage.presses(ENGINE, FloorMessageKind::Release, 0)?;
-    granted(stage, DISPATCH, &[ENGINE, MEDIC])?;
-    stage.invites(ENGINE, "rescue", Indications { emergency: Some(true), alert: Some(false), imminent_peril: None })?;
-    stage.gets(ENGINE, "200 OK")?;
-    stage.sends(ENGINE, "ACK")?;
+fn emergency(demo: &mut Demo) -> Outcome {
+    call(demo, "rescue")?;
+    answer(demo, DISPATCH)?;
+    connect(demo, "200 OK", &[DISPATCH, MEDIC])?;
+    demo.presses(DISPATCH, FloorMessageKind::Request, 200)?;
+    demo.hears(DISPATCH, "Queued")?;
+    demo.hears(ENGINE, "Floor Revoke")?;
+    demo.presses(ENGINE, FloorMessageKind::Release, 0)?;
+    granted(demo, DISPATCH, &[ENGINE, MEDIC])?;
+    demo.invites(ENGINE, "rescue", Indications { emergency: Some(true), alert: Some(false), imminent_peril: None })?;
+    demo.gets(ENGINE, "200 OK")?;
+    demo.sends(ENGINE, "ACK")?;
     for who in [DISPATCH, MEDIC] {
-        stage.gets(who, "INVITE emergency")?;
-        answer(stage, who)?;
+        demo.gets(who, "INVITE emergency")?;
+        answer(demo, who)?;
     }
-    stage.hears(ENGINE, "Queued")?;
-    stage.hears(ENGINE, "Floor Taken")?;
-    stage.hears(DISPATCH, "Floor Revoke")?;
-    stage.presses(DISPATCH, FloorMessageKind::Release, 0)?;
-    granted(stage, ENGINE, &[DISPATCH, MEDIC])?;
-    stage.talks(ENGINE, &[DISPATCH, MEDIC])?;
-    stage.waits_for(ENGINE, "TNG2 expires after 1 s")?;
+    demo.hears(ENGINE, "Queued")?;
+    demo.hears(ENGINE, "Floor Taken")?;
+    demo.hears(DISPATCH, "Floor Revoke")?;
+    demo.presses(DISPATCH, FloorMessageKind::Release, 0)?;
+    granted(demo, ENGINE, &[DISPATCH, MEDIC])?;
+    demo.talks(ENGINE, &[DISPATCH, MEDIC])?;
+    demo.waits_for(ENGINE, "TNG2 expires after 1 s")?;
     for who in [ENGINE, DISPATCH, MEDIC] {
-        stage.gets(who, "INVITE normal")?;
-        answer(stage, who)?;
+        demo.gets(who, "INVITE normal")?;
+        answer(demo, who)?;
     }
-    leave(stage, MEDIC)?;
-    leave(stage, DISPATCH)?;
-    stage.obeys(ENGINE, "BYE")
+    leave(demo, MEDIC)?;
+    leave(demo, DISPATCH)?;
+    demo.replies_ok(ENGINE, "BYE")
 }
 
-fn two_systems(stage: &mut Stage) -> Outcome {
-    stage.calls(ENGINE, "incident")?;
-    stage.gets(ENGINE, "100")?;
-    ["INVITE", "100"].into_iter().try_for_each(|message| stage.crosses(message))?;
-    stage.gets(OFFICER, "INVITE")?;
-    answer(stage, OFFICER)?;
-    ["200", "ACK"].into_iter().try_for_each(|message| stage.crosses(message))?;
-    stage.notes(PRIMARY, "floor control and one stream of speech cross");
-    connect(stage, "200 OK", &[OFFICER])?;
-    stage.talks(ENGINE, &[OFFICER])?;
-    stage.presses(OFFICER, FloorMessageKind::Request, 0)?;
-    stage.hears(OFFICER, "Queued")?;
-    stage.presses(ENGINE, FloorMessageKind::Release, 0)?;
-    granted(stage, OFFICER, &[ENGINE])?;
-    stage.talks(OFFICER, &[ENGINE])?;
-    leave(stage, OFFICER)?;
-    ["BYE", "200"].into_iter().try_for_each(|message| stage.crosses(message))?;
-    stage.obeys(ENGINE, "BYE")
+fn two_systems(demo: &mut Demo) -> Outcome {
+    demo.calls(ENGINE, "incident")?;
+    demo.gets(ENGINE, "100")?;
+    ["INVITE", "100"].into_iter().try_for_each(|message| demo.crosses(message))?;
+    demo.gets(OFFICER, "INVITE")?;
+    answer(demo, OFFICER)?;
+    ["200", "ACK"].into_iter().try_for_each(|message| demo.crosses(message))?;
+    demo.notes(PRIMARY, "floor control and one stream of speech cross");
+    connect(demo, "200 OK", &[OFFICER])?;
+    demo.talks(ENGINE, &[OFFICER])?;
+    demo.presses(OFFICER, FloorMessageKind::Request, 0)?;
+    demo.hears(OFFICER, "Queued")?;
+    demo.presses(ENGINE, FloorMessageKind::Release, 0)?;
+    granted(demo, OFFICER, &[ENGINE])?;
+    demo.talks(OFFICER, &[ENGINE])?;
+    leave(demo, OFFICER)?;
+    ["BYE", "200"].into_iter().try_for_each(|message| demo.crosses(message))?;
+    demo.replies_ok(ENGINE, "BYE")
 }

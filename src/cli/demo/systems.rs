@@ -1,8 +1,8 @@
-//! The demo's two servers, and the wire between them.
+//! The demo's two servers, and the relay between them.
 
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 
-use super::stage::{OFFICER, Who, socket};
+use super::driver::{OFFICER, RadioId, socket};
 use crate::cli::Outcome;
 use crate::config::Config;
 use crate::config::SAMPLE;
@@ -22,7 +22,7 @@ pub struct Systems {
     primary: Server,
     partner: Server,
     /// A relay that each server has as its partner's address, so that their SIP can be drawn. Media goes direct.
-    pub wire: UdpSocket,
+    pub relay: UdpSocket,
 }
 
 /// `more` goes into the group's `<list-service>`.
@@ -36,10 +36,10 @@ fn group(id: &str, more: &str) -> String {
 
 impl Systems {
     /// `radios` has the SIP address of each.
-    pub fn start(radios: &[(Who, SocketAddr)]) -> Outcome<Systems> {
+    pub fn start(radios: &[(RadioId, SocketAddr)]) -> Outcome<Systems> {
         // A partner is known by its address, which the radios must not share.
-        let wire = socket(Ipv4Addr::new(127, 0, 0, 2), 0)?;
-        let (hop, patrol) = (wire.local_addr()?, format!("sip:patrol@{}", PARTNER.domain));
+        let relay = socket(Ipv4Addr::new(127, 0, 0, 2), 0)?;
+        let (hop, patrol) = (relay.local_addr()?, format!("sip:patrol@{}", PARTNER.domain));
         let config = |system: System, other: System| {
             let (domain, other) = (system.domain, other.domain);
             let mut config = format!(
@@ -47,7 +47,7 @@ impl Systems {
                  [floor]\nt7 = '1m'\nt20 = '1m'\n\
                  [mcptt]\ndomain = '{domain}'\naffiliation = 'all-members'\ntng2 = '1s'\n"
             );
-            for (Who { name, .. }, sip) in radios.iter().filter(|(who, _)| who.system == system) {
+            for (RadioId { name, .. }, sip) in radios.iter().filter(|(who, _)| who.system == system) {
                 config += &format!("[[route]]\ndomain = '{domain}'\nprefix = '{name}'\nnext_hop = 'udp:{sip}'\n");
             }
             config
@@ -74,7 +74,7 @@ impl Systems {
             ("muster.toml", &format!("{}shared_groups = ['{patrol}']\n", config(PARTNER, PRIMARY))),
             ("groups/patrol.xml", &group(&patrol, &format!("<list><entry uri='{}'/></list>", OFFICER.id()))),
         ])?)?;
-        Ok(Systems { primary, partner, wire })
+        Ok(Systems { primary, partner, relay })
     }
 
     pub fn addr_of(&self, system: System) -> SocketAddr {
@@ -83,8 +83,9 @@ impl Systems {
 
     /// Relays a message to the other server, and rewrites the addresses in it so that replies use the relay too.
     pub fn forward(&self, message: &[u8], from: SocketAddr, to: SocketAddr) -> Outcome {
-        let (wire, message) = (self.wire.local_addr()?.to_string(), String::from_utf8_lossy(message));
-        self.wire.send_to(message.replace(&wire, &to.to_string()).replace(&from.to_string(), &wire).as_bytes(), to)?;
+        let (relay, message) = (self.relay.local_addr()?.to_string(), String::from_utf8_lossy(message));
+        self.relay
+            .send_to(message.replace(&relay, &to.to_string()).replace(&from.to_string(), &relay).as_bytes(), to)?;
         Ok(())
     }
 }

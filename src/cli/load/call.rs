@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::site::Team;
+use super::site::CallableGroup;
+use super::sockets::{Pair, Port, RadioSockets};
 use super::tally::{Measure, Tally};
-use super::wire::{Pair, Port, Wire};
 use crate::base::{Time, text};
 use crate::client::media::server_addresses;
 use crate::client::{ClientDialog, ClientMedia, McpttClient, method_of};
@@ -19,9 +19,9 @@ const FRAME: Duration = Duration::from_millis(20);
 const T1: Duration = Duration::from_millis(500);
 const T2: Duration = Duration::from_secs(4);
 /// How long any step may take before the call counts as failed.
-const PATIENCE: Duration = Duration::from_secs(10);
+const STEP_TIMEOUT: Duration = Duration::from_secs(10);
 /// How many frames' send times are kept, to measure their delay: five seconds of them.
-const REMEMBERED: usize = 256;
+const TIMED_FRAMES: usize = 256;
 
 #[derive(Clone, Copy)]
 pub struct Script {
@@ -38,8 +38,8 @@ impl Script {
 }
 
 /// What all calls share.
-pub struct World {
-    pub wire: Wire,
+pub struct LoadContext {
+    pub sockets: RadioSockets,
     pub tally: Tally,
     pub script: Script,
 }
@@ -52,7 +52,7 @@ enum LegState {
     Gone,
 }
 
-pub struct Leg {
+pub struct RadioLeg {
     radio: McpttClient,
     pub dialog: ClientDialog,
     /// The server's speech and floor control addresses.
@@ -66,19 +66,26 @@ pub struct Leg {
     unanswered: Option<Vec<u8>>,
 }
 
-impl Leg {
+impl RadioLeg {
     /// `None` if there are no sockets for it.
-    pub fn new(wire: &mut Wire, team: &Team, user: &Id, ssrc: u32, server: SocketAddr) -> Option<Leg> {
-        let pair = wire.take_pair()?;
-        let [sip, speech, floor] = [Port::Sip, Port::Speech(pair), Port::Floor(pair)].map(|port| wire.address_of(port));
-        let media = ClientMedia::new(speech, Some(floor.port()), team.codec, ssrc);
-        Some(Leg {
+    pub fn new(
+        sockets: &mut RadioSockets,
+        group: &CallableGroup,
+        user: &Id,
+        ssrc: u32,
+        server: SocketAddr,
+    ) -> Option<RadioLeg> {
+        let pair = sockets.take_pair()?;
+        let [sip, speech, floor] =
+            [Port::Sip, Port::Speech(pair), Port::Floor(pair)].map(|port| sockets.address_of(port));
+        let media = ClientMedia::new(speech, Some(floor.port()), group.codec, ssrc);
+        Some(RadioLeg {
             radio: McpttClient::new(user.as_str(), sip, ssrc, media),
             dialog: ClientDialog::default(),
             server_media: None,
             pair,
             server,
-            may_talk: team.group.find(user.as_bytes()).is_some_and(|member| !member.receive_only),
+            may_talk: group.document.find(user.as_bytes()).is_some_and(|member| !member.receive_only),
             state: LegState::Early,
             unanswered: None,
         })
@@ -89,18 +96,18 @@ impl Leg {
         (self.server, self.server_media) = (from, server_addresses(message).or(self.server_media));
     }
 
-    fn insist(&mut self, wire: &Wire, message: Vec<u8>) {
-        wire.send(Port::Sip, self.server, &message);
+    fn send_until_answered(&mut self, sockets: &RadioSockets, message: Vec<u8>) {
+        sockets.send(Port::Sip, self.server, &message);
         self.unanswered = Some(message);
     }
 
-    fn settle(&mut self, state: LegState) {
+    fn set_state(&mut self, state: LegState) {
         (self.state, self.unanswered) = (state, None);
     }
 
-    fn press(&self, wire: &Wire, kind: FloorMessageKind) {
+    fn send_floor(&self, sockets: &RadioSockets, kind: FloorMessageKind) {
         if let Some((_, floor)) = self.server_media {
-            wire.send(Port::Floor(self.pair), floor, &self.radio.media.floor_message(kind, 0));
+            sockets.send(Port::Floor(self.pair), floor, &self.radio.media.floor_message(kind, 0));
         }
     }
 }
@@ -119,7 +126,7 @@ enum Phase {
 
 pub struct GroupCall {
     /// The caller's leg is the first.
-    pub legs: Vec<Leg>,
+    pub legs: Vec<RadioLeg>,
     size: usize,
     phase: Phase,
     /// When the phase began, and when it next has something to do.
@@ -130,19 +137,19 @@ pub struct GroupCall {
     /// The caller's INVITE asks for the floor, and the grant may come before the members do.
     caller_has_floor: bool,
     sequence: u16,
-    sent_at: Box<[Time; REMEMBERED]>,
+    sent_at: Box<[Time; TIMED_FRAMES]>,
     pub failure: Option<String>,
 }
 
 impl GroupCall {
-    pub fn place(world: &World, team: &Team, psi: &Id, call_id: &str, mut caller: Leg) -> GroupCall {
+    pub fn place(cx: &LoadContext, group: &CallableGroup, psi: &Id, call_id: &str, mut caller: RadioLeg) -> GroupCall {
         caller.dialog = caller.radio.dialog_to(psi.as_str(), call_id);
-        let invite = caller.radio.group_invite(&mut caller.dialog, team.group.id.as_str(), Indications::default());
-        let now = world.wire.now();
-        caller.insist(&world.wire, invite.to_bytes());
+        let invite = caller.radio.group_invite(&mut caller.dialog, group.document.id.as_str(), Indications::default());
+        let now = cx.sockets.now();
+        caller.send_until_answered(&cx.sockets, invite.to_bytes());
         GroupCall {
             legs: vec![caller],
-            size: team.group.capacity(),
+            size: group.document.capacity(),
             phase: Phase::Inviting,
             since: now,
             wake: now + T1,
@@ -150,7 +157,7 @@ impl GroupCall {
             spurts: 0,
             caller_has_floor: false,
             sequence: 0,
-            sent_at: Box::new([now; REMEMBERED]),
+            sent_at: Box::new([now; TIMED_FRAMES]),
             failure: None,
         }
     }
@@ -163,14 +170,14 @@ impl GroupCall {
         self.phase == Phase::Inviting && self.legs.len() < self.size
     }
 
-    pub fn add_member(&mut self, mut leg: Leg, invite: &Message<'_>) {
+    pub fn add_member(&mut self, mut leg: RadioLeg, invite: &Message<'_>) {
         leg.dialog = ClientDialog::from_request(invite, &leg.radio.tag);
         self.legs.push(leg);
     }
 
     pub fn take_request(
         &mut self,
-        world: &mut World,
+        cx: &mut LoadContext,
         leg: usize,
         method: Method,
         request: &Message<'_>,
@@ -179,12 +186,12 @@ impl GroupCall {
         let leg = &mut self.legs[leg];
         if method == Method::Ack {
             if leg.state == LegState::Early {
-                leg.settle(LegState::Confirmed);
+                leg.set_state(LegState::Confirmed);
             }
-            return self.advance(world);
+            return self.advance(cx);
         }
         let response = leg.radio.response(request, Status::OK).to_bytes();
-        world.wire.send(Port::Sip, from, &response);
+        cx.sockets.send(Port::Sip, from, &response);
         match method {
             Method::Invite => {
                 leg.update_server(request, from);
@@ -194,12 +201,12 @@ impl GroupCall {
                 }
             }
             Method::Bye => {
-                leg.settle(LegState::Gone);
+                leg.set_state(LegState::Gone);
                 match self.phase {
                     // The caller's own response will say why.
                     Phase::Inviting if self.legs[0].state == LegState::Early => {}
-                    Phase::Leaving => self.advance(world),
-                    _ => self.fail(world, "the server ended the call early"),
+                    Phase::Leaving => self.advance(cx),
+                    _ => self.fail(cx, "the server ended the call early"),
                 }
             }
             _ => {}
@@ -208,7 +215,7 @@ impl GroupCall {
 
     pub fn take_response(
         &mut self,
-        world: &mut World,
+        cx: &mut LoadContext,
         leg: usize,
         status: Status,
         response: &Message<'_>,
@@ -220,126 +227,126 @@ impl GroupCall {
             Method::Invite if status.is_final() && leg.state != LegState::Leaving => {
                 leg.update_server(response, from);
                 leg.dialog.receive_response(response);
-                world.wire.send(Port::Sip, from, &leg.radio.request(&mut leg.dialog, "ACK").to_bytes());
+                cx.sockets.send(Port::Sip, from, &leg.radio.request(&mut leg.dialog, "ACK").to_bytes());
                 if leg.state != LegState::Early {
                     return;
                 }
                 if !status.is_success() {
-                    leg.settle(LegState::Gone);
-                    return self.fail(world, &refusal("INVITE", status, response));
+                    leg.set_state(LegState::Gone);
+                    return self.fail(cx, &refusal("INVITE", status, response));
                 }
-                leg.settle(LegState::Confirmed);
+                leg.set_state(LegState::Confirmed);
                 if self.phase == Phase::Inviting {
-                    self.measure(world, Measure::SetUp);
+                    self.measure(cx, Measure::SetUp);
                 }
             }
             Method::Bye if status.is_final() && leg.state == LegState::Leaving => {
-                leg.settle(LegState::Gone);
+                leg.set_state(LegState::Gone);
                 if !status.is_success() {
-                    return self.fail(world, &refusal("BYE", status, response));
+                    return self.fail(cx, &refusal("BYE", status, response));
                 }
             }
             _ => return,
         }
-        self.advance(world);
+        self.advance(cx);
     }
 
-    pub fn take_floor_message(&mut self, world: &mut World, leg: usize, kind: FloorMessageKind) {
+    pub fn take_floor_message(&mut self, cx: &mut LoadContext, leg: usize, kind: FloorMessageKind) {
         match (self.phase, kind) {
             _ if leg != self.talker => {}
             (Phase::Inviting, FloorMessageKind::Granted) => self.caller_has_floor = true,
             (Phase::Requesting, FloorMessageKind::Granted) => {
                 // The first grant answers the INVITE, and not the request.
                 if self.spurts > 0 {
-                    self.measure(world, Measure::FloorGrant);
+                    self.measure(cx, Measure::FloorGrant);
                 }
-                self.enter(world, Phase::Talking);
+                self.enter(cx, Phase::Talking);
             }
-            (Phase::Requesting, FloorMessageKind::Deny) => self.fail(world, "the floor was denied"),
+            (Phase::Requesting, FloorMessageKind::Deny) => self.fail(cx, "the floor was denied"),
             (Phase::Talking, FloorMessageKind::Revoke) => {
-                world.tally.revoked += 1;
-                self.enter(world, Phase::Releasing);
+                cx.tally.revoked += 1;
+                self.enter(cx, Phase::Releasing);
             }
             (Phase::Releasing, FloorMessageKind::Idle) => {
                 self.spurts += 1;
-                self.enter(world, if self.spurts < world.script.spurts { Phase::Pausing } else { Phase::Leaving });
+                self.enter(cx, if self.spurts < cx.script.spurts { Phase::Pausing } else { Phase::Leaving });
             }
             _ => {}
         }
     }
 
-    pub fn take_speech(&self, world: &mut World, packet: &[u8]) {
+    pub fn take_speech(&self, cx: &mut LoadContext, packet: &[u8]) {
         let Some(&[_, _, high, low]) = packet.first_chunk() else { return };
         let sequence = u16::from_be_bytes([high, low]);
-        if usize::from(self.sequence.wrapping_sub(sequence)) < REMEMBERED {
-            world.tally.measure(Measure::Speech, self.sent_at[usize::from(sequence) % REMEMBERED], world.wire.now());
+        if usize::from(self.sequence.wrapping_sub(sequence)) < TIMED_FRAMES {
+            cx.tally.measure(Measure::Speech, self.sent_at[usize::from(sequence) % TIMED_FRAMES], cx.sockets.now());
         }
     }
 
-    pub fn handle_timeout(&mut self, world: &mut World) {
-        let waited = world.wire.now() - self.since;
+    pub fn handle_timeout(&mut self, cx: &mut LoadContext) {
+        let waited = cx.sockets.now() - self.since;
         match self.phase {
-            Phase::Talking if self.wake - self.since >= world.script.talk => self.enter(world, Phase::Releasing),
-            Phase::Talking => self.speak(world),
+            Phase::Talking if self.wake - self.since >= cx.script.talk => self.enter(cx, Phase::Releasing),
+            Phase::Talking => self.speak(cx),
             Phase::Pausing => {
                 let mut turns = (1..=self.legs.len()).map(|step| (self.talker + step) % self.legs.len());
                 self.talker = turns.find(|&leg| self.legs[leg].may_talk).unwrap_or(0);
-                self.enter(world, Phase::Requesting);
+                self.enter(cx, Phase::Requesting);
             }
-            _ if waited >= PATIENCE => self.give_up(world),
+            _ if waited >= STEP_TIMEOUT => self.give_up(cx),
             _ => {
-                self.wake = (self.since + waited + (T1 + waited).min(T2)).min(self.since + PATIENCE);
+                self.wake = (self.since + waited + (T1 + waited).min(T2)).min(self.since + STEP_TIMEOUT);
                 for (leg, message) in self.legs.iter().filter_map(|leg| Some((leg, leg.unanswered.as_ref()?))) {
-                    world.wire.send(Port::Sip, leg.server, message);
-                    world.tally.repeats += 1;
+                    cx.sockets.send(Port::Sip, leg.server, message);
+                    cx.tally.retransmissions += 1;
                 }
-                world.tally.repeats += u64::from(self.press(world));
+                cx.tally.retransmissions += u64::from(self.send_floor(cx));
             }
         }
     }
 
     /// Ends the call early, after releasing the floor if it is held.
-    pub fn hang_up(&mut self, world: &mut World) {
+    pub fn hang_up(&mut self, cx: &mut LoadContext) {
         if !matches!(self.phase, Phase::Inviting | Phase::Releasing | Phase::Leaving) {
-            self.enter(world, if self.phase == Phase::Talking { Phase::Releasing } else { Phase::Leaving });
+            self.enter(cx, if self.phase == Phase::Talking { Phase::Releasing } else { Phase::Leaving });
         }
     }
 
-    fn enter(&mut self, world: &mut World, phase: Phase) {
-        let now = world.wire.now();
+    fn enter(&mut self, cx: &mut LoadContext, phase: Phase) {
+        let now = cx.sockets.now();
         let first_wait = match phase {
             Phase::Talking => Duration::ZERO,
-            Phase::Pausing => world.script.pause,
+            Phase::Pausing => cx.script.pause,
             _ => T1,
         };
         (self.phase, self.since, self.wake) = (phase, now, now + first_wait);
-        self.press(world);
-        self.advance(world);
+        self.send_floor(cx);
+        self.advance(cx);
     }
 
     /// Sends the floor control message whose answer the phase waits for, if there is one.
-    fn press(&self, world: &World) -> bool {
+    fn send_floor(&self, cx: &LoadContext) -> bool {
         let kind = match self.phase {
             Phase::Requesting => FloorMessageKind::Request,
             Phase::Releasing => FloorMessageKind::Release,
             _ => return false,
         };
-        self.legs[self.talker].press(&world.wire, kind);
+        self.legs[self.talker].send_floor(&cx.sockets, kind);
         true
     }
 
     /// Takes the step that the legs' states now allow.
-    fn advance(&mut self, world: &mut World) {
+    fn advance(&mut self, cx: &mut LoadContext) {
         let all_are = |state| self.legs.iter().all(|leg| leg.state == state);
         match self.phase {
             Phase::Inviting if self.legs.len() == self.size && all_are(LegState::Confirmed) => {
-                self.measure(world, Measure::AllJoined);
+                self.measure(cx, Measure::AllJoined);
                 let first = if self.caller_has_floor { Phase::Talking } else { Phase::Requesting };
-                self.enter(world, if world.script.spurts == 0 { Phase::Leaving } else { first });
+                self.enter(cx, if cx.script.spurts == 0 { Phase::Leaving } else { first });
             }
             Phase::Leaving if all_are(LegState::Gone) => {
                 if self.failure.is_none() {
-                    self.measure(world, Measure::Release);
+                    self.measure(cx, Measure::Release);
                 }
                 self.phase = Phase::Over;
             }
@@ -349,29 +356,29 @@ impl GroupCall {
                 for leg in self.legs[staying..].iter_mut().filter(|leg| leg.state == LegState::Confirmed) {
                     let bye = leg.radio.request(&mut leg.dialog, "BYE").to_bytes();
                     leg.state = LegState::Leaving;
-                    leg.insist(&world.wire, bye);
+                    leg.send_until_answered(&cx.sockets, bye);
                 }
             }
             _ => {}
         }
     }
 
-    fn speak(&mut self, world: &mut World) {
-        let (talker, now) = (&self.legs[self.talker], world.wire.now());
+    fn speak(&mut self, cx: &mut LoadContext) {
+        let (talker, now) = (&self.legs[self.talker], cx.sockets.now());
         self.sequence = self.sequence.wrapping_add(1);
-        self.sent_at[usize::from(self.sequence) % REMEMBERED] = now;
+        self.sent_at[usize::from(self.sequence) % TIMED_FRAMES] = now;
         if let Some((speech, _)) = talker.server_media {
-            world.wire.send(Port::Speech(talker.pair), speech, &talker.radio.media.speech_packet(self.sequence));
+            cx.sockets.send(Port::Speech(talker.pair), speech, &talker.radio.media.speech_packet(self.sequence));
         }
-        world.tally.speech_due += self.legs.len() as u64 - 1;
+        cx.tally.speech_due += self.legs.len() as u64 - 1;
         self.wake += FRAME;
     }
 
-    fn measure(&self, world: &mut World, measure: Measure) {
-        world.tally.measure(measure, self.since, world.wire.now());
+    fn measure(&self, cx: &mut LoadContext, measure: Measure) {
+        cx.tally.measure(measure, self.since, cx.sockets.now());
     }
 
-    fn give_up(&mut self, world: &mut World) {
+    fn give_up(&mut self, cx: &mut LoadContext) {
         let awaited = match self.phase {
             Phase::Inviting if self.legs[0].state == LegState::Early => "the INVITE got no final response",
             Phase::Inviting => "not every member was invited",
@@ -380,15 +387,15 @@ impl GroupCall {
             _ => "the call was not released",
         };
         if self.phase == Phase::Leaving {
-            self.legs.iter_mut().for_each(|leg| leg.settle(LegState::Gone));
+            self.legs.iter_mut().for_each(|leg| leg.set_state(LegState::Gone));
         }
-        self.fail(world, &format!("{awaited} within {} s", PATIENCE.as_secs()));
+        self.fail(cx, &format!("{awaited} within {} s", STEP_TIMEOUT.as_secs()));
     }
 
     /// Marks the call as failed and releases it. Only its first cause of failure is reported.
-    pub fn fail(&mut self, world: &mut World, cause: &str) {
+    pub fn fail(&mut self, cx: &mut LoadContext, cause: &str) {
         self.failure.get_or_insert_with(|| cause.to_owned());
-        if self.phase == Phase::Leaving { self.advance(world) } else { self.enter(world, Phase::Leaving) }
+        if self.phase == Phase::Leaving { self.advance(cx) } else { self.enter(cx, Phase::Leaving) }
     }
 }
 

@@ -9,10 +9,10 @@ use hashbrown::HashMap;
 use indicatif::ProgressBar;
 
 use super::Offer;
-use super::call::{GroupCall, Leg, World};
+use super::call::{GroupCall, LoadContext, RadioLeg};
 use super::site::Site;
+use super::sockets::{Pair, Port, RadioSockets};
 use super::tally::{Measure, Tally};
-use super::wire::{Pair, Port, Wire};
 use crate::base::Time;
 use crate::cli::Outcome;
 use crate::client::media::floor_kind;
@@ -28,37 +28,37 @@ const PROBES: u32 = 6;
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The index of a group, and that of a leg in its call.
-type Place = (usize, usize);
+type LegIndex = (usize, usize);
 
 pub struct Generator<'a> {
-    world: World,
+    cx: LoadContext,
     site: &'a Site,
     offer: Offer,
     /// Sends the OPTIONS probes, and answers requests that belong to no call.
-    desk: McpttClient,
+    default_client: McpttClient,
     /// Each group's call, if it has one, and that call's timer.
     calls: Vec<(Option<GroupCall>, Option<TimerId>)>,
-    idle_teams: VecDeque<usize>,
+    idle_groups: VecDeque<usize>,
     by_group: HashMap<Id, usize>,
-    by_call_id: HashMap<Vec<u8>, Place>,
-    by_pair: HashMap<Pair, Place>,
+    by_call_id: HashMap<Vec<u8>, LegIndex>,
+    by_pair: HashMap<Pair, LegIndex>,
     timers: Wheel<usize>,
     /// Counts up from a random start, for SSRCs, tags and Call-IDs that differ between runs.
     serial: u32,
 }
 
 impl<'a> Generator<'a> {
-    pub fn new(wire: Wire, site: &'a Site, offer: Offer) -> Outcome<Generator<'a>> {
-        let (serial, sip) = (getrandom::u32().map_err(|cause| cause.to_string())?, wire.address);
+    pub fn new(sockets: RadioSockets, site: &'a Site, offer: Offer) -> Outcome<Generator<'a>> {
+        let (serial, sip) = (getrandom::u32().map_err(|cause| cause.to_string())?, sockets.address);
         let media = ClientMedia::new(sip, None, SpeechCodec::Pcmu, serial);
         Ok(Generator {
-            desk: McpttClient::new(site.teams[0].caller.as_str(), sip, serial, media),
-            world: World { wire, tally: Tally::new(&offer), script: offer.script },
+            default_client: McpttClient::new(site.groups[0].caller.as_str(), sip, serial, media),
+            cx: LoadContext { sockets, tally: Tally::new(&offer), script: offer.script },
             site,
             offer,
-            calls: site.teams.iter().map(|_| (None, None)).collect(),
-            idle_teams: (0..site.teams.len()).collect(),
-            by_group: site.teams.iter().enumerate().map(|(index, team)| (team.group.id.clone(), index)).collect(),
+            calls: site.groups.iter().map(|_| (None, None)).collect(),
+            idle_groups: (0..site.groups.len()).collect(),
+            by_group: site.groups.iter().enumerate().map(|(index, group)| (group.document.id.clone(), index)).collect(),
             by_call_id: HashMap::new(),
             by_pair: HashMap::new(),
             timers: Wheel::default(),
@@ -89,12 +89,13 @@ impl<'a> Generator<'a> {
 
     fn probe(&mut self, target: SocketAddr) -> Outcome<Option<Status>> {
         let call_id = format!("probe-{}", self.next_serial());
-        let (wire, mut dialog) = (&mut self.world.wire, self.desk.dialog_to(self.site.psi.as_str(), &call_id));
-        wire.send(Port::Sip, target, &self.desk.request(&mut dialog, "OPTIONS").to_bytes());
-        let (deadline, mut buffer, mut answer) = (wire.now() + PROBE_INTERVAL, [0; 4096], None);
-        while answer != Some(Status::OK) && wire.now() < deadline {
-            wire.wait(deadline - wire.now())?;
-            while let Some((bytes, _)) = wire.receive(Port::Sip, &mut buffer) {
+        let (sockets, mut dialog) =
+            (&mut self.cx.sockets, self.default_client.dialog_to(self.site.psi.as_str(), &call_id));
+        sockets.send(Port::Sip, target, &self.default_client.request(&mut dialog, "OPTIONS").to_bytes());
+        let (deadline, mut buffer, mut answer) = (sockets.now() + PROBE_INTERVAL, [0; 4096], None);
+        while answer != Some(Status::OK) && sockets.now() < deadline {
+            sockets.wait(deadline - sockets.now())?;
+            while let Some((bytes, _)) = sockets.receive(Port::Sip, &mut buffer) {
                 if let Ok(StartLine::Response { status, .. }) = Message::parse(bytes).map(|message| message.start()) {
                     answer = Some(status);
                 }
@@ -106,22 +107,22 @@ impl<'a> Generator<'a> {
     pub fn run(mut self, stop: &AtomicBool, bar: &ProgressBar) -> Outcome<Tally> {
         let (mut buffer, mut total, mut redraw) = (vec![0; 1 << 16], self.offer.calls(), Time::ZERO);
         let mut is_stopping = false;
-        self.world.wire.restart_clock();
+        self.cx.sockets.restart_clock();
         loop {
-            let now = self.world.wire.now();
+            let now = self.cx.sockets.now();
             if stop.load(Ordering::Relaxed) && !std::mem::replace(&mut is_stopping, true) {
-                (total, self.world.script.spurts) = (self.world.tally.offered, 0);
-                (0..self.calls.len()).for_each(|team| self.with_call(team, GroupCall::hang_up));
+                (total, self.cx.script.spurts) = (self.cx.tally.offered, 0);
+                (0..self.calls.len()).for_each(|group| self.with_call(group, GroupCall::hang_up));
             }
             while let Some(due) = self.next_arrival(total).filter(|&due| due <= now) {
                 self.place_call(due);
             }
-            while let Some(team) = self.timers.pop(now) {
-                self.with_call(team, GroupCall::handle_timeout);
+            while let Some(group) = self.timers.pop(now) {
+                self.with_call(group, GroupCall::handle_timeout);
             }
-            let (tally, arrival) = (&self.world.tally, self.next_arrival(total));
+            let (tally, arrival) = (&self.cx.tally, self.next_arrival(total));
             if arrival.is_none() && tally.under_way() == 0 {
-                return Ok(self.world.tally);
+                return Ok(self.cx.tally);
             }
             if now >= redraw {
                 redraw = now + REDRAW;
@@ -129,8 +130,8 @@ impl<'a> Generator<'a> {
                 bar.set_message(format!("{} under way, {} failed", tally.under_way(), tally.failed()));
             }
             let wake = Time::earliest([arrival, self.timers.next_deadline(), Some(redraw)]).unwrap_or(redraw);
-            for port in self.world.wire.wait(wake - self.world.wire.now())? {
-                while let Some((bytes, from)) = self.world.wire.receive(port, &mut buffer) {
+            for port in self.cx.sockets.wait(wake - self.cx.sockets.now())? {
+                while let Some((bytes, from)) = self.cx.sockets.receive(port, &mut buffer) {
                     self.receive(port, bytes, from);
                 }
             }
@@ -138,7 +139,7 @@ impl<'a> Generator<'a> {
     }
 
     fn next_arrival(&self, total: u64) -> Option<Time> {
-        let placed = self.world.tally.offered;
+        let placed = self.cx.tally.offered;
         (placed < total).then(|| Time::ZERO + Duration::from_secs_f64(placed as f64 / self.offer.rate))
     }
 
@@ -148,52 +149,50 @@ impl<'a> Generator<'a> {
     }
 
     fn place_call(&mut self, due: Time) {
-        let (now, site, serial) = (self.world.wire.now(), self.site, self.next_serial());
-        let target = site.targets[self.world.tally.offered as usize % site.targets.len()];
-        self.world.tally.call_placed(now);
-        self.world.tally.measure(Measure::Lateness, due, now);
-        let Some(&index) = self.idle_teams.front() else {
-            return self.world.tally.call_ended(now, Some("every group was still in its last call"));
+        let (now, site, serial) = (self.cx.sockets.now(), self.site, self.next_serial());
+        let target = site.targets[self.cx.tally.offered as usize % site.targets.len()];
+        self.cx.tally.call_placed(now);
+        self.cx.tally.measure(Measure::Lateness, due, now);
+        let Some(&index) = self.idle_groups.front() else {
+            return self.cx.tally.call_ended(now, Some("every group was still in its last call"));
         };
-        let team = &site.teams[index];
-        let Some(caller) = Leg::new(&mut self.world.wire, team, &team.caller, serial, target) else {
-            return self.world.tally.call_ended(now, Some(NO_SOCKETS));
+        let group = &site.groups[index];
+        let Some(caller) = RadioLeg::new(&mut self.cx.sockets, group, &group.caller, serial, target) else {
+            return self.cx.tally.call_ended(now, Some(NO_SOCKETS));
         };
-        let call_id = format!("load-{}-{serial}", self.desk.tag);
-        self.idle_teams.pop_front();
+        let call_id = format!("load-{}-{serial}", self.default_client.tag);
+        self.idle_groups.pop_front();
         self.by_pair.insert(caller.pair, (index, 0));
         self.by_call_id.insert(call_id.clone().into(), (index, 0));
-        let call = GroupCall::place(&self.world, team, &site.psi, &call_id, caller);
+        let call = GroupCall::place(&self.cx, group, &site.psi, &call_id, caller);
         let timer = self.timers.start(call.wake, index);
         self.calls[index] = (Some(call), Some(timer));
     }
 
     /// Applies `act` to a group's call. Then it restarts the call's timer, or frees the call if it is over.
-    fn with_call(&mut self, team: usize, act: impl FnOnce(&mut GroupCall, &mut World)) {
-        let (held, timer) = &mut self.calls[team];
+    fn with_call(&mut self, group: usize, act: impl FnOnce(&mut GroupCall, &mut LoadContext)) {
+        let (held, timer) = &mut self.calls[group];
         let Some(call) = held else { return };
-        act(call, &mut self.world);
-        self.timers.restart(timer, call.wake, team);
+        act(call, &mut self.cx);
+        self.timers.restart(timer, call.wake, group);
         let Some(call) = held.take_if(|call| call.is_over()) else { return };
         self.timers.clear(timer);
         for leg in &call.legs {
             self.by_call_id.remove(leg.dialog.call_id.as_bytes());
             self.by_pair.remove(&leg.pair);
-            self.world.wire.give_back(leg.pair);
+            self.cx.sockets.give_back(leg.pair);
         }
-        self.idle_teams.push_back(team);
-        self.world.tally.call_ended(self.world.wire.now(), call.failure.as_deref());
+        self.idle_groups.push_back(group);
+        self.cx.tally.call_ended(self.cx.sockets.now(), call.failure.as_deref());
     }
 
     fn receive(&mut self, port: Port, bytes: &[u8], from: SocketAddr) -> Option<()> {
         match port {
             Port::Sip => self.receive_sip(&Message::parse(bytes).ok()?, from)?,
-            Port::Speech(pair) => {
-                self.calls[self.by_pair.get(&pair)?.0].0.as_ref()?.take_speech(&mut self.world, bytes)
-            }
+            Port::Speech(pair) => self.calls[self.by_pair.get(&pair)?.0].0.as_ref()?.take_speech(&mut self.cx, bytes),
             Port::Floor(pair) => {
-                let (&(team, leg), kind) = (self.by_pair.get(&pair)?, floor_kind(bytes)?);
-                self.with_call(team, |call, world| call.take_floor_message(world, leg, kind));
+                let (&(group, leg), kind) = (self.by_pair.get(&pair)?, floor_kind(bytes)?);
+                self.with_call(group, |call, cx| call.take_floor_message(cx, leg, kind));
             }
         }
         Some(())
@@ -205,15 +204,15 @@ impl<'a> Generator<'a> {
         let method = match message.start() {
             StartLine::Request { method, .. } => method,
             StartLine::Response { status, .. } => {
-                let (team, leg) = known?;
-                self.with_call(team, |call, world| call.take_response(world, leg, status, message, from));
+                let (group, leg) = known?;
+                self.with_call(group, |call, cx| call.take_response(cx, leg, status, message, from));
                 return Some(());
             }
         };
         let is_invitation = method == Method::Invite && envelope.to.tag.is_none();
         let status = match known.or_else(|| is_invitation.then(|| self.admit(message, envelope.call_id, from))?) {
-            Some((team, leg)) => {
-                self.with_call(team, |call, world| call.take_request(world, leg, method, message, from));
+            Some((group, leg)) => {
+                self.with_call(group, |call, cx| call.take_request(cx, leg, method, message, from));
                 return Some(());
             }
             None if method == Method::Ack => return None,
@@ -221,25 +220,25 @@ impl<'a> Generator<'a> {
             None if is_invitation => Status::TEMPORARILY_UNAVAILABLE,
             None => Status::new(481)?,
         };
-        self.world.wire.send(Port::Sip, from, &self.desk.response(message, status).to_bytes());
+        self.cx.sockets.send(Port::Sip, from, &self.default_client.response(message, status).to_bytes());
         Some(())
     }
 
     /// Gives an invited member a leg in its group's call.
-    fn admit(&mut self, invite: &Message<'_>, call_id: &[u8], from: SocketAddr) -> Option<Place> {
+    fn admit(&mut self, invite: &Message<'_>, call_id: &[u8], from: SocketAddr) -> Option<LegIndex> {
         let (parts, serial) = (Parts::of(invite).ok()?, self.next_serial());
         let info = Info::of(&parts).ok()?;
-        let team = *self.by_group.get(&info::id_in(&info.calling_group)?[..])?;
+        let group = *self.by_group.get(&info::id_in(&info.calling_group)?[..])?;
         let user = info::owned_id_in(&info.request_uri)?;
-        let call = self.calls[team].0.as_mut().filter(|call| call.expects_members())?;
-        let Some(leg) = Leg::new(&mut self.world.wire, &self.site.teams[team], &user, serial, from) else {
-            self.with_call(team, |call, world| call.fail(world, NO_SOCKETS));
+        let call = self.calls[group].0.as_mut().filter(|call| call.expects_members())?;
+        let Some(leg) = RadioLeg::new(&mut self.cx.sockets, &self.site.groups[group], &user, serial, from) else {
+            self.with_call(group, |call, cx| call.fail(cx, NO_SOCKETS));
             return None;
         };
-        let place = (team, call.legs.len());
-        self.by_pair.insert(leg.pair, place);
-        self.by_call_id.insert(call_id.into(), place);
+        let leg_index = (group, call.legs.len());
+        self.by_pair.insert(leg.pair, leg_index);
+        self.by_call_id.insert(call_id.into(), leg_index);
         call.add_member(leg, invite);
-        Some(place)
+        Some(leg_index)
     }
 }

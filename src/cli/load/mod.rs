@@ -5,8 +5,8 @@ mod generator;
 mod plot;
 mod report;
 mod site;
+mod sockets;
 mod tally;
-mod wire;
 
 use std::fs::File;
 use std::io::Write;
@@ -24,7 +24,7 @@ use self::generator::Generator;
 use self::report::Report;
 use self::site::Site;
 pub use self::site::{group_files, route_to};
-use self::wire::{MAX_LEGS, Wire};
+use self::sockets::{MAX_LEGS, RadioSockets};
 use super::{Outcome, counted, values};
 use crate::config::Config;
 use crate::config::SAMPLE;
@@ -32,8 +32,8 @@ use crate::server::Server;
 
 const DEFAULT_RATE: f64 = 20.0;
 /// Seconds for which set-up and release occupy a group, with a fast server and with a slow one.
-const BRISK: f64 = 0.1;
-const SLOW: f64 = 5.0;
+const FAST_OVERHEAD: f64 = 0.1;
+const SLOW_OVERHEAD: f64 = 5.0;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -90,7 +90,7 @@ impl Offer {
     }
 
     fn check_legs(&self, members: usize) -> Outcome {
-        let legs = self.at_once(BRISK).saturating_mul(members);
+        let legs = self.at_once(FAST_OVERHEAD).saturating_mul(members);
         if legs > MAX_LEGS {
             Err(format!(
                 "this needs {legs} radios in calls at once, and one run has at most {MAX_LEGS}; \
@@ -104,12 +104,12 @@ impl Offer {
 pub fn run(options: &Options) -> Outcome {
     let script = Script { spurts: options.spurts, talk: options.talk, pause: options.pause };
     let mut offer = Offer { rate: options.rate.unwrap_or(DEFAULT_RATE), duration: options.duration, script };
-    let (server, site, wire) = if options.config.is_none() && options.target.is_empty() {
-        own_server(&offer, options.members).map(|(server, site, wire)| (Some(server), site, wire))?
+    let (server, site, sockets) = if options.config.is_none() && options.target.is_empty() {
+        own_server(&offer, options.members).map(|(server, site, sockets)| (Some(server), site, sockets))?
     } else {
-        running_server(options, &mut offer).map(|(site, wire)| (None, site, wire))?
+        running_server(options, &mut offer).map(|(site, sockets)| (None, site, sockets))?
     };
-    let mut generator = Generator::new(wire, &site, offer)?;
+    let mut generator = Generator::new(sockets, &site, offer)?;
     generator.await_servers()?;
     let create =
         |path: &PathBuf| File::create(path).map_err(|cause| format!("cannot write {}: {cause}", path.display()));
@@ -151,41 +151,41 @@ pub fn run(options: &Options) -> Outcome {
     }
 }
 
-fn own_server(offer: &Offer, members: u32) -> Outcome<(Server, Site, Wire)> {
+fn own_server(offer: &Offer, members: u32) -> Outcome<(Server, Site, RadioSockets)> {
     offer.check_legs(members as usize)?;
-    let wire = Wire::bind((Ipv4Addr::LOCALHOST, 0).into())?;
+    let sockets = RadioSockets::bind((Ipv4Addr::LOCALHOST, 0).into())?;
     let settings = format!(
         "[sip]\nlisten = 'udp:127.0.0.1:0'\npin = false\n[media]\nports = 'any'\n[floor]\nt2 = '1day'\nt4 = 'infinite'\n\
          [mcptt]\ndomain = 'mcptt.example.org'\naffiliation = 'all-members'\n[admin]\nlisten = '127.0.0.1:0'\n{}",
-        route_to(wire.address)
+        route_to(sockets.address)
     );
-    let groups = group_files(offer.at_once(SLOW), members);
+    let groups = group_files(offer.at_once(SLOW_OVERHEAD), members);
     let files = groups.iter().map(|(name, text)| (name.as_str(), text.as_str()));
     let config =
         Config::from_memory(&[("muster.toml", settings.as_str())].into_iter().chain(files).collect::<Vec<_>>())?;
     let server = Server::start(config.clone())?;
     let site = Site::of(&config, &[server.listening()[0].1.into()])?;
-    Ok((server, site, wire))
+    Ok((server, site, sockets))
 }
 
-fn running_server(options: &Options, offer: &mut Offer) -> Outcome<(Site, Wire)> {
+fn running_server(options: &Options, offer: &mut Offer) -> Outcome<(Site, RadioSockets)> {
     let config = options.config.as_ref().map_or_else(|| Config::from_memory(&SAMPLE), Config::load)?;
     let site = Site::of(&config, &options.target)?;
-    let (groups, length) = (site.teams.len(), offer.script.length());
+    let (groups, length) = (site.groups.len(), offer.script.length());
     if options.rate.is_none() {
         offer.rate = offer.rate.min(groups as f64 / (length.as_secs_f64() + 1.0));
     }
-    let needed = offer.at_once(BRISK);
+    let needed = offer.at_once(FAST_OVERHEAD);
     if needed > groups {
         Err(format!(
             "this needs {needed} groups, since a group has one call at a time, and the server has {groups} that can be \
              called; lower --rate, or write a set-up with `muster init --load-groups {}`",
-            offer.at_once(SLOW)
+            offer.at_once(SLOW_OVERHEAD)
         ))?;
     }
     offer.check_legs(site.members() / groups)?;
-    let wire = Wire::bind(site.radios)?;
-    Ok((site, wire))
+    let sockets = RadioSockets::bind(site.radios)?;
+    Ok((site, sockets))
 }
 
 fn describe(offer: &Offer, site: &Site, is_own: bool) -> String {
@@ -200,7 +200,7 @@ fn describe(offer: &Offer, site: &Site, is_own: bool) -> String {
         targets.join(", "),
         counted((offer.rate * 100.0).round() / 100.0, "call"),
         humantime::format_duration(offer.duration),
-        counted(site.teams.len(), "group"),
+        counted(site.groups.len(), "group"),
         counted(site.members(), "member"),
     )
 }

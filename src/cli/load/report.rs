@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 
 use super::Offer;
 use super::plot::{self, AMBER, BLUE, GREEN, Line, Plot, RED};
-use super::tally::{Measure, Slice, Spread, Tally};
+use super::tally::{Distribution, Measure, Slice, Tally};
 use crate::base::Emit;
 use crate::base::xml::Escaped;
 use crate::cli::Outcome;
@@ -28,26 +28,26 @@ impl Report<'_> {
             ("completed", "Calls completed", tally.completed),
             ("failed", "Calls failed", tally.failed()),
             ("most_at_once", "Most calls at once", tally.most_at_once()),
-            ("speech_heard", "Speech packets heard", tally.spread(Measure::Speech).count()),
+            ("speech_heard", "Speech packets heard", tally.distribution(Measure::Speech).count()),
             ("speech_lost", "Speech packets lost", tally.speech_lost()),
             ("spurts_revoked", "Talk spurts revoked", tally.revoked),
-            ("repeats", "Messages repeated", tally.repeats),
+            ("repeats", "Messages repeated", tally.retransmissions),
         ]
     }
 
     /// For each measure that was taken, its count and its quantiles.
     fn percentiles(&self) -> impl Iterator<Item = (Measure, Vec<String>)> {
         Measure::ALL.into_iter().filter_map(|measure| {
-            let spread = self.tally.spread(measure);
+            let distribution = self.tally.distribution(measure);
             let cells =
-                QUANTILES.iter().map(|&(_, quantile)| Some(format!("{:.2}", spread.milliseconds_at(quantile)?)));
-            Some((measure, [Some(spread.count().to_string())].into_iter().chain(cells).collect::<Option<_>>()?))
+                QUANTILES.iter().map(|&(_, quantile)| Some(format!("{:.2}", distribution.milliseconds_at(quantile)?)));
+            Some((measure, [Some(distribution.count().to_string())].into_iter().chain(cells).collect::<Option<_>>()?))
         })
     }
 
     fn remarks(&self) -> Vec<String> {
         let failures = self.tally.failures.iter().map(|(cause, count)| format!("{count} failed: {cause}"));
-        let lateness = self.tally.spread(Measure::Lateness).milliseconds_at(0.99).filter(|&late| late > TOO_LATE);
+        let lateness = self.tally.distribution(Measure::Lateness).milliseconds_at(0.99).filter(|&late| late > TOO_LATE);
         let doubt = "The radios fell behind their schedule, so these delays include their own. Give them a free core.";
         failures.chain(lateness.map(|_| doubt.to_owned())).collect()
     }
@@ -65,11 +65,11 @@ impl Report<'_> {
     }
 
     pub fn json(&self) -> Value {
-        let spread = |spread: &Spread| {
-            let quantiles = QUANTILES.map(|(name, quantile)| (name, json!(spread.milliseconds_at(quantile))));
-            Value::from_iter(quantiles.into_iter().chain([("count", json!(spread.count()))]))
+        let distribution = |distribution: &Distribution| {
+            let quantiles = QUANTILES.map(|(name, quantile)| (name, json!(distribution.milliseconds_at(quantile))));
+            Value::from_iter(quantiles.into_iter().chain([("count", json!(distribution.count()))]))
         };
-        let delays = Measure::ALL.map(|measure| (measure.words().0, spread(self.tally.spread(measure))));
+        let delays = Measure::ALL.map(|measure| (measure.words().0, distribution(self.tally.distribution(measure))));
         let mut figures: Map<_, _> =
             self.counts().into_iter().map(|(key, _, count)| (key.into(), json!(count))).collect();
         figures.insert("rate".into(), json!(self.offer.rate));
@@ -112,8 +112,9 @@ impl Report<'_> {
             Line { name, colour, points: points.collect() }
         };
         let in_time = |title, lines| Plot { title, x_title: "Seconds", x_label: plot::number, x_ticks: 8, lines };
-        let delay = |title, spread: fn(&Slice) -> &Spread| {
-            let at = |name, colour, quantile| line(name, colour, &|slice| spread(slice).milliseconds_at(quantile));
+        let delay = |title, distribution: fn(&Slice) -> &Distribution| {
+            let at =
+                |name, colour, quantile| line(name, colour, &|slice| distribution(slice).milliseconds_at(quantile));
             in_time(title, vec![at("p99", AMBER, 0.99), at("p50", BLUE, 0.5)])
         };
         let rates = vec![
@@ -144,7 +145,7 @@ impl Report<'_> {
     fn tail(&self, measure: Measure) -> Vec<(f64, f64)> {
         let nines = (0..=60).map(|step| f64::from(step) / 20.0);
         nines
-            .filter_map(|nines| Some((nines, self.tally.spread(measure).milliseconds_at(quantile_at(nines))?)))
+            .filter_map(|nines| Some((nines, self.tally.distribution(measure).milliseconds_at(quantile_at(nines))?)))
             .collect()
     }
 }

@@ -16,8 +16,8 @@ const DOMAIN: &str = "load.test";
 const ADVICE: &str = "`muster init --load-groups 100` writes a set-up that suits";
 
 /// A group all of whose members the generator can simulate.
-pub struct Team {
-    pub group: Arc<Group>,
+pub struct CallableGroup {
+    pub document: Arc<Group>,
     pub caller: Id,
     pub codec: SpeechCodec,
 }
@@ -27,7 +27,7 @@ pub struct Site {
     /// Where the server invites members. The radios stand in for the participating function there.
     pub radios: SocketAddr,
     pub psi: Id,
-    pub teams: Vec<Team>,
+    pub groups: Vec<CallableGroup>,
 }
 
 impl Site {
@@ -35,12 +35,12 @@ impl Site {
     pub fn of(config: &Config, targets: &[SocketAddr]) -> Outcome<Site> {
         let engine = &config.engine;
         let mcptt = engine.mcptt.as_ref().ok_or(format!("the configuration has no [mcptt]; {ADVICE}"))?;
-        let mut groups: Vec<_> = engine.directory.groups().collect();
-        groups.sort_by_key(|group| &group.id);
-        let (mut teams, mut radios, mut unfit) = (Vec::new(), None, "there is none".to_owned());
-        for group in groups {
-            match team(group, &engine.routes, mcptt.affiliation) {
-                Ok((team, hop)) => teams.extend((*radios.get_or_insert(hop) == hop).then_some(team)),
+        let mut documents: Vec<_> = engine.directory.groups().collect();
+        documents.sort_by_key(|group| &group.id);
+        let (mut groups, mut radios, mut unfit) = (Vec::new(), None, "there is none".to_owned());
+        for group in documents {
+            match callable(group, &engine.routes, mcptt.affiliation) {
+                Ok((found, hop)) => groups.extend((*radios.get_or_insert(hop) == hop).then_some(found)),
                 Err(cause) => unfit = format!("{} {cause}", group.id),
             }
         }
@@ -57,20 +57,20 @@ impl Site {
                 "the server invites members at {radios}, which is loopback, so {far} cannot reach the radios"
             ))?;
         }
-        Ok(Site { targets, radios, psi: mcptt.controlling_psi.clone(), teams })
+        Ok(Site { targets, radios, psi: mcptt.controlling_psi.clone(), groups })
     }
 
     pub fn members(&self) -> usize {
-        self.teams.iter().map(|team| team.group.capacity()).sum()
+        self.groups.iter().map(|group| group.document.capacity()).sum()
     }
 }
 
 /// Checks that a group can be simulated. Returns it with the address at which its members are invited, or else why not.
-fn team(
+fn callable(
     group: &Arc<Group>,
     routes: &Routes,
     affiliation: AffiliationPolicy,
-) -> Result<(Team, SocketAddr), &'static str> {
+) -> Result<(CallableGroup, SocketAddr), &'static str> {
     if group.disabled || !group.invites_members || group.capacity() < 2 {
         return Err("is disabled, is a chat group, or has fewer than two members");
     }
@@ -88,7 +88,7 @@ fn team(
     let caller = caller.ok_or("has no member who may start a call and talk")?.id.clone();
     let known = |name: &str| SpeechCodec::ALL.into_iter().find(|codec| codec.name().eq_ignore_ascii_case(name));
     let codec = group.encodings().find_map(known).ok_or("has neither AMR-WB nor PCMU")?;
-    Ok((Team { group: group.clone(), caller, codec }, hop))
+    Ok((CallableGroup { document: group.clone(), caller, codec }, hop))
 }
 
 fn next_hop(routes: &Routes, member: Option<&Member>) -> Option<SocketAddr> {

@@ -42,15 +42,15 @@ impl Measure {
 
 /// A histogram of durations, accurate to 1%.
 #[derive(Clone)]
-pub struct Spread(Histogram<u64>);
+pub struct Distribution(Histogram<u64>);
 
-impl Default for Spread {
-    fn default() -> Spread {
-        Spread(Histogram::new(2).expect("two digits are within the five allowed"))
+impl Default for Distribution {
+    fn default() -> Distribution {
+        Distribution(Histogram::new(2).expect("two digits are within the five allowed"))
     }
 }
 
-impl Spread {
+impl Distribution {
     fn add(&mut self, duration: Duration) {
         // The histogram grows to fit, so this cannot fail.
         let _ = self.0.record(duration.as_micros() as u64);
@@ -71,9 +71,9 @@ pub struct Slice {
     pub completed: u64,
     pub failed: u64,
     pub most_at_once: u64,
-    pub set_up: Spread,
-    pub floor_grant: Spread,
-    pub speech: Spread,
+    pub set_up: Distribution,
+    pub floor_grant: Distribution,
+    pub speech: Distribution,
 }
 
 #[derive(Default)]
@@ -86,8 +86,8 @@ pub struct Tally {
     /// Talk spurts that the server cut short.
     pub revoked: u64,
     /// Messages that the radios retransmitted.
-    pub repeats: u64,
-    spreads: [Spread; Measure::ALL.len()],
+    pub retransmissions: u64,
+    distributions: [Distribution; Measure::ALL.len()],
     pub slice_seconds: u64,
     pub slices: Vec<Slice>,
 }
@@ -110,12 +110,12 @@ impl Tally {
         self.slices.iter().map(|slice| slice.most_at_once).max().unwrap_or(0)
     }
 
-    pub fn spread(&self, measure: Measure) -> &Spread {
-        &self.spreads[measure as usize]
+    pub fn distribution(&self, measure: Measure) -> &Distribution {
+        &self.distributions[measure as usize]
     }
 
     pub fn speech_lost(&self) -> u64 {
-        self.speech_due.saturating_sub(self.spread(Measure::Speech).count())
+        self.speech_due.saturating_sub(self.distribution(Measure::Speech).count())
     }
 
     fn slice(&mut self, now: Time) -> &mut Slice {
@@ -145,7 +145,7 @@ impl Tally {
     }
 
     pub fn measure(&mut self, measure: Measure, start: Time, now: Time) {
-        self.spreads[measure as usize].add(now - start);
+        self.distributions[measure as usize].add(now - start);
         match measure {
             Measure::SetUp => self.slice(now).set_up.add(now - start),
             Measure::FloorGrant => self.slice(now).floor_grant.add(now - start),

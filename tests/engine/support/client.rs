@@ -2,14 +2,14 @@
 
 pub use muster::internal::client::body::{PIDF_TYPE as PIDF, pidf};
 
-use super::{CAST, Call, DOMAIN, GROUP, Group, PSI, Radio, Setup, Sip, World, uri_param};
+use super::{Call, DOMAIN, GROUP, Group, PSI, RADIOS, Radio, Setup, Sip, World, uri_param};
 
 pub const PARTICIPATING: &str = "sip:participating@mcptt.example.org";
 
 impl Setup {
     /// A whole service: each of [`RADIOS`] has an account, and no other server is involved.
     pub fn direct(group: Group) -> Setup {
-        Setup::without_routes(group).accounts(&CAST)
+        Setup::without_routes(group).accounts(&RADIOS)
     }
 
     /// Starts the server, and registers and affiliates these radios.

@@ -85,7 +85,7 @@ impl World {
     /// The next message to a radio is a re-INVITE that it accepts, and has this `<emergency-ind>`.
     #[track_caller]
     pub fn told_of_emergency(&mut self, who: Radio, is_on: bool) -> Sip {
-        let reinvite = self.obey(who, "INVITE");
+        let reinvite = self.reply_ok(who, "INVITE");
         assert_eq!(reinvite.xml("emergency-ind"), Some(&*is_on.to_string()));
         reinvite
     }

@@ -28,12 +28,12 @@ pub const DISPATCH: Radio = radio("dispatch", 6020);
 pub const LADDER: Radio = radio("ladder", 6030);
 pub const MEDIC: Radio = radio("medic", 6040);
 pub const CHIEF: Radio = radio("chief", 6050);
-pub const CAST: [Radio; 5] = [ENGINE, DISPATCH, LADDER, MEDIC, CHIEF];
+pub const RADIOS: [Radio; 5] = [ENGINE, DISPATCH, LADDER, MEDIC, CHIEF];
 /// The SIP core, which serves every other user of the domain.
 pub const CORE: Radio = radio("core", 5070);
 pub const ROUTER: Radio = radio("router", 6090);
 /// A peer outside `sip.trusted`.
-pub const STRANGER: Radio = Radio { name: "stranger", host: "203.0.113.9", port: 6010 };
+pub const UNTRUSTED: Radio = Radio { name: "untrusted", host: "203.0.113.9", port: 6010 };
 
 pub fn unique() -> u32 {
     static NEXT: AtomicU32 = AtomicU32::new(1);

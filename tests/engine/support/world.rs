@@ -11,7 +11,7 @@ use muster::internal::journal::StoreRecord;
 use muster::internal::routing::{Resolution, ResolvedAddress};
 use muster::internal::sip::{Flow, Listener, Listeners, Outbox, Transport};
 
-use super::{CAST, CORE, Call, DOMAIN, Group, Radio, Sip};
+use super::{CORE, Call, DOMAIN, Group, RADIOS, Radio, Sip};
 
 pub const SERVER: &str = "127.0.0.1:5060";
 /// Each shard has this many media port pairs.
@@ -40,7 +40,7 @@ impl Setup {
             )
         };
         let setup =
-            CAST.iter().fold(Setup::without_routes(group), |setup, &radio| setup.table(&route(radio.name, radio)));
+            RADIOS.iter().fold(Setup::without_routes(group), |setup, &radio| setup.table(&route(radio.name, radio)));
         setup.table(&route("", CORE)).set("mcptt.affiliation", "'all-members'")
     }
 
@@ -109,7 +109,7 @@ impl Setup {
             sip: HashMap::new(),
             packets: HashMap::new(),
             delay: 0,
-            disk: Disk::Sound,
+            disk: Disk::Healthy,
             stored: Vec::new(),
             restarts: 0,
         }
@@ -122,7 +122,7 @@ pub fn server() -> Addr {
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Disk {
-    Sound,
+    Healthy,
     Stalled,
     Full,
 }
@@ -207,20 +207,21 @@ impl World {
         }
         internal.into_iter().for_each(|(shard, flow, bytes)| self.deliver(shard, &bytes, Arrival::new(flow, self.now)));
         for (origin, commit) in commits {
-            let stored = self.disk == Disk::Sound;
-            for fact in commit.records.into_iter().filter(|_| stored) {
-                fact.shards(self.engines.len())
-                    .filter(|_| fact.is_applied_after_storing())
-                    .for_each(|shard| self.engines[shard].apply(self.now, &fact, true));
+            let stored = self.disk == Disk::Healthy;
+            for record in commit.records.into_iter().filter(|_| stored) {
+                record
+                    .shards(self.engines.len())
+                    .filter(|_| record.is_applied_after_storing())
+                    .for_each(|shard| self.engines[shard].apply(self.now, &record, true));
                 // As in the store, only the last state of an emergency or a call is kept.
-                self.stored.retain(|earlier| match (earlier, &fact) {
+                self.stored.retain(|earlier| match (earlier, &record) {
                     (StoreRecord::Emergency(earlier), StoreRecord::Emergency(later)) => earlier.group != later.group,
                     (StoreRecord::Call(earlier), StoreRecord::Call(later)) => earlier.key != later.key,
                     _ => true,
                 });
-                self.stored.push(fact);
+                self.stored.push(record);
             }
-            commit.response.iter().for_each(|receipt| self.engines[origin].committed(self.now, receipt, stored));
+            commit.response.iter().for_each(|response| self.engines[origin].committed(self.now, response, stored));
         }
         self.collect();
     }
@@ -230,9 +231,9 @@ impl World {
         self.restarts += 1;
         self.engines =
             setup.start().engines.into_iter().map(|engine| engine.with_entropy([self.restarts; 32])).collect();
-        self.stored.sort_by_key(|fact| matches!(fact, StoreRecord::Call(_)));
-        for fact in &self.stored {
-            fact.shards(self.engines.len()).for_each(|shard| self.engines[shard].apply(self.now, fact, false));
+        self.stored.sort_by_key(|record| matches!(record, StoreRecord::Call(_)));
+        for record in &self.stored {
+            record.shards(self.engines.len()).for_each(|shard| self.engines[shard].apply(self.now, record, false));
         }
     }
 
@@ -328,7 +329,7 @@ impl World {
 
     /// Expects a request and gives it 200. For an INVITE it also expects the ACK.
     #[track_caller]
-    pub fn obey(&mut self, who: Radio, method: &str) -> Sip {
+    pub fn reply_ok(&mut self, who: Radio, method: &str) -> Sip {
         let request = self.expect(who, method);
         self.reply(who, &request, 200);
         if method == "INVITE" {
@@ -361,7 +362,7 @@ impl World {
 
     #[track_caller]
     pub fn answer(&mut self, who: Radio) -> Call {
-        Call::received(who, &self.obey(who, "INVITE"))
+        Call::received(who, &self.reply_ok(who, "INVITE"))
     }
 
     #[track_caller]
@@ -372,7 +373,7 @@ impl World {
 
     #[track_caller]
     pub fn stop_ringing(&mut self, who: Radio, invite: &Sip) {
-        self.obey(who, "CANCEL");
+        self.reply_ok(who, "CANCEL");
         self.decline(who, invite, 487);
     }
 

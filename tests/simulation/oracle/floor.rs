@@ -82,7 +82,7 @@ impl Sessions {
         matches!(self.legs[&call].who, Who::Group(group) if plan.groups[group].is_temporary())
     }
 
-    pub fn took_media(&mut self, net: &Network, origins: &mut Origins, packet: &Packet, bytes: &[u8]) {
+    pub fn received_media(&mut self, net: &Network, origins: &mut Origins, packet: &Packet, bytes: &[u8]) {
         for call in self.legs_between(packet.to, packet.from) {
             let (leg, is_from_above) = (&self.legs[&call], self.leads_up(&net.plan, call));
             if leg.local.last() != Some(&speech_address(packet.to)) || leg.ended.is_some() {
@@ -156,8 +156,10 @@ impl Sessions {
 
     pub(super) fn granted(&mut self, net: &mut Network, call: u64, track: u64) {
         let (index, who) = (self.legs[&call].session, self.legs[&call].who);
-        let is_led =
-            self.sessions[index].legs.iter().any(|&leg| self.leads_up(&net.plan, leg) && self.legs[&leg].stands());
+        let is_led = self.sessions[index]
+            .legs
+            .iter()
+            .any(|&leg| self.leads_up(&net.plan, leg) && self.legs[&leg].is_surely_present());
         let session = &mut self.sessions[index];
         let (subject, floor) = (&session.subject, &mut session.floor);
         let may_talk = session.group.is_none() || !matches!(who, Who::User(user) if net.plan.users[user].receive_only);
@@ -170,7 +172,7 @@ impl Sessions {
         let standing = floor.holder.take().filter(|holder| !holder.may_have_lost && !holder.has_lapsed(net.now));
         let other =
             standing.as_ref().filter(|holder| holder.leg != (call, track)).map(|holder| &self.legs[&holder.leg.0]);
-        if let Some(other) = other.filter(|other| other.stands()) {
+        if let Some(other) = other.filter(|other| other.is_surely_present()) {
             panic!("[{subject}] the floor has two holders, {:?} and {who:?}", other.who);
         }
         let fresh = Holder { may_have_lost, ..Holder::new(call, track, net.now) };

@@ -34,10 +34,10 @@ fn has_role(token: Option<&str>, role: u8) -> bool {
 }
 
 impl Oracle {
-    pub fn took(&mut self, net: &Network, system: usize, message: &Rc<Message>) {
+    pub fn received(&mut self, net: &Network, system: usize, message: &Rc<Message>) {
         let (transactions, sessions) = &mut self.systems[system];
-        transactions.took(net.now, message);
-        sessions.took(net, message);
+        transactions.received(net.now, message);
+        sessions.received(net, message);
     }
 
     pub fn sent(&mut self, net: &mut Network, system: usize, to: Addr, message: &Rc<Message>) {
@@ -54,21 +54,21 @@ impl Oracle {
         self.systems[system].0.bounced(message);
     }
 
-    pub fn took_media(&mut self, net: &Network, system: usize, packet: &Packet, bytes: &[u8]) {
-        self.systems[system].1.took_media(net, &mut self.origins, packet, bytes);
+    pub fn received_media(&mut self, net: &Network, system: usize, packet: &Packet, bytes: &[u8]) {
+        self.systems[system].1.received_media(net, &mut self.origins, packet, bytes);
     }
 
     pub fn sent_media(&mut self, net: &mut Network, system: usize, packet: &Packet, bytes: &[u8]) {
         self.systems[system].1.sent_media(net, &self.origins, packet, bytes);
     }
 
-    pub fn applied(&mut self, net: &Network, system: usize, fact: &StoreRecord) {
-        if let StoreRecord::Affiliation(affiliation) = fact
+    pub fn applied(&mut self, net: &Network, system: usize, record: &StoreRecord) {
+        if let StoreRecord::Affiliation(affiliation) = record
             && let Some(group) = net.plan.group_named(affiliation.group.as_str())
             && let Some(user) = net.plan.user_named(affiliation.user.as_str())
         {
             let (known, entry) = (&mut self.systems[system].1.affiliations, (group, user, affiliation.client.clone()));
-            if fact.is_live_at(net.now) {
+            if record.is_live_at(net.now) {
                 known.insert(entry)
             } else {
                 known.remove(&entry)

@@ -80,13 +80,13 @@ impl Leg {
     }
 
     /// Whether the leg is in the call for certain: one that awaits an ACK may have timed out with no BYE.
-    pub fn stands(&self) -> bool {
+    pub fn is_surely_present(&self) -> bool {
         self.is_present() && self.unacknowledged.is_none()
     }
 }
 
 impl Sessions {
-    pub fn took(&mut self, net: &Network, message: &Message) {
+    pub fn received(&mut self, net: &Network, message: &Message) {
         let is_ours = || has_role(message.tag(if message.is_request() { "To" } else { "From" }), CONTROLLING);
         let Some(leg) = self.legs.get_mut(&message.call).filter(|_| is_ours()) else { return };
         match (message.method(), message.status) {
@@ -98,7 +98,7 @@ impl Sessions {
             _ => {}
         }
         if let Some(setup) = self.sessions[leg.session].setup.as_mut().filter(|_| message.method() == "INVITE") {
-            setup.took(&net.plan, leg.who, message);
+            setup.received(&net.plan, leg.who, message);
         }
     }
 
@@ -184,7 +184,10 @@ impl Sessions {
             group.filter(|_| std::mem::take(is_suspended)).and_then(|group| self.by_group.insert(group, index));
         if let Some(Session { subject, legs, replaced, .. }) = earlier.map(|earlier| &mut self.sessions[earlier]) {
             *replaced = Some(self.step);
-            assert!(!legs.iter().any(|leg| self.legs[leg].stands()), "[{subject}] the group has two sessions");
+            assert!(
+                !legs.iter().any(|leg| self.legs[leg].is_surely_present()),
+                "[{subject}] the group has two sessions"
+            );
         }
         index
     }

@@ -33,7 +33,7 @@ impl Setup {
     }
 
     /// Notes a response to an invitation.
-    pub fn took(&mut self, plan: &Plan, who: Who, response: &Message) {
+    pub fn received(&mut self, plan: &Plan, who: Who, response: &Message) {
         if self.finished.contains(&who) && response.status < 200 {
             return;
         }

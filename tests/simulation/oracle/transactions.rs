@@ -10,7 +10,7 @@ use super::{STATELESS, has_role};
 use crate::message::{Message, hash};
 
 /// 64 times T1: how long either end remembers a transaction.
-const MEMORY: Duration = Duration::from_secs(32);
+const TRANSACTION_LIFETIME: Duration = Duration::from_secs(32);
 
 /// An INVITE that the system has received.
 struct Served {
@@ -44,7 +44,7 @@ pub struct Transactions {
 }
 
 impl Transactions {
-    pub fn took(&mut self, now: Time, message: &Rc<Message>) {
+    pub fn received(&mut self, now: Time, message: &Rc<Message>) {
         if message.method() != "INVITE" {
             return;
         }
@@ -57,7 +57,7 @@ impl Transactions {
         match message.status {
             ..200 if placed.state == State::Calling => placed.lapses = None,
             200.. if placed.state < State::Answered => {
-                (placed.state, placed.lapses) = (State::Answered, Some(now + MEMORY))
+                (placed.state, placed.lapses) = (State::Answered, Some(now + TRANSACTION_LIFETIME))
             }
             _ => {}
         }
@@ -69,14 +69,15 @@ impl Transactions {
         let is_new = self.already_sent.insert(hash((message.transaction(), message.status, message.tag("To"))));
         match (message.method(), message.status) {
             ("INVITE", 0) if is_new && message.headers("Via").count() == 1 => {
-                self.placed.insert(message.branch, Placed { lapses: Some(now + MEMORY), state: State::Calling });
+                self.placed
+                    .insert(message.branch, Placed { lapses: Some(now + TRANSACTION_LIFETIME), state: State::Calling });
             }
             ("INVITE", 200..) => self.answered(now, message),
             ("CANCEL", 0) => {
                 if let Some(placed) =
                     self.placed.get_mut(&message.branch).filter(|placed| placed.state == State::Calling)
                 {
-                    (placed.state, placed.lapses) = (State::Cancelled, Some(now + MEMORY));
+                    (placed.state, placed.lapses) = (State::Cancelled, Some(now + TRANSACTION_LIFETIME));
                 }
             }
             ("ACK", 0) => {
@@ -92,7 +93,7 @@ impl Transactions {
         let call = response.header("Call-ID");
         let Some(served) = self.served.get_mut(&response.branch) else { panic!("[{call}] a response to no INVITE") };
         match &served.outcome {
-            Some((first, at)) if now - *at < MEMORY && !is_stateless(first) => assert!(
+            Some((first, at)) if now - *at < TRANSACTION_LIFETIME && !is_stateless(first) => assert!(
                 (first.status, first.tag("To")) == (response.status, response.tag("To")),
                 "[{call}] an INVITE got two final responses, {} and {}",
                 first.status,

@@ -93,14 +93,14 @@ impl Radio {
     pub(super) fn use_call(&mut self, net: &mut Network, key: u64) {
         let Some(call) = self.calls.get(&key) else { return };
         let is_mcptt = call.server.is_some();
-        match net.dice.below(100) {
+        match net.rng.below(100) {
             ..30 => return self.hang_up(net, key),
             // Stay silent long enough for the session timer to expire.
             30..33 => return self.later(net, 40_000..100_000, Action::Use(key)),
             33..65 => {
-                let priority = net.dice.below(3) as u8;
+                let priority = net.rng.below(3) as u8;
                 self.send_floor(net, key, FloorMessageKind::Request, priority);
-                let packets = net.dice.pick(&[0, 2, 2, 9]);
+                let packets = net.rng.pick(&[0, 2, 2, 9]);
                 self.later(net, 0..100, Action::Speak(key, packets));
             }
             65..70 => self.speak(net, key, 1),
@@ -108,7 +108,7 @@ impl Radio {
             82..86 => self.send_in_call(net, key, "UPDATE", identity),
             _ if call.is_reinviting => {}
             _ => {
-                let (param, header) = net.dice.pick(&[("", ""), EMERGENCY[0], EMERGENCY[1]]);
+                let (param, header) = net.rng.pick(&[("", ""), EMERGENCY[0], EMERGENCY[1]]);
                 let (sdp, params) = (media_at(call.media).sdp(""), is_mcptt.then_some(param));
                 self.send_in_call(net, key, "INVITE", |invite| with_offer(invite.lines(header), &sdp, params));
             }
@@ -160,7 +160,7 @@ impl Radio {
     /// Sends a media packet, now and then from a port that the SDP never named.
     fn send_media(&self, net: &mut Network, key: u64, offset: u16, bytes: Vec<u8>) {
         if let Some(&Call { media, server: Some(server), .. }) = self.calls.get(&key) {
-            let from = media.with_port(if net.dice.percent(3) { 1000 } else { media.port() } + offset);
+            let from = media.with_port(if net.rng.percent(3) { 1000 } else { media.port() } + offset);
             net.send(Packet {
                 from,
                 to: server.with_port(server.port() + offset),

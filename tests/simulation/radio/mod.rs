@@ -14,15 +14,15 @@ use muster::internal::client::{ClientMessage, McpttClient};
 
 use self::calls::Call;
 use self::requests::Request;
-use self::transactions::Repeating;
+use self::transactions::Retransmission;
 use crate::message::Message;
 use crate::network::{Event, Network, Packet, Payload};
 use crate::plan::{Access, Plan};
 
 pub enum Action {
     /// Start a new registration, affiliation, subscription or call.
-    Stir,
-    Repeat(u64),
+    StartSomething,
+    Retransmit(u64),
     Cancel(u64),
     /// Answer or refuse an invitation. This and the rest name a call by the hash of its Call-ID.
     Decide(u64),
@@ -32,7 +32,7 @@ pub enum Action {
 
 pub struct Radio {
     pub is_on: bool,
-    pub life: u32,
+    pub generation: u32,
     user: usize,
     id: String,
     addr: Addr,
@@ -41,7 +41,7 @@ pub struct Radio {
     serial: u32,
     nonce: Option<String>,
     /// What is being retransmitted: our requests by transaction, and our final responses to INVITEs by their ACK's key.
-    repeating: HashMap<u64, Repeating>,
+    retransmissions: HashMap<u64, Retransmission>,
     /// Our requests outside dialogs, kept so that they can be sent again with credentials.
     requests: HashMap<u64, Request>,
     /// Our last response in each transaction, and our ACK of each final response.
@@ -52,18 +52,18 @@ pub struct Radio {
 }
 
 impl Radio {
-    pub fn new(plan: &Plan, user: usize, life: u32) -> Radio {
+    pub fn new(plan: &Plan, user: usize, generation: u32) -> Radio {
         let own = &plan.users[user];
         Radio {
             is_on: false,
-            life,
+            generation,
             user,
             id: own.id.clone(),
             addr: own.addr,
             access: own.access,
-            serial: life << 20,
+            serial: generation << 20,
             nonce: None,
-            repeating: HashMap::new(),
+            retransmissions: HashMap::new(),
             requests: HashMap::new(),
             replies: HashMap::new(),
             calls: BTreeMap::new(),
@@ -75,18 +75,18 @@ impl Radio {
         self.is_on = true;
         self.register(net);
         self.affiliate(net, 100);
-        self.later(net, 500..5000, Action::Stir);
+        self.later(net, 500..5000, Action::StartSomething);
     }
 
     pub fn act(&mut self, net: &mut Network, action: Action) {
         match action {
-            Action::Stir if net.calls_left == 0 => {}
-            Action::Stir => {
-                self.stir(net);
-                let longest = net.dice.pick(&[200, 10_000, 20_000]);
-                self.later(net, 0..longest, Action::Stir);
+            Action::StartSomething if net.calls_left == 0 => {}
+            Action::StartSomething => {
+                self.start_something(net);
+                let longest = net.rng.pick(&[200, 10_000, 20_000]);
+                self.later(net, 0..longest, Action::StartSomething);
             }
-            Action::Repeat(key) => self.repeat(net, key),
+            Action::Retransmit(key) => self.retransmit(net, key),
             Action::Cancel(key) => self.cancel(net, key),
             Action::Decide(call) => self.decide(net, call),
             Action::Use(call) => self.use_call(net, call),
@@ -104,7 +104,7 @@ impl Radio {
     }
 
     fn later(&self, net: &mut Network, millis: Range<u64>, action: Action) {
-        net.schedule_within(millis, Event::Radio { user: self.user, life: self.life, action });
+        net.schedule_within(millis, Event::Radio { user: self.user, generation: self.generation, action });
     }
 
     fn unique(&mut self) -> u32 {

@@ -30,14 +30,14 @@ impl Request {
 }
 
 impl Radio {
-    pub(super) fn stir(&mut self, net: &mut Network) {
+    pub(super) fn start_something(&mut self, net: &mut Network) {
         let own: Vec<_> = (0..net.plan.groups.len()).filter(|&group| net.plan.has(group, self.user)).collect();
-        let group = if own.is_empty() || net.dice.percent(8) {
-            net.dice.below(net.plan.groups.len())
+        let group = if own.is_empty() || net.rng.percent(8) {
+            net.rng.below(net.plan.groups.len())
         } else {
-            net.dice.pick(&own)
+            net.rng.pick(&own)
         };
-        match net.dice.below(100) {
+        match net.rng.below(100) {
             ..4 => self.register(net),
             4..8 => self.affiliate(net, 70),
             8..18 => self.subscribe(net, group),
@@ -106,7 +106,7 @@ impl Radio {
         }
         let groups = (0..net.plan.groups.len()).filter(|&group| net.plan.groups[group].has(self.user));
         let groups: Vec<_> =
-            groups.map(|group| (group, net.plan.groups[group].id.clone(), net.dice.percent(odds))).collect();
+            groups.map(|group| (group, net.plan.groups[group].id.clone(), net.rng.percent(odds))).collect();
         let documents: Vec<_> = if self.access == Access::Foreign {
             let clients = |wanted| if wanted { &["c"][..] } else { &[] };
             groups.iter().map(|(group, id, wanted)| (*group, pidf(id, &self.id, "client", clients(*wanted)))).collect()
@@ -121,14 +121,14 @@ impl Radio {
     }
 
     /// Now and then a client claims to be a member, in its body or its headers, or to be a trusted function.
-    fn pose(&self, net: &mut Network, request: &mut Request, group: usize) -> String {
-        if self.access == Access::Foreign || !net.dice.percent(6) {
+    fn impersonate(&self, net: &mut Network, request: &mut Request, group: usize) -> String {
+        if self.access == Access::Foreign || !net.rng.percent(6) {
             return self.id.clone();
         }
         net.note(Party::User(self.user), "impersonations");
         let members: Vec<_> = (0..USERS).filter(|&user| net.plan.has(group, user)).collect();
-        let victim = net.plan.users[net.dice.pick(&members)].id.clone();
-        match net.dice.below(3) {
+        let victim = net.plan.users[net.rng.pick(&members)].id.clone();
+        match net.rng.below(3) {
             0 if self.access == Access::Digest => request.from = victim.clone(),
             1 if self.access == Access::Digest => {
                 request.system = net.plan.groups[group].home;
@@ -141,7 +141,7 @@ impl Radio {
 
     fn subscribe(&mut self, net: &mut Network, group: usize) {
         let mut request = self.request(net, "SUBSCRIBE", group);
-        let user = self.pose(net, &mut request, group);
+        let user = self.impersonate(net, &mut request, group);
         let info = body::info(&body::party_params(&net.plan.groups[group].id, &user));
         let headers = format!("{MCPTT_ACCEPT_CONTACT}Event: conference\r\nExpires: 40\r\n");
         self.issue(net, request.with(move |subscribe| subscribe.lines(&headers).body(body::INFO_TYPE, &info)));
@@ -149,27 +149,27 @@ impl Radio {
 
     fn call_group(&mut self, net: &mut Network, group: usize) {
         let mut request = self.request(net, "INVITE", group);
-        if let Some(identity) = self.identities.get(&group).filter(|_| net.dice.percent(25)) {
+        if let Some(identity) = self.identities.get(&group).filter(|_| net.rng.percent(25)) {
             request.uri = identity.clone();
         }
-        let user = self.pose(net, &mut request, group);
+        let user = self.impersonate(net, &mut request, group);
         let (kind, id) =
             (if net.plan.groups[group].is_chat { "chat" } else { "prearranged" }, &net.plan.groups[group].id);
-        let (param, header) = if net.dice.percent(6) { EMERGENCY[0] } else { ("", "") };
+        let (param, header) = if net.rng.percent(6) { EMERGENCY[0] } else { ("", "") };
         let params = body::call_params(kind, id, &user) + param;
         self.place(net, request, header, Some(params));
     }
 
     fn call_user(&mut self, net: &mut Network, by_way_of: usize) {
         let request = self.request(net, "INVITE", by_way_of);
-        let callee = &net.plan.users[(self.user + 1 + net.dice.below(USERS - 1)) % USERS].id;
+        let callee = &net.plan.users[(self.user + 1 + net.rng.below(USERS - 1)) % USERS].id;
         let params = body::call_params("private", callee, &self.id);
         self.place(net, request, "", Some(params));
     }
 
     /// An ordinary call through the proxy, to another user of the same system.
     fn dial(&mut self, net: &mut Network) {
-        let callee = (self.user + DOMAINS.len() * (1 + net.dice.below(USERS / DOMAINS.len() - 1))) % USERS;
+        let callee = (self.user + DOMAINS.len() * (1 + net.rng.below(USERS / DOMAINS.len() - 1))) % USERS;
         let request = self.request(net, "INVITE", 0);
         self.place(net, Request { uri: format!("sip:u{callee}@{}", DOMAINS[request.system]), ..request }, "", None);
     }
@@ -178,13 +178,13 @@ impl Radio {
     fn place(&mut self, net: &mut Network, request: Request, header: &str, params: Option<String>) {
         net.calls_left -= 1;
         net.tally.count("calls placed");
-        let floor = net.dice.pick(&["", ";mc_implicit_request", ";mc_implicit_request;mc_granted"]);
+        let floor = net.rng.pick(&["", ";mc_implicit_request", ";mc_implicit_request;mc_granted"]);
         let sdp = media_at(self.new_media(net)).sdp(floor);
         let headers = format!("{header}{}", if params.is_some() { MCPTT_ACCEPT_CONTACT } else { "" });
         let request = request.with(move |invite| with_offer(invite.lines(&headers), &sdp, params.as_deref()));
         let transaction = self.issue(net, request);
-        if net.dice.percent(12) {
-            let longest = net.dice.pick(&[20, 3000]);
+        if net.rng.percent(12) {
+            let longest = net.rng.pick(&[20, 3000]);
             self.later(net, 0..longest, Action::Cancel(transaction));
         }
     }

@@ -16,7 +16,7 @@ impl Radio {
     pub(super) fn serve(&mut self, net: &mut Network, from: Addr, request: &Rc<Message>) {
         let status = match (request.method(), self.calls.get_mut(&request.call)) {
             ("INVITE", None) if request.tag("To").is_none() => return self.invited(net, from, request),
-            ("NOTIFY", _) if net.dice.percent(3) => 481,
+            ("NOTIFY", _) if net.rng.percent(3) => 481,
             ("NOTIFY" | "MESSAGE", _) => 200,
             (_, None) => 481,
             ("CANCEL", Some(call)) => {
@@ -30,7 +30,7 @@ impl Radio {
             // A system that has restarted takes a retransmission for a new request, and forwards it again.
             ("INVITE", _) if request.tag("To").is_none() => 482,
             ("INVITE", Some(call)) if call.is_reinviting => 491,
-            ("INVITE", _) if net.dice.percent(5) => 488,
+            ("INVITE", _) if net.rng.percent(5) => 488,
             _ => 200,
         };
         self.reply(net, from, request, status, "");
@@ -51,7 +51,7 @@ impl Radio {
         let media = self.new_media(net);
         let call = Call::received(net, from, invite, self.unique(), media);
         self.calls.insert(invite.call, call);
-        let (status, headers, longest) = match net.dice.below(100) {
+        let (status, headers, longest) = match net.rng.below(100) {
             ..45 => return self.decide(net, invite.call),
             45..50 => return drop(self.calls.remove(&invite.call)),
             50..55 => (180, "", 60_000),
@@ -66,13 +66,13 @@ impl Radio {
     pub(super) fn decide(&mut self, net: &mut Network, key: u64) {
         let Some(call) = self.calls.get_mut(&key) else { return };
         let (Some(invite), hop) = (call.invitation.take(), call.hop) else { return };
-        if net.dice.percent(15) {
-            let status = net.dice.pick(&[480, 486, 503, 603]);
+        if net.rng.percent(15) {
+            let status = net.rng.pick(&[480, 486, 503, 603]);
             self.reply(net, hop, &invite, status, "");
             self.calls.remove(&key);
         } else {
             // With Session-Expires, the radio promises refreshes that it never sends.
-            let headers = net.dice.pick(&["", "Allow: UPDATE\r\n", "Session-Expires: 90;refresher=uas\r\n"]);
+            let headers = net.rng.pick(&["", "Allow: UPDATE\r\n", "Session-Expires: 90;refresher=uas\r\n"]);
             self.reply(net, hop, &invite, 200, headers);
             self.established(net, key);
         }

@@ -17,7 +17,7 @@ const T2: Duration = Duration::from_secs(4);
 /// How long a ringing INVITE is waited for, which is longer than any system lets a call ring.
 const RINGING: Duration = Duration::from_secs(240);
 
-pub struct Repeating {
+pub struct Retransmission {
     message: Rc<Message>,
     to: Addr,
     /// `None` for an INVITE that has had a provisional response.
@@ -50,16 +50,22 @@ impl Radio {
 
     fn keep_sending(&mut self, net: &mut Network, key: u64, to: Addr, message: Rc<Message>) {
         self.send(net, to, message.clone());
-        self.repeating.insert(key, Repeating { message, to, interval: Some(T1), gives_up: net.now + 64 * T1 });
+        self.retransmissions
+            .insert(key, Retransmission { message, to, interval: Some(T1), gives_up: net.now + 64 * T1 });
         self.wait(net, T1, key);
     }
 
     fn wait(&self, net: &mut Network, wait: Duration, key: u64) {
-        net.schedule(net.now + wait, Event::Radio { user: self.user, life: self.life, action: Action::Repeat(key) });
+        net.schedule(
+            net.now + wait,
+            Event::Radio { user: self.user, generation: self.generation, action: Action::Retransmit(key) },
+        );
     }
 
-    pub(super) fn repeat(&mut self, net: &mut Network, key: u64) {
-        let Some(Repeating { message, to, interval, gives_up }) = self.repeating.get_mut(&key) else { return };
+    pub(super) fn retransmit(&mut self, net: &mut Network, key: u64) {
+        let Some(Retransmission { message, to, interval, gives_up }) = self.retransmissions.get_mut(&key) else {
+            return;
+        };
         let (message, to) = (message.clone(), *to);
         if net.now >= *gives_up {
             let call = message.header("Call-ID");
@@ -68,7 +74,7 @@ impl Radio {
                 "[{call}] with no fault, nobody answered {}",
                 message.label()
             );
-            self.repeating.remove(&key);
+            self.retransmissions.remove(&key);
             return self.hang_up(net, message.call);
         }
         let Some(interval) = interval else {
@@ -84,14 +90,14 @@ impl Radio {
 
     /// Sends CANCEL even before a provisional response, so that it can overtake its INVITE.
     pub(super) fn cancel(&mut self, net: &mut Network, key: u64) {
-        if let Some(Repeating { message, to, .. }) = self.repeating.get(&key) {
+        if let Some(Retransmission { message, to, .. }) = self.retransmissions.get(&key) {
             self.start(net, *to, Message::of(ClientMessage::cancel(&message.parsed())));
         }
     }
 
     pub(super) fn receive_request(&mut self, net: &mut Network, from: Addr, request: &Rc<Message>) {
         if request.method() == "ACK" {
-            self.repeating.remove(&ack_key(request));
+            self.retransmissions.remove(&ack_key(request));
         } else if let Some(reply) = self.replies.get(&request.transaction()) {
             reply.iter().for_each(|reply| self.send(net, from, reply.clone()));
         } else {
@@ -103,12 +109,12 @@ impl Radio {
     pub(super) fn receive_response(&mut self, net: &mut Network, from: Addr, response: &Message) {
         let (key, is_invite) = (response.transaction(), response.method() == "INVITE");
         if response.status < 200 {
-            if let Some(repeating) = self.repeating.get_mut(&key).filter(|_| is_invite) {
-                (repeating.interval, repeating.gives_up) = (None, net.now + RINGING);
+            if let Some(pending) = self.retransmissions.get_mut(&key).filter(|_| is_invite) {
+                (pending.interval, pending.gives_up) = (None, net.now + RINGING);
             }
             return;
         }
-        let Some(Repeating { message: request, .. }) = self.repeating.remove(&key) else {
+        let Some(Retransmission { message: request, .. }) = self.retransmissions.remove(&key) else {
             if let Some(Some(ack)) = self.replies.get(&key) {
                 self.send(net, from, ack.clone());
             }

@@ -45,29 +45,29 @@ impl Port {
     }
 }
 
-pub struct Wire {
+pub struct RadioSockets {
     /// The address of the SIP socket.
     pub address: SocketAddr,
-    sockets: Vec<(UdpSocket, SocketAddr)>,
+    bound: Vec<(UdpSocket, SocketAddr)>,
     free: VecDeque<Pair>,
     poll: Poll,
     events: Events,
     start: Instant,
 }
 
-impl Wire {
-    pub fn bind(address: SocketAddr) -> Outcome<Wire> {
+impl RadioSockets {
+    pub fn bind(address: SocketAddr) -> Outcome<RadioSockets> {
         crate::runtime::raise_file_limit();
         let (poll, events) = (Poll::new()?, Events::with_capacity(1024));
-        let mut wire =
-            Wire { address, sockets: Vec::new(), free: VecDeque::new(), poll, events, start: Instant::now() };
-        let sip = wire.open(address, 0).map_err(|cause| {
+        let mut sockets =
+            RadioSockets { address, bound: Vec::new(), free: VecDeque::new(), poll, events, start: Instant::now() };
+        let sip = sockets.open(address, 0).map_err(|cause| {
             format!("the radios cannot listen on {address}, where the server invites them: {cause}")
         })?;
         SockRef::from(&sip.0).set_recv_buffer_size(SIP_BUFFER)?;
-        wire.address = sip.1;
-        wire.sockets.push(sip);
-        Ok(wire)
+        sockets.address = sip.1;
+        sockets.bound.push(sip);
+        Ok(sockets)
     }
 
     fn open(&self, address: SocketAddr, index: usize) -> io::Result<(UdpSocket, SocketAddr)> {
@@ -87,10 +87,10 @@ impl Wire {
     /// The pair that has been idle longest, or a new one. `None` past [`MAX_LEGS`] or the host's limits.
     pub fn take_pair(&mut self) -> Option<Pair> {
         self.free.pop_front().or_else(|| {
-            let index = Some(self.sockets.len()).filter(|index| index / 2 < MAX_LEGS)?;
+            let index = Some(self.bound.len()).filter(|index| index / 2 < MAX_LEGS)?;
             let any_port = SocketAddr::new(self.address.ip(), 0);
             let pair = [self.open(any_port, index).ok()?, self.open(any_port, index + 1).ok()?];
-            self.sockets.extend(pair);
+            self.bound.extend(pair);
             Some(Pair(index))
         })
     }
@@ -100,16 +100,16 @@ impl Wire {
     }
 
     pub fn address_of(&self, port: Port) -> SocketAddr {
-        self.sockets[port.index()].1
+        self.bound[port.index()].1
     }
 
     /// A datagram that the kernel refuses is like one that is lost.
     pub fn send(&self, port: Port, to: SocketAddr, bytes: &[u8]) {
-        let _ = self.sockets[port.index()].0.send_to(bytes, to);
+        let _ = self.bound[port.index()].0.send_to(bytes, to);
     }
 
     pub fn receive<'a>(&self, port: Port, buffer: &'a mut [u8]) -> Option<(&'a [u8], SocketAddr)> {
-        let (length, from) = self.sockets[port.index()].0.recv_from(buffer).ok()?;
+        let (length, from) = self.bound[port.index()].0.recv_from(buffer).ok()?;
         Some((&buffer[..length], from))
     }
 

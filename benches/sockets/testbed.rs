@@ -13,11 +13,11 @@ use crate::common::documents;
 use crate::common::radio::{self, Radio};
 
 /// A run fails when a datagram takes longer.
-const PATIENCE: Duration = Duration::from_secs(30);
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub fn socket() -> UdpSocket {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(READ_TIMEOUT)).unwrap();
     socket
 }
 
@@ -25,7 +25,7 @@ pub fn addr(socket: &UdpSocket) -> SocketAddr {
     socket.local_addr().unwrap()
 }
 
-pub struct Stage {
+pub struct Testbed {
     _server: Server,
     _folder: tempfile::TempDir,
     /// Connected to the server.
@@ -46,9 +46,9 @@ pub struct Call {
     pub floor: SocketAddr,
 }
 
-impl Stage {
+impl Testbed {
     /// `timers` is the duration of both TNG1 and TNG2.
-    pub fn start(shards: usize, groups: usize, members: usize, timers: Duration) -> Stage {
+    pub fn start(shards: usize, groups: usize, members: usize, timers: Duration) -> Testbed {
         let (sip, folder) = (socket(), tempfile::tempdir().unwrap());
         SockRef::from(&sip).set_recv_buffer_size(4 << 20).unwrap();
         std::fs::create_dir(folder.path().join("groups")).unwrap();
@@ -58,7 +58,7 @@ impl Stage {
         }
         let server = Server::start(Config::load(folder.path().join("muster.toml")).unwrap()).unwrap();
         sip.connect(server.listeners()[0].strip_prefix("udp:").unwrap()).unwrap();
-        Stage { _server: server, _folder: folder, sip }
+        Testbed { _server: server, _folder: folder, sip }
     }
 
     pub fn send(&self, message: &str) {

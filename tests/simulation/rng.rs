@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use muster::internal::base::Random;
 
-pub struct Dice(Random);
+pub struct Rng(Random);
 
-impl Dice {
-    pub fn new(seed: u64) -> Dice {
-        Dice(Random::new([0; 32], seed))
+impl Rng {
+    pub fn new(seed: u64) -> Rng {
+        Rng(Random::new([0; 32], seed))
     }
 
     pub fn below(&mut self, bound: usize) -> usize {
