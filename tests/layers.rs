@@ -1,6 +1,6 @@
-//! Holds the order of the folders of `src/`, from the paths that their code names.
+//! Holds the order of the folders of `src/`, from the paths that their code names, and that no two types share a name.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
@@ -8,7 +8,8 @@ use proc_macro2::{Delimiter, TokenStream, TokenTree};
 
 /// A folder may use only folders in earlier rows. So the folders of one row do not use each other.
 const LAYERS: &[&[&str]] = &[
-    &["base", "timer"],
+    &["base"],
+    &["timer"],
     &["sip", "sdp"],
     &["directory"],
     &["journal", "report"],
@@ -26,9 +27,6 @@ const LAYERS: &[&[&str]] = &[
     &["cli"],
 ];
 
-/// Uses that break the order and are still to be removed, as (user, used).
-const KNOWN_VIOLATIONS: &[(&str, &str)] = &[("timer", "base")];
-
 fn row_of(folder: &str) -> Option<usize> {
     LAYERS.iter().position(|row| row.contains(&folder))
 }
@@ -43,7 +41,6 @@ fn violations(path: &str, source: &str) -> Vec<String> {
     scan(source.parse().unwrap_or_else(|error| panic!("{path}: {error}")), &module, &mut used);
     used.into_iter()
         .filter(|name| *name != folder && row_of(name).is_none_or(|row| row >= own_row))
-        .filter(|name| !KNOWN_VIOLATIONS.contains(&(&folder, name)))
         .map(|name| format!("{path}: {folder} may not use {name}"))
         .collect()
 }
@@ -162,4 +159,33 @@ fn earlier_rows_own_modules_comments_and_strings_pass() {
         mod tests { use super::{*, super::admin}; }
     "#;
     assert_eq!(violations("store/a.rs", source), [""; 0]);
+}
+
+/// The structs, enums and traits that some code declares, in macros too.
+fn declared_types(code: TokenStream) -> Vec<String> {
+    let tokens: Vec<_> = code.into_iter().collect();
+    let declared = |(index, token): (usize, &TokenTree)| match (token, tokens.get(index + 1)) {
+        (TokenTree::Group(group), _) => declared_types(group.stream()),
+        (TokenTree::Ident(word), Some(TokenTree::Ident(name)))
+            if word == "struct" || word == "enum" || word == "trait" =>
+        {
+            vec![name.to_string()]
+        }
+        _ => Vec::new(),
+    };
+    tokens.iter().enumerate().flat_map(declared).collect()
+}
+
+#[test]
+fn one_name_means_one_type() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    let mut files_by_name = BTreeMap::<String, Vec<String>>::new();
+    for (path, source) in sources(&root, &root) {
+        for name in declared_types(source.parse().unwrap()) {
+            files_by_name.entry(name).or_default().push(path.clone());
+        }
+    }
+    assert_eq!(files_by_name["Engine"], ["engine/mod.rs"]);
+    files_by_name.retain(|_, files| files.len() > 1);
+    assert!(files_by_name.is_empty(), "{files_by_name:#?}");
 }

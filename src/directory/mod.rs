@@ -26,7 +26,7 @@ pub use profile::Profile;
 pub use rights::{Right, Rights};
 pub use routes::{Host, Locator, NextHop, Route, Routes};
 pub use talkgroup::{Keying, Talkgroup};
-pub use temporary::Nesting;
+pub use temporary::NestingError;
 pub use urgency::Urgency;
 
 #[derive(Clone, Debug, Default)]

@@ -9,7 +9,7 @@ const MAX_DEPTH: usize = 4;
 
 /// Why a temporary group cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Nesting {
+pub enum NestingError {
     #[error("temporary groups form a cycle: {}", chain(.0))]
     Cycle(Vec<Id>),
     #[error("temporary groups are nested more than {MAX_DEPTH} deep: {}", chain(.0))]
@@ -32,12 +32,12 @@ struct Walk<'a> {
 }
 
 impl<'a> Walk<'a> {
-    fn descend(&mut self, group: &'a Group) -> Result<(), Nesting> {
+    fn descend(&mut self, group: &'a Group) -> Result<(), NestingError> {
         self.path.push(&group.id);
         for constituent in group.constituents.iter().filter_map(|id| group.find(id.as_bytes())) {
             let path = || self.path.iter().copied().chain([&constituent.id]).cloned().collect();
             if self.path.contains(&&constituent.id) {
-                return Err(Nesting::Cycle(path()));
+                return Err(NestingError::Cycle(path()));
             }
             let known = self.directory.group(constituent.id.as_bytes()).map(Arc::as_ref);
             let known = if constituent.id == self.candidate.id { Some(self.candidate) } else { known };
@@ -46,7 +46,7 @@ impl<'a> Walk<'a> {
             }
             let (inner, depth) = (known.filter(|known| known.is_temporary()), self.path.len());
             if inner.is_some() && depth == MAX_DEPTH {
-                return Err(Nesting::TooDeep(path()));
+                return Err(NestingError::TooDeep(path()));
             }
             match self.found.iter_mut().find(|(seen, _)| seen.id == constituent.id) {
                 Some((_, deepest)) if *deepest >= depth => continue,
@@ -54,7 +54,7 @@ impl<'a> Walk<'a> {
                 None => self.found.push((constituent, depth)),
             }
             if self.found.len() > Group::MAX_CONSTITUENTS {
-                return Err(Nesting::TooMany(self.path[0].clone()));
+                return Err(NestingError::TooMany(self.path[0].clone()));
             }
             inner.map_or(Ok(()), |inner| self.descend(inner))?;
         }
@@ -64,19 +64,19 @@ impl<'a> Walk<'a> {
 }
 
 impl Directory {
-    fn walk<'a>(&'a self, top: &'a Group, candidate: &'a Group) -> Result<Vec<&'a Member>, Nesting> {
+    fn walk<'a>(&'a self, top: &'a Group, candidate: &'a Group) -> Result<Vec<&'a Member>, NestingError> {
         let mut walk = Walk { directory: self, candidate, path: Vec::new(), found: Vec::new() };
         walk.descend(top)?;
         Ok(walk.found.into_iter().map(|(constituent, _)| constituent).collect())
     }
 
     /// A group's constituent groups at every depth, each once. Those that are disabled here are left out.
-    pub fn constituents_of<'a>(&'a self, group: &'a Group) -> Result<Vec<&'a Member>, Nesting> {
+    pub fn constituents_of<'a>(&'a self, group: &'a Group) -> Result<Vec<&'a Member>, NestingError> {
         self.walk(group, group)
     }
 
     /// Checks that adding or replacing `group` would break no nesting rule, for it or for a group that is valid now.
-    pub fn check_nesting(&self, group: &Group) -> Result<(), Nesting> {
+    pub fn check_nesting(&self, group: &Group) -> Result<(), NestingError> {
         self.constituents_of(group)?;
         let others = self.groups().filter(|other| other.is_temporary() && other.id != group.id);
         let mut valid = others.filter(|other| self.constituents_of(other).is_ok());
@@ -100,7 +100,7 @@ impl Directory {
 
     /// A copy of a temporary group for a call, with every nested constituent group as a direct member. If it names no
     /// codec, it takes those of its first local constituent group.
-    pub fn expand(&self, group: &Group) -> Result<Group, Nesting> {
+    pub fn expand(&self, group: &Group) -> Result<Group, NestingError> {
         let mut whole = group.clone();
         for constituent in self
             .constituents_of(group)?

@@ -31,7 +31,7 @@ impl Engine {
         });
         let records: Vec<_> = checkpoints.map(StoreRecord::Call).collect();
         self.cx.counters.add(Counter::Checkpoints, records.len() as u64);
-        self.cx.record(records);
+        self.cx.store(records);
     }
 
     /// One of another server, or of a later release, is left to expire.

@@ -241,7 +241,7 @@ impl Engine {
             }
         };
         if allowance == Allowance::Beyond {
-            request.refuse_for_now(&mut self.cx);
+            request.reply_unavailable(&mut self.cx);
             return None;
         }
         let role = match self.steer(&request, arrival) {
@@ -259,7 +259,7 @@ impl Engine {
             }
         };
         if asks_if_ready(&request, role) && !self.is_ready() {
-            request.refuse_for_now(&mut self.cx);
+            request.reply_unavailable(&mut self.cx);
             return None;
         }
         // What one role passes to another was admitted when it came from outside.

@@ -38,9 +38,9 @@ impl Engine {
         if request.method == Method::Cancel && (for_user || addressee.is_some()) {
             // A CANCEL has no body to name the group or user, so it visits each shard until one knows its
             // INVITE. Queues keep their order, and the INVITE was queued first, so it cannot overtake.
-            return Some(if controlling.knows_cancelled(&self.cx, request) {
+            return Some(if controlling.has_invite_for(&self.cx, request) {
                 Steered::Here(role::CONTROLLING)
-            } else if participating.knows_cancelled(&self.cx, request) {
+            } else if participating.has_invite_for(&self.cx, request) {
                 Steered::Here(role::PARTICIPATING)
             } else if usize::from(arrival.searched) + 1 < self.settings.shards {
                 Steered::Search(HandOverTo::SearchShards)

@@ -174,7 +174,7 @@ impl XcapDiffSubscriber {
         let dialog = subscription.dialog.get_or_insert_with(|| SubscriberDialog::new(cx, settings));
         let (uri, contact) = (dialog.request_uri(), cx.listeners.get(0).clone());
         let flow = Flow::new(settings.next_hop, contact.transport, 0);
-        let target = Target { flow, by_size: settings.transport.is_none() };
+        let target = Target { flow, tcp_if_large: settings.transport.is_none() };
         self.clients.start(cx, &Outgoing::new(target, Slot::default(), Method::Subscribe, &uri), id, |w| {
             dialog.write_headers(w, settings);
             put!(w, "Contact: <sip:", contact, ">\r\nP-Asserted-Identity: <", settings.identity, ">\r\n");

@@ -16,6 +16,6 @@ mod settings;
 
 pub use access_token::TokenKeys;
 use checks::{check_accept, check_assertion, initial_processing, is_psi, may_call_privately, usable};
-use refusal::passable;
+use refusal::status_for_caller;
 pub use refusal::{Refusal, Warning};
 pub use settings::{AffiliationPolicy, Interworking, McpttSettings, Priorities};

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::headers::{warnings, write_accepted_priorities};
 use super::info::{self, Indications, Info};
 use crate::base::{Sink, put};
-use crate::directory::Nesting;
+use crate::directory::NestingError;
 use crate::sdp::Unacceptable;
 use crate::sip::{Message, Quoted, Status, Writer};
 
@@ -135,8 +135,8 @@ impl Refusal {
     }
 }
 
-impl From<Nesting> for Refusal {
-    fn from(cause: Nesting) -> Refusal {
+impl From<NestingError> for Refusal {
+    fn from(cause: NestingError) -> Refusal {
         Refusal::because(Status::LOOP_DETECTED, cause.to_string())
     }
 }
@@ -149,7 +149,7 @@ impl From<Unacceptable> for Refusal {
 
 /// Maps a failure from the next hop to a status for the caller. Some codes apply to one hop only, or need headers that
 /// are not relayed.
-pub fn passable(status: Status) -> Status {
+pub fn status_for_caller(status: Status) -> Status {
     match status.code() {
         503 => Status::SERVER_INTERNAL_ERROR,
         ..=399 | 401 | 405 | 407 | 415 | 420..=423 | 481 | 487 | 491 => Status::TEMPORARILY_UNAVAILABLE,

@@ -87,7 +87,7 @@ impl MediaLeg {
 
 impl MediaPlane {
     /// Marks a leg as one to a radio gateway. Call it before the leg is connected.
-    pub fn key_by(&mut self, cx: &mut Context, key: LegKey, keying: Keying, codec: &Codec) {
+    pub fn set_gateway(&mut self, cx: &mut Context, key: LegKey, keying: Keying, codec: &Codec) {
         let (leg, format) = (&mut self.legs[key], codec.format(0));
         let law = [("PCMU", Law::Mu), ("PCMA", Law::A)].into_iter().find(|(name, _)| format.is_named(name));
         leg.gateway = Some(Box::new(GatewayLink {

@@ -233,7 +233,7 @@ impl MediaPlane {
                     _ = self.with_floor(cx, session, |floor| floor.handle_timer(timer))
                 }
                 MediaTimer::Playback(leg) => self.play(cx, leg),
-                MediaTimer::BufferCloses(session) => self.expect_no_more(cx, session),
+                MediaTimer::BufferCloses(session) => self.close_buffer(cx, session),
                 MediaTimer::Hang(leg) => self.check_silence(cx, leg),
             }
         }

@@ -65,7 +65,7 @@ impl MediaPlane {
     }
 
     /// Closes the buffer to new listeners. It is freed when its present listeners have heard it all.
-    pub fn expect_no_more(&mut self, cx: &mut Context, key: SessionKey) {
+    pub fn close_buffer(&mut self, cx: &mut Context, key: SessionKey) {
         if let Some(buffer) = self.sessions.get_mut(key).and_then(|session| session.speech_buffer.as_mut()) {
             buffer.closed = true;
             self.timers.clear(&mut buffer.closes);
@@ -163,6 +163,6 @@ impl MediaPlane {
         for leg in self.sessions[key].connected.clone() {
             self.stop_playback(cx, leg);
         }
-        self.expect_no_more(cx, key);
+        self.close_buffer(cx, key);
     }
 }

@@ -221,7 +221,7 @@ impl Proxy {
         if (overloaded && is_new_work) || self.contexts.len() >= if is_new_work { most } else { most * 2 } {
             cx.counters.count(Counter::Overloaded);
             ProxiedCall::refused(cx, request, Status::SERVICE_UNAVAILABLE);
-            return request.refuse_for_now(cx);
+            return request.reply_unavailable(cx);
         }
         if let Err(rejection) = self.process(cx, request) {
             self.reject(cx, request, rejection);

@@ -22,7 +22,7 @@ pub enum Signal {
     /// No route or address leads to the member, or none answered.
     Unreachable,
     /// An invitation rang past its limit.
-    RangOut,
+    RingTimeout,
     /// The member's 200 named another user, or had no usable SDP.
     UnusableAnswer,
     /// The dialog ended without a BYE.
@@ -53,7 +53,7 @@ pub enum EndReason {
     /// The group's minimum number to start could not be met. The caller got this status.
     TooFew(Status),
     CallerLeft,
-    Deserted,
+    NobodyLeft,
     /// The floor stayed idle for too long (T4).
     Inactive,
     /// TNG3 or the private call timer expired.

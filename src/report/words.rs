@@ -31,7 +31,7 @@ pub fn label(signal: Signal) -> (LadderDirection, String) {
         Signal::ResponseOut(code) => return (LadderDirection::Out, status(code)),
         Signal::FloorGranted => return (LadderDirection::Out, "Floor Granted".into()),
         Signal::Unreachable => "cannot be reached",
-        Signal::RangOut => "rang too long",
+        Signal::RingTimeout => "rang too long",
         Signal::UnusableAnswer => "the answer cannot be used",
         Signal::Lost => "lost without a BYE",
         Signal::Preempted => "pre-empted",
@@ -61,7 +61,7 @@ fn absence_cause(call: &EndedSession, index: MemberIndex, waited: Duration) -> O
             Some(format!("refused with {} ({note})", status(code)))
         }
         (Signal::ResponseIn(code), None) if code.class() > 2 => Some(format!("refused with {}", status(code))),
-        (Signal::RangOut, _) => Some(silence(Duration::from_millis(step.after_ms.into()))),
+        (Signal::RingTimeout, _) => Some(silence(Duration::from_millis(step.after_ms.into()))),
         (Signal::Unreachable, _) => Some("could not be reached".into()),
         (Signal::UnusableAnswer, _) => Some("gave an answer that could not be used".into()),
         (Signal::Lost | Signal::RequestIn(crate::sip::Method::Bye), _) => Some("answered, but left again".into()),
@@ -114,7 +114,7 @@ pub fn explain(call: &EndedSession) -> String {
             return format!("cancelled: the caller gave up after {}", duration(call.ended - call.log.started));
         }
         EndReason::CallerLeft => "the caller left".into(),
-        EndReason::Deserted => "nobody was left to talk to".into(),
+        EndReason::NobodyLeft => "nobody was left to talk to".into(),
         EndReason::Inactive => "nobody had wanted the floor for too long".into(),
         EndReason::TooLong => "the call reached its longest duration".into(),
         EndReason::Operator => "the operator ended it".into(),

@@ -30,7 +30,7 @@ impl Env {
     }
 
     /// Stores records that no response waits for.
-    pub fn record(&mut self, records: Vec<StoreRecord>) {
+    pub fn store(&mut self, records: Vec<StoreRecord>) {
         self.commits.extend((!records.is_empty()).then_some(Commit { records, response: None }));
     }
 }

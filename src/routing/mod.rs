@@ -105,7 +105,7 @@ impl Router {
                 candidates.push(Candidate {
                     target: Target {
                         flow,
-                        by_size: locator.transport.is_none() && endpoint.transport == Transport::Udp,
+                        tcp_if_large: locator.transport.is_none() && endpoint.transport == Transport::Udp,
                     },
                     down: self.health.is_down(flow),
                     priority: (priority, endpoint.priority),

@@ -123,7 +123,7 @@ impl<'a> Request<'a> {
     }
 
     /// Sends a stateless 503 with `Retry-After: 1`.
-    pub fn refuse_for_now(&self, cx: &mut Context) {
+    pub fn reply_unavailable(&self, cx: &mut Context) {
         self.reply_statelessly(cx, Status::SERVICE_UNAVAILABLE, |w| w.header("Retry-After", 1u8));
     }
 

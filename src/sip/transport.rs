@@ -133,12 +133,12 @@ impl Flow {
 pub struct Target {
     pub flow: Flow,
     /// Whether no transport was named, so that a request too large for UDP goes by TCP (18.1.1).
-    pub by_size: bool,
+    pub tcp_if_large: bool,
 }
 
 impl From<Flow> for Target {
     fn from(flow: Flow) -> Target {
-        Target { flow, by_size: false }
+        Target { flow, tcp_if_large: false }
     }
 }
 

@@ -148,8 +148,8 @@ impl Controlling {
         self.policy.addressee(cx, uri)
     }
 
-    pub fn knows_cancelled(&self, cx: &Context, cancel: &Request<'_>) -> bool {
-        self.agent.knows_cancelled(cx, cancel)
+    pub fn has_invite_for(&self, cx: &Context, cancel: &Request<'_>) -> bool {
+        self.agent.has_invite_for(cx, cancel)
     }
 
     /// `overloaded` says that new work should be refused.

@@ -231,7 +231,7 @@ impl Participating {
         }
         let RemotePublish { user, group, .. } = &publish;
         let known = self.affiliations_of(user).iter().filter(|known| known.group == *group);
-        cx.record(known.map(|known| StoreRecord::affiliation(group, user, &known.client, Time::ZERO)).collect());
+        cx.store(known.map(|known| StoreRecord::affiliation(group, user, &known.client, Time::ZERO)).collect());
     }
 
     pub(super) fn subscribe(

@@ -14,7 +14,7 @@ use crate::directory::Id;
 use crate::journal::CheckpointKey;
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::route::PeerRoute;
-use crate::mcptt::{Refusal, headers, passable};
+use crate::mcptt::{Refusal, headers, status_for_caller};
 use crate::role::{self, Env};
 use crate::sip::agent::{Cause, DialogEvent, DialogKey};
 use crate::sip::{
@@ -249,7 +249,7 @@ impl Participating {
                     let best = cause.response().filter(|_| status == bridge.best_failure);
                     let relayed =
                         best.and_then(|response| bridge.relay(side, response.message, false).ok()).unwrap_or_default();
-                    let status = bridge.best_failure.map_or(Status::TEMPORARILY_UNAVAILABLE, passable);
+                    let status = bridge.best_failure.map_or(Status::TEMPORARILY_UNAVAILABLE, status_for_caller);
                     caller.into_iter().for_each(|caller| self.agent.refuse(cx, caller, status, |w| relayed.write(w)));
                     self.end_bridge(cx, key);
                 }
@@ -261,7 +261,7 @@ impl Participating {
                 let relayed = bridge.relay(side, response.message, false).unwrap_or_default();
                 match bridge.end(other).dialog.filter(|_| was_relayed) {
                     Some(dialog) if status.is_success() => self.accept(cx, key, other, dialog, &relayed),
-                    Some(dialog) => self.agent.refuse(cx, dialog, passable(status), |w| relayed.write(w)),
+                    Some(dialog) => self.agent.refuse(cx, dialog, status_for_caller(status), |w| relayed.write(w)),
                     None => self.send_offer(cx, key, side),
                 }
             }

@@ -124,7 +124,7 @@ impl Participating {
     /// 200 then carries.
     pub(super) fn answer_options(&mut self, cx: &mut Env, proxy: &mut Proxy, request: &Request<'_>) {
         if request.source.flow.transport != Transport::Internal {
-            return self.agent.describe(cx, request);
+            return self.agent.answer_options(cx, request);
         }
         match self.identify(cx, proxy, request, &Info::default()) {
             Ok(user) => request.reply_statelessly(cx, Status::OK, |w| {

@@ -183,8 +183,8 @@ impl Participating {
         slot.unwrap_or_else(|| Slot::of(request.call_id))
     }
 
-    pub fn knows_cancelled(&self, cx: &Context, cancel: &Request<'_>) -> bool {
-        self.agent.knows_cancelled(cx, cancel)
+    pub fn has_invite_for(&self, cx: &Context, cancel: &Request<'_>) -> bool {
+        self.agent.has_invite_for(cx, cancel)
     }
 
     /// Handles a request. While `overloaded`, new work is refused unless it is urgent.

@@ -3,8 +3,8 @@
 use super::bridge::Bridge;
 use crate::base::Time;
 use crate::directory::Urgency;
-use crate::mcptt::passable;
 use crate::mcptt::record::id_text;
+use crate::mcptt::status_for_caller;
 use crate::report::{Report, SessionlessCall};
 use crate::role::Env;
 use crate::sip::{Role, Status};
@@ -26,7 +26,7 @@ impl Bridge {
         let status = match (answered, self.controller.dialog) {
             (Some(_), _) => Status::OK,
             (None, Some(_)) => self.best_failure.unwrap_or(Status::REQUEST_TERMINATED),
-            (None, None) => self.best_failure.map_or(Status::TEMPORARILY_UNAVAILABLE, passable),
+            (None, None) => self.best_failure.map_or(Status::TEMPORARILY_UNAVAILABLE, status_for_caller),
         };
         let identity = cx.mint(Role::STATELESS, self.user.slot());
         let (id, group, caller, ended) = (id_text(cx, identity), self.group.clone(), Some(self.user.clone()), cx.now);

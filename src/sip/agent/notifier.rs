@@ -24,7 +24,7 @@ pub(super) struct Subscription {
     busy: bool,
     missed_a_change: bool,
     /// Whether the subscriber refused the last NOTIFY.
-    is_behind: bool,
+    needs_full_state: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,7 +57,7 @@ impl<U: Copy> Agent<U> {
             end_reason: None,
             busy: false,
             missed_a_change: false,
-            is_behind: false,
+            needs_full_state: false,
         };
         let peer = RemoteParty::of_request(cx, request, cx.issuer.stamp(tag));
         let key = self.insert(Dialog::new(user, Phase::Subscribed(Box::new(subscription)), tag, identity, peer));
@@ -134,7 +134,7 @@ impl<U: Copy> Agent<U> {
         );
         let mut outgoing = peer.outgoing(tag.slot, Method::Notify);
         // An untrusted subscriber may be behind a NAT, where no TCP connection can be opened for a large NOTIFY.
-        outgoing.target.by_size = peer.flow.transport == Transport::Udp && !peer.is_pinned();
+        outgoing.target.tcp_if_large = peer.flow.transport == Transport::Udp && !peer.is_pinned();
         cx.counters.count(Counter::Notifications);
         self.clients.start(cx, &outgoing, RequestPurpose::Notify(key), |w| {
             peer.write_headers(w, *cseq, Method::Notify);
@@ -172,12 +172,12 @@ impl<U: Copy> Agent<U> {
         }
         subscription.busy = false;
         let missed = std::mem::take(&mut subscription.missed_a_change);
-        subscription.is_behind = !status.is_success();
+        subscription.needs_full_state = !status.is_success();
         self.event(key, DialogEvent::StateDue).filter(|_| missed)
     }
 
     /// Whether the subscriber refused the last NOTIFY, and so needs the full state instead of a partial one.
-    pub fn is_behind(&self, key: DialogKey) -> bool {
-        matches!(self.dialogs.get(key).map(|dialog| &dialog.phase), Some(Phase::Subscribed(subscription)) if subscription.is_behind)
+    pub fn needs_full_state(&self, key: DialogKey) -> bool {
+        matches!(self.dialogs.get(key).map(|dialog| &dialog.phase), Some(Phase::Subscribed(subscription)) if subscription.needs_full_state)
     }
 }

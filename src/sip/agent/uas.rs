@@ -21,7 +21,7 @@ pub enum Received<'a, U> {
 
 impl<U: Copy> Agent<U> {
     /// Whether the INVITE that a CANCEL names is known here.
-    pub fn knows_cancelled(&self, cx: &Context, cancel: &Request<'_>) -> bool {
+    pub fn has_invite_for(&self, cx: &Context, cancel: &Request<'_>) -> bool {
         self.servers.cancelled_by(cx, cancel).is_some()
     }
 
@@ -120,7 +120,7 @@ impl<U: Copy> Agent<U> {
     fn receive_outside<'a>(&mut self, cx: &mut Context, request: &Request<'a>, parts: Parts<'a>) -> Received<'a, U> {
         match request.method {
             // A trusted peer's OPTIONS with a body is left to the role, which may take it as a query.
-            Method::Options if parts.all().is_empty() || !request.source.trusted => self.describe(cx, request),
+            Method::Options if parts.all().is_empty() || !request.source.trusted => self.answer_options(cx, request),
             Method::Bye | Method::Prack | Method::Update | Method::Info => {
                 self.reject(cx, request, Status::DOES_NOT_EXIST, no_more)
             }
@@ -134,7 +134,7 @@ impl<U: Copy> Agent<U> {
     }
 
     /// Answers OPTIONS with the role's capabilities (11.2).
-    pub fn describe(&self, cx: &mut Context, request: &Request<'_>) {
+    pub fn answer_options(&self, cx: &mut Context, request: &Request<'_>) {
         request.reply_statelessly(cx, Status::OK, |w| {
             self.capabilities.write_allow(w);
             self.capabilities.write_supported(w);
@@ -328,7 +328,7 @@ impl<U: Copy> Agent<U> {
             // We never send reliable provisional responses, so no PRACK matches one (RFC 3262 section 3).
             Method::Prack => self.reply(cx, request, Status::DOES_NOT_EXIST, no_more),
             _ if dialog.user.is_none() => self.reply(cx, request, Status::DOES_NOT_EXIST, no_more),
-            Method::Options => self.describe(cx, request),
+            Method::Options => self.answer_options(cx, request),
             Method::Info if !self.capabilities.accepts_package_of(request) => {
                 let capabilities = self.capabilities;
                 self.reply(cx, request, Status::BAD_INFO_PACKAGE, |w| capabilities.write_info_packages(w))

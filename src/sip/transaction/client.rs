@@ -72,7 +72,7 @@ impl<'a> Outgoing<'a> {
             put!(out, ";branch=", MAGIC_COOKIE, branch, self.loop_hash.map(|hash| Hex::<8>(hash.into())), ";rport\r\n");
             Writer::complete(out, write);
         });
-        if self.target.by_size
+        if self.target.tcp_if_large
             && sent.len() > LARGEST_FOR_UDP
             && let Some((flow, bytes)) = cx.out.last_mut()
         {

@@ -93,7 +93,7 @@ impl Affiliations {
             let expires = cx.now + presence::FOR_EVER;
             let state = self.groups.entry(group.id.clone()).or_default().users.entry(user.clone()).or_default();
             state.clients.push((Box::default(), expires));
-            cx.record(vec![StoreRecord::affiliation(&group.id, user, "", expires)]);
+            cx.store(vec![StoreRecord::affiliation(&group.id, user, "", expires)]);
         }
     }
 
@@ -108,7 +108,7 @@ impl Affiliations {
         // It may have been stored before a restart, or a reload, that removed the member.
         let is_former = policy.directory.group(group.as_bytes()).is_some_and(|own| own.find(user.as_bytes()).is_none());
         if is_former && *expires > cx.now {
-            cx.record(vec![StoreRecord::affiliation(group, user, client, Time::ZERO)]);
+            cx.store(vec![StoreRecord::affiliation(group, user, client, Time::ZERO)]);
         }
         self.change(cx, policy, agent, group, user, |clients| {
             clients.retain(|(known, _)| known != client);
@@ -125,7 +125,7 @@ impl Affiliations {
         let is_former = |user: &Id| group.map_or(had_document, |group| group.find(user.as_bytes()).is_none());
         let former = known.users.iter().filter(|(user, _)| is_former(user));
         let clients = former.flat_map(|(user, state)| state.clients.iter().map(move |(client, _)| (user, client)));
-        cx.record(clients.map(|(user, client)| StoreRecord::affiliation(id, user, client, Time::ZERO)).collect());
+        cx.store(clients.map(|(user, client)| StoreRecord::affiliation(id, user, client, Time::ZERO)).collect());
     }
 
     /// Edits a user's clients, drops those that have expired, and notifies the watchers.

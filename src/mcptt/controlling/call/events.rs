@@ -66,7 +66,7 @@ impl Calls {
                 CallTimer::Tng1(session) => self.tng1_expired(cx, session),
                 CallTimer::Tng3(session) => self.release(cx, session, EndReason::TooLong),
                 CallTimer::Ringing(leg) => {
-                    self.note_leg(cx, leg, Signal::RangOut, None);
+                    self.note_leg(cx, leg, Signal::RingTimeout, None);
                     self.member_absent(cx, leg, None);
                 }
                 CallTimer::Merging(session) => self.end_merging(cx, session),

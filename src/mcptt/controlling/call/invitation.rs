@@ -15,7 +15,7 @@ use crate::mcptt::controlling::interworking::write_priority;
 use crate::mcptt::controlling::regrouping::PAGE;
 use crate::mcptt::info::{self, Info, text_of};
 use crate::mcptt::route::PeerRoute;
-use crate::mcptt::{Warning, floor_request, headers, passable};
+use crate::mcptt::{Warning, floor_request, headers, status_for_caller};
 use crate::media::MediaPlane;
 use crate::media::{LegKey, SessionKey, SrtpPolicy};
 use crate::report::Signal;
@@ -265,7 +265,7 @@ impl Calls {
         }
         // Only silence or 503 makes the next address worth trying (RFC 3263 4.3).
         if !(matches!(status, None | Some(Status::SERVICE_UNAVAILABLE)) && self.try_next_hop(cx, key)) {
-            self.member_absent(cx, key, status.map(passable));
+            self.member_absent(cx, key, status.map(status_for_caller));
         }
     }
 

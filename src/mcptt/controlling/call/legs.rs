@@ -75,7 +75,7 @@ impl Calls {
         };
         cx.media.negotiated(cx.env, key, remote, &leg.local, signalling);
         if let Some(keying) = keying_of(cx, member) {
-            cx.media.key_by(cx.env, key, keying, leg.local.codec());
+            cx.media.set_gateway(cx.env, key, keying, leg.local.codec());
         }
         cx.media.connect(cx.env, key, participant);
         if member.party == Party::Controller {

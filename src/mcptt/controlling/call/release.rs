@@ -60,7 +60,7 @@ impl Calls {
         let is_link = |state: &MemberState| state.leg.is_some_and(|leg| self.party_of(leg) == Party::Constituent);
         let has_link = || session.group.is_temporary() && session.states.iter().any(is_link);
         if is_deserted && !has_link() && !cx.media.has_unplayed_speech(key) {
-            self.release(cx, key, EndReason::Deserted);
+            self.release(cx, key, EndReason::NobodyLeft);
         }
     }
 

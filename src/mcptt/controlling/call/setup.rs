@@ -125,7 +125,7 @@ impl Calls {
         let open_invitations = session.open_invitations();
         let Some(setup) = &mut session.setup else {
             if open_invitations.pending == 0 {
-                cx.media.expect_no_more(cx.env, key);
+                cx.media.close_buffer(cx.env, key);
             }
             return;
         };

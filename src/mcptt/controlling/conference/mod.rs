@@ -160,7 +160,7 @@ impl Conferences {
         }
         match update.kind {
             UpdateKind::Partial if subscriber.full_as_of >= update.as_of => return,
-            UpdateKind::Partial if agent.is_behind(subscriber.dialog) => {
+            UpdateKind::Partial if agent.needs_full_state(subscriber.dialog) => {
                 return self.send_full_state(cx, policy, agent, calls, key);
             }
             UpdateKind::Last => agent.end_subscription(subscriber.dialog, "noresource"),

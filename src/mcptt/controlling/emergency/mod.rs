@@ -197,7 +197,7 @@ impl Emergencies {
             tng2: self.tng2_deadline(group),
         });
         let alerts = self.alerts(group).cloned().collect();
-        cx.record(vec![StoreRecord::Emergency(Emergency { group: group.clone(), raised, alerts })]);
+        cx.store(vec![StoreRecord::Emergency(Emergency { group: group.clone(), raised, alerts })]);
     }
 
     /// Takes a stored state. TNG2 keeps its deadline, and fires at once if that passed while the server was down.

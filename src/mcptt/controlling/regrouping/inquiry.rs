@@ -14,7 +14,7 @@ use crate::mcptt::controlling::policy::Policy;
 use crate::mcptt::controlling::{ControllingAgent, ControllingUsage, refuse};
 use crate::mcptt::info::{self, Info, text_of};
 use crate::mcptt::route::PeerRoute;
-use crate::mcptt::{Refusal, Warning, headers, passable};
+use crate::mcptt::{Refusal, Warning, headers, status_for_caller};
 use crate::role::{self, Env};
 use crate::sip::agent::{Cause, DialogEvent, DialogKey};
 use crate::sip::transaction::StoredRequest;
@@ -131,7 +131,7 @@ impl Regrouping {
                         .and_then(|parts| Info::of(&parts).ok())
                         .map(|info| info.indications)
                         .filter(|signalled_urgency| *signalled_urgency != Default::default()),
-                    ..Refusal::because(passable(response.status), cause.into_owned())
+                    ..Refusal::because(status_for_caller(response.status), cause.into_owned())
                 };
             }
             None => inquiry.refusal = no_answer(),

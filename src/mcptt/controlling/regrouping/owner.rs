@@ -29,7 +29,7 @@ pub fn answer_inquiry(
     let info = Info::of(parts)?;
     let group = group_named(cx, policy, calls, request, &info).cloned();
     let Some(function) = policy.sending_function(cx, request, &info, group.as_deref()) else {
-        agent.describe(cx, request);
+        agent.answer_options(cx, request);
         return Ok(None);
     };
     function.check_shared()?;
