@@ -88,9 +88,15 @@ impl NodeQuery for SessionById {
 }
 
 #[derive(Serialize, Deserialize)]
+<<<<<<< HEAD
 pub struct ListEmergencies;
 
 impl NodeQuery for ListEmergencies {
+=======
+pub struct EmergenciesQuery;
+
+impl NodeQuery for EmergenciesQuery {
+>>>>>>> 062e681 (Reword the engine and the runtime, and give the receive path a file)
     const NAME: &str = "emergencies";
     type Answer = Vec<EmergencyView>;
 
@@ -100,11 +106,19 @@ impl NodeQuery for ListEmergencies {
 }
 
 #[derive(Serialize, Deserialize)]
+<<<<<<< HEAD
 pub struct ListAffiliations {
     pub group: Id,
 }
 
 impl NodeQuery for ListAffiliations {
+=======
+pub struct AffiliationsQuery {
+    pub group: Id,
+}
+
+impl NodeQuery for AffiliationsQuery {
+>>>>>>> 062e681 (Reword the engine and the runtime, and give the receive path a file)
     const NAME: &str = "affiliations";
     type Answer = Vec<AffiliationView>;
 

@@ -14,7 +14,7 @@ use super::lock;
 use super::nodes::NodeTable;
 use crate::base::Time;
 use crate::runtime::Clock;
-use crate::runtime::relay::Fence;
+use crate::runtime::node_link::Fence;
 
 /// What we know of another member's lease, or of an earlier run's under our own name.
 struct PeerLease {

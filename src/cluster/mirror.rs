@@ -112,7 +112,7 @@ impl Mirror {
             }
         }
         self.snapshots.change_stored(documents);
-        self.shared.shards.deal(records.into_iter().map(|it| (self.shard_of(it.slot), it.record)), Shard::apply);
+        self.shared.shards.distribute(records.into_iter().map(|it| (self.shard_of(it.slot), it.record)), Shard::apply);
         self.shared.progress.set(last);
         Ok(nodes.map(|nodes| self.nodes = nodes).is_some())
     }
@@ -159,7 +159,7 @@ impl Mirror {
             // sign-on may have moved.
             found.retain(|stored| stored.record.is_applied_after_storing());
             found.sort_by_key(|stored| stored.record.is_live_at(shared.fencing.clock.now()));
-            shared.shards.deal(found.into_iter().map(|it| (self.shard_of(it.slot), it.record)), Shard::restore);
+            shared.shards.distribute(found.into_iter().map(|it| (self.shard_of(it.slot), it.record)), Shard::restore);
             stale = stale.without(&slots);
         }
         self.nodes = nodes;

@@ -16,7 +16,7 @@ impl Engine {
         self.save(&due);
     }
 
-    /// Commits every change that is still waiting for its turn.
+    /// Saves every changed call at once, without waiting for the checkpoint interval.
     pub fn checkpoint_now(&mut self, now: Time) {
         self.cx.now = now;
         self.cx.checkpoints.all_changed().chunks(SLICE).for_each(|subjects| self.save(subjects));
@@ -34,7 +34,7 @@ impl Engine {
         self.cx.store(records);
     }
 
-    /// One of another server, or of a later release, is left to expire.
+    /// Resumes a call. A checkpoint that another server or a later release wrote is left in the store to expire.
     pub(super) fn restore(&mut self, checkpoint: &Checkpoint) {
         let is_usable = checkpoint.expires > self.cx.now && checkpoint.is_of_this_format();
         let subject = checkpoint.subject(self.cx.issuer).filter(|_| is_usable);
@@ -46,7 +46,7 @@ impl Engine {
         }
     }
 
-    /// Names each slot that has a request under way, which would fail if the slot moved now. It may repeat one.
+    /// Names each slot, perhaps more than once, that has a request under way which would fail if the slot moved now.
     pub fn busy_slots(&self, visit: &mut dyn FnMut(Slot)) {
         self.proxy.busy_slots(visit);
         if let Some(mcptt) = &self.mcptt {
@@ -55,7 +55,7 @@ impl Engine {
         }
     }
 
-    /// Saves the calls of these slots, and then forgets all that it has of them. The store keeps it.
+    /// Saves the calls of these slots to the store, and then forgets all their state, so that another node can load it.
     pub fn relinquish(&mut self, now: Time, leaves: &dyn Fn(Slot) -> bool) {
         self.cx.now = now;
         // With checkpoints off, this is the one time that calls are saved.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::base::Time;
 use crate::sip::{Issuer, Role};
 
-/// A queue stands when no message has been under the target for this long.
+/// The queue counts as standing when every message for this long has waited past the target.
 const STANDING: Duration = Duration::from_millis(200);
 /// Shedding ends when nothing has been refused for this long.
 const CALM: Duration = Duration::from_millis(500);
@@ -18,7 +18,7 @@ const CALM: Duration = Duration::from_millis(500);
 pub struct OverloadSettings {
     /// The delay that is held while shedding.
     pub target_delay: Duration,
-    /// New work that has waited this long is always refused: its sender is about to repeat it.
+    /// New work that has waited this long is always refused: its sender is about to retransmit it.
     pub max_delay: Duration,
 }
 

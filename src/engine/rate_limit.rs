@@ -29,7 +29,8 @@ pub enum Allowance {
     FarBeyond,
 }
 
-/// For each bucket, when the requests admitted and the refusals sent will have been paid for.
+/// A leaky bucket for the requests that are admitted, and another for the refusals that are sent. Each is kept as the
+/// time at which it will be empty.
 #[derive(Default)]
 pub struct RateLimiter(Vec<[Time; 2]>);
 

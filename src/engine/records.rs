@@ -1,4 +1,4 @@
-//! The engine's side of the store: commits out, facts and receipts in.
+//! The engine's side of the store: commits go out, and stored records come back.
 
 use super::Engine;
 use crate::base::{Counter, Time};
@@ -6,13 +6,13 @@ use crate::journal::{Commit, PendingResponse, StoreRecord};
 use crate::role;
 
 impl Engine {
-    /// Each must be stored; its facts given to [`Engine::apply`] on the shards that they
-    /// concern; and then its receipt given to [`Engine::committed`] on this one.
+    /// The caller must store each commit, give its records to [`Engine::apply`] on the shards that they concern, and
+    /// then give its pending response to [`Engine::committed`] on this one.
     pub fn take_commits(&mut self) -> Vec<Commit> {
         std::mem::take(&mut self.cx.commits)
     }
 
-    /// `is_news` is false for a fact that was stored before the server started.
+    /// `is_new_change` is false for a record that is only being loaded, as at start.
     pub fn apply(&mut self, now: Time, record: &StoreRecord, is_new_change: bool) {
         self.cx.now = now;
         let [owns_first, owns_second] = record.slots().map(|slot| self.serves(slot));

@@ -97,7 +97,7 @@ pub enum HandOverTo {
 }
 
 impl Engine {
-    /// Makes it a part of a cluster, in which its node serves these slots and no others.
+    /// Tells the engine that its node is in a cluster, and serves these slots and no others.
     pub fn hold(&mut self, slots: SlotSet) {
         self.held = Some(slots);
     }
@@ -121,7 +121,7 @@ impl Engine {
         (slot.shard(self.settings.shards) != self.shard).then_some(HandOverTo::Shard(slot))
     }
 
-    /// One that this shard serves, if it has any.
+    /// Some slot that this shard serves, if it has any.
     pub(super) fn any_own_slot(&self) -> Slot {
         Slot::all().find(|&slot| self.serves(slot)).unwrap_or_default()
     }
@@ -131,7 +131,7 @@ impl Engine {
         self.cx.listeners.add_aliases(aliases);
     }
 
-    /// From now on it is not ready, so that peers send to other nodes. It refuses nothing.
+    /// Makes readiness checks fail from now on, so that peers turn to other nodes. Other requests are still served.
     pub fn begin_leaving(&mut self) {
         self.is_leaving = true;
     }

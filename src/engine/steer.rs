@@ -6,7 +6,7 @@ use crate::mcptt::controlling::{Addressee, is_conference_subscribe, slot_named_b
 use crate::role;
 use crate::sip::{Method, Request, Role};
 
-/// Enough for a request to reach its identity's slot and then its user's, while both are moving.
+/// The limit on hand-overs. It lets a request reach its identity's slot and then its user's, while both are migrating.
 const MAX_VISITS: u8 = 6;
 
 pub enum Steered {
@@ -57,14 +57,14 @@ impl Engine {
         }
         if for_user {
             let slot = participating.slot_of(&self.cx, &self.proxy, request);
-            // Two shards may disagree for a moment on whose identity it is, so it is not passed on for ever.
+            // Two shards may disagree for a moment on an identity's user, and must not pass a request back and forth.
             let slot = if arrival.visits < MAX_VISITS || self.serves(slot) { slot } else { self.any_own_slot() };
             return Some(Steered::To(role::PARTICIPATING, slot));
         }
         let slot = match addressee? {
             Addressee::Group(slot) => slot,
             Addressee::Session(identity) => identity.slot,
-            // A stranger is refused wherever it lands, with its body unread.
+            // An untrusted peer is refused on whichever shard it reaches, with its body unread.
             Addressee::Function if !request.source.trusted => return Some(Steered::Here(role::CONTROLLING)),
             Addressee::Function => slot_named_by(request).unwrap_or_else(|| Slot::of(request.call_id)),
         };

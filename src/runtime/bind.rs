@@ -156,7 +156,8 @@ fn addresses_of(bound: Addr) -> impl Iterator<Item = Addr> {
     std::iter::once(bound).chain(bound.ip().is_unspecified().then(|| interfaces(bound)).into_iter().flatten())
 }
 
-/// The configured address of its family; else its own; else, for a wildcard, the first that other hosts can reach.
+/// The address to give peers for a socket: the configured one of its family, or else the one that it is bound to. For a
+/// wildcard, that is the first interface address that other hosts can reach.
 pub fn advertised(bound: Addr, configured: &[IpAddr]) -> Addr {
     let configured =
         configured.iter().map(|&ip| Addr::new(ip, bound.port())).find(|addr| addr.is_ipv4() == bound.is_ipv4());
@@ -183,7 +184,7 @@ fn media_pair(addr: Addr) -> io::Result<Option<(Addr, [Socket; 2])>> {
     pair.or_else(|error| if error.kind() == io::ErrorKind::AddrInUse { Ok(None) } else { Err(error) })
 }
 
-/// Deals the free pairs out to the shards in turn. Returns every address of every port.
+/// Gives the free pairs to the shards in turn. Returns every address of every port.
 fn bind_media(media: &MediaPorts, shards: &mut [Sockets]) -> io::Result<Vec<Addr>> {
     let (ports, wanted): (Vec<u16>, _) = match &media.ports {
         Some(range) => {

@@ -248,7 +248,7 @@ impl Connections {
         let Some((id, connection)) = id.and_then(|id| Some((id, self.all.get_mut(&id)?))) else {
             return self.unsent.push(bytes.into());
         };
-        // A stranger gets a small share, or many of them could fill memory.
+        // An untrusted peer gets a small share, or many of them could fill memory.
         let limit = if connection.is_untrusted && !connection.is_authenticated() {
             self.limits.write_buffer / 32
         } else {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::inbox::{ShardMessage, ShardSender};
-use super::relay::{ClusterMap, NodeMessage, NodeOp};
+use super::node_link::{ClusterMap, NodeMessage, NodeOp};
 use crate::base::{Counter, Time};
 use crate::engine::{Arrival, Engine, HandOver, HandOverTo};
 use crate::sip::{Flow, Message, Name};
@@ -15,41 +15,41 @@ use crate::sip::{Flow, Message, Name};
 const MAX_WAITING: usize = 32 << 20;
 const MAX_WAIT: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_millis(50);
-/// Nodes disagree on an owner only for a moment, so a message that has gone this far waits instead.
+/// A message that has crossed this many links waits before it crosses more. Nodes disagree on an owner only briefly.
 const MAX_HOPS: u8 = 3;
 /// A batch of this many bytes does not wait for the end of the turn.
 const FULL_BATCH: usize = 256 << 10;
 
 struct Waiting {
     node_message: NodeMessage,
-    call: u64,
+    call_id_hash: u64,
     until: Time,
 }
 
 pub struct Dispatcher {
     shard: usize,
-    pub post: ShardSender,
+    pub sender: ShardSender,
     /// `None` on a single node.
     map: Option<Arc<ClusterMap>>,
     /// This node's number; 0 on a single node.
     node: u8,
-    /// By node: how many messages, and their bytes.
+    /// For each node: how many messages are to go to it at the end of the turn, and their encoding.
     batches: Vec<(u64, Vec<u8>)>,
     waiting: VecDeque<Waiting>,
     waiting_bytes: usize,
     retry_at: Option<Time>,
 }
 
-fn call_of(bytes: &[u8]) -> u64 {
+fn call_id_hash_of(bytes: &[u8]) -> u64 {
     let mut hasher = DefaultHasher::new();
     Message::parse(bytes).ok().as_ref().and_then(|message| message.header(Name::CallId)).hash(&mut hasher);
     hasher.finish()
 }
 
 impl Dispatcher {
-    pub fn new(shard: usize, post: ShardSender) -> Dispatcher {
+    pub fn new(shard: usize, sender: ShardSender) -> Dispatcher {
         let (batches, waiting) = Default::default();
-        Dispatcher { shard, post, map: None, node: 0, batches, waiting, waiting_bytes: 0, retry_at: None }
+        Dispatcher { shard, sender, map: None, node: 0, batches, waiting, waiting_bytes: 0, retry_at: None }
     }
 
     pub fn set_map(&mut self, map: Arc<ClusterMap>) {
@@ -87,16 +87,16 @@ impl Dispatcher {
         let HandOver { shard, arrival, target } = hand_over;
         let node_message = |op, bytes| NodeMessage { op, hops: 0, arrival, bytes };
         match target {
-            // A CANCEL stays behind an INVITE that waits.
-            HandOverTo::SearchShards | HandOverTo::SearchNodes if self.has_waiting_call(&bytes) => {
+            // A CANCEL must not overtake an INVITE that is waiting for its slot to have an owner.
+            HandOverTo::SearchShards | HandOverTo::SearchNodes if self.has_waiting_invite(&bytes) => {
                 self.wait(engine, now, node_message(NodeOp::Search, bytes))
             }
             HandOverTo::Shard(_) | HandOverTo::SearchShards => {
                 self.send_to_shard(engine, shard, ShardMessage::Received(bytes, arrival))
             }
-            HandOverTo::Node(slot) => self.take(engine, now, node_message(NodeOp::Serve(slot.index() as u16), bytes)),
+            HandOverTo::Node(slot) => self.route(engine, now, node_message(NodeOp::Serve(slot.index() as u16), bytes)),
             HandOverTo::SearchNodes if arrival.flow.node == self.node => {
-                self.take(engine, now, node_message(NodeOp::NotFound(0), bytes))
+                self.route(engine, now, node_message(NodeOp::NotFound(0), bytes))
             }
             HandOverTo::SearchNodes => {
                 _ = self.relay(engine, now, arrival.flow.node, &node_message(NodeOp::NotFound(self.node), bytes))
@@ -105,28 +105,30 @@ impl Dispatcher {
     }
 
     fn send_to_shard(&mut self, engine: &mut Engine, shard: usize, message: ShardMessage) {
-        let is_queued = self.post.send(shard, message);
+        let is_queued = self.sender.send(shard, message);
         engine.counters().add(Counter::HandOverDropped, (!is_queued).into());
     }
 
-    /// Takes a request that could not be sent, for whoever sent it.
+    /// Returns a request that could not be sent to the shard or node whose transaction it is.
     pub fn return_undeliverable(&mut self, engine: &mut Engine, now: Time, bytes: Box<[u8]>) {
         if let Some(slot) = engine.foreign_sender_of(&bytes) {
             let (op, arrival) = (NodeOp::ReturnUndeliverable(slot.index() as u16), Arrival::new(Flow::internal(), now));
-            self.take(engine, now, NodeMessage { op, hops: 0, arrival, bytes });
+            self.route(engine, now, NodeMessage { op, hops: 0, arrival, bytes });
         } else if let Some(shard) = engine.contain(|engine| engine.undeliverable(now, &bytes)).flatten() {
-            self.post.send(shard, ShardMessage::Undeliverable(bytes));
+            self.sender.send(shard, ShardMessage::Undeliverable(bytes));
         }
     }
 
-    /// Does a parcel's errand, passes it on, or has it wait.
-    pub fn take(&mut self, engine: &mut Engine, now: Time, node_message: NodeMessage) {
-        if let Some(stuck) = self.attempt(engine, now, node_message) {
+    /// Carries out the message's operation if this shard serves its slot. Otherwise forwards it to the owner, or queues
+    /// it until the slot has one.
+    pub fn route(&mut self, engine: &mut Engine, now: Time, node_message: NodeMessage) {
+        if let Some(stuck) = self.try_route(engine, now, node_message) {
             self.wait(engine, now, stuck);
         }
     }
 
-    fn attempt(&mut self, engine: &mut Engine, now: Time, mut node_message: NodeMessage) -> Option<NodeMessage> {
+    /// Gives the message back if its slot has no owner that can be reached now.
+    fn try_route(&mut self, engine: &mut Engine, now: Time, mut node_message: NodeMessage) -> Option<NodeMessage> {
         let map = self.map.as_ref()?;
         if let Some(slot) = node_message.slot().filter(|&slot| !engine.serves(slot)) {
             let (owner, shard) = (map.owners[slot.index()], slot.shard(engine.settings().shards));
@@ -142,7 +144,7 @@ impl Dispatcher {
             NodeOp::Search => {
                 self.deliver(engine, now, node_message.bytes, Arrival { searched: 0, ..node_message.arrival })
             }
-            // It goes to each node from the one where it came in, so it follows its INVITE on the same link.
+            // The node that received the CANCEL asks each other node in turn, so it follows its INVITE on the same link.
             NodeOp::NotFound(last) => {
                 let next = map.open_links().map(|(number, _)| *number).find(|&number| number > last);
                 node_message.op = NodeOp::Search;
@@ -161,7 +163,8 @@ impl Dispatcher {
         None
     }
 
-    /// Has the node that a flow names send a message. If that node is out of reach, returns the flow to use from here.
+    /// Forwards a message to the node that has its flow's socket or connection, since only that one can write there.
+    /// Returns the flow to use if this node is to send it after all.
     #[inline]
     pub fn send_through_owner_node(
         &mut self,
@@ -201,16 +204,22 @@ impl Dispatcher {
         }
     }
 
-    fn has_waiting_call(&self, bytes: &[u8]) -> bool {
-        let call = (!self.waiting.is_empty()).then(|| call_of(bytes));
-        self.waiting.iter().any(|waiting| Some(waiting.call) == call && waiting.node_message.op != NodeOp::Search)
+    fn has_waiting_invite(&self, bytes: &[u8]) -> bool {
+        let call_id_hash = (!self.waiting.is_empty()).then(|| call_id_hash_of(bytes));
+        self.waiting
+            .iter()
+            .any(|waiting| Some(waiting.call_id_hash) == call_id_hash && waiting.node_message.op != NodeOp::Search)
     }
 
     fn wait(&mut self, engine: &mut Engine, now: Time, node_message: NodeMessage) {
-        self.keep(engine, now, Waiting { call: call_of(&node_message.bytes), node_message, until: now + MAX_WAIT });
+        self.queue(
+            engine,
+            now,
+            Waiting { call_id_hash: call_id_hash_of(&node_message.bytes), node_message, until: now + MAX_WAIT },
+        );
     }
 
-    fn keep(&mut self, engine: &mut Engine, now: Time, waiting: Waiting) {
+    fn queue(&mut self, engine: &mut Engine, now: Time, waiting: Waiting) {
         if now >= waiting.until || self.waiting_bytes >= MAX_WAITING {
             return engine.counters().count(Counter::HandOverDropped);
         }
@@ -223,25 +232,25 @@ impl Dispatcher {
         self.retry_at
     }
 
-    /// Tries again, in order, all that waits.
+    /// Routes the waiting messages again, in order, if that is due.
     #[inline]
     pub fn retry(&mut self, engine: &mut Engine, now: Time) {
         if self.retry_at.take_if(|due| *due <= now).is_none() {
             return;
         }
         self.waiting_bytes = 0;
-        for Waiting { mut node_message, call, until } in std::mem::take(&mut self.waiting) {
-            // This wait is no sign of overload.
+        for Waiting { mut node_message, call_id_hash, until } in std::mem::take(&mut self.waiting) {
+            // The arrival time is reset, since a wait for an owner must not count as overload.
             (node_message.hops, node_message.arrival.at) = (0, now);
-            if let Some(node_message) = self.attempt(engine, now, node_message) {
-                self.keep(engine, now, Waiting { node_message, call, until });
+            if let Some(node_message) = self.try_route(engine, now, node_message) {
+                self.queue(engine, now, Waiting { node_message, call_id_hash, until });
             }
         }
     }
 
-    /// Ends a turn.
+    /// Sends what the turn has queued for other nodes, and wakes the shards that have new messages.
     pub fn flush(&mut self, engine: &mut Engine) {
         self.send_batches(engine);
-        self.post.flush();
+        self.sender.flush();
     }
 }

@@ -27,7 +27,7 @@ const SERVICES: [(Transport, &str, &str); 3] = [
     (Transport::Tls, "SIPS+D2T", "_sips._tcp"),
 ];
 
-/// A shard's way to ask. Its cache bounds how many names it has outstanding. `None` stops the thread.
+/// The shards' queue to the DNS thread. Their caches bound how many names are in it. `None` stops the thread.
 #[derive(Clone)]
 pub struct Lookups(mpsc::UnboundedSender<Option<(usize, Locator)>>);
 

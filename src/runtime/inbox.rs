@@ -9,7 +9,7 @@ use crossbeam::queue::{ArrayQueue, SegQueue};
 use mio::{Poll, Waker};
 
 use super::Shard;
-use super::relay::NodeMessage;
+use super::node_link::NodeMessage;
 use super::shard::PollSource;
 use crate::engine::Arrival;
 use crate::sip::Flow;
@@ -32,7 +32,7 @@ pub type Task = Box<dyn FnOnce(&mut Shard) + Send>;
 
 pub struct Inbox {
     message: ArrayQueue<ShardMessage>,
-    /// From control threads, which wait for their answers and so bound it.
+    /// Work from control threads. It needs no limit, since they wait for their answers.
     tasks: SegQueue<Task>,
     /// A busy shard needs no wake-up, which saves the sender a system call.
     asleep: AtomicBool,
@@ -73,7 +73,7 @@ impl Inbox {
         }
     }
 
-    /// Announces a sleep. Returns false if something has come in, and the shard must not.
+    /// Asks senders to wake the shard from now on. Returns false if something has come already, so that it must not sleep.
     pub fn may_sleep(&self) -> bool {
         self.asleep.store(true, Ordering::Relaxed);
         fence(Ordering::SeqCst);
@@ -100,7 +100,7 @@ impl Inbox {
 /// One shard's end of the queues to all the others.
 pub struct ShardSender {
     inboxes: Arc<[Inbox]>,
-    /// For each shard: whether it has new mail, and what did not fit.
+    /// For each shard: whether it has new messages, and those that did not fit in its inbox.
     outgoing: Vec<(bool, VecDeque<ShardMessage>)>,
     is_backed_up: bool,
 }
@@ -110,10 +110,10 @@ impl ShardSender {
         ShardSender { outgoing: inboxes.iter().map(|_| Default::default()).collect(), inboxes, is_backed_up: false }
     }
 
-    /// Returns false if it was dropped. A datagram is dropped first, since its sender will repeat it.
+    /// Returns false if it was dropped. A datagram is dropped first, since its sender will retransmit it.
     pub fn send(&mut self, shard: usize, message: ShardMessage) -> bool {
-        let Some((has_news, overflow)) = self.outgoing.get_mut(shard) else { return false };
-        *has_news = true;
+        let Some((has_new_messages, overflow)) = self.outgoing.get_mut(shard) else { return false };
+        *has_new_messages = true;
         let Err(message) = (if overflow.is_empty() { self.inboxes[shard].message.push(message) } else { Err(message) })
         else {
             return true;
@@ -125,16 +125,16 @@ impl ShardSender {
         keeps
     }
 
-    /// While it is, connections are not read, so their senders slow down.
+    /// Whether messages wait for room in an inbox. Connections are not read meanwhile, so that their peers slow down.
     pub fn is_backed_up(&self) -> bool {
         self.is_backed_up
     }
 
-    /// Wakes each shard that has new mail, once for the whole batch.
+    /// Wakes each shard that has new messages, once for the whole batch.
     pub fn flush(&mut self) {
         self.is_backed_up = false;
-        for (inbox, (has_news, overflow)) in
-            self.inboxes.iter().zip(&mut self.outgoing).filter(|(_, (has_news, _))| *has_news)
+        for (inbox, (has_new_messages, overflow)) in
+            self.inboxes.iter().zip(&mut self.outgoing).filter(|(_, (has_new_messages, _))| *has_new_messages)
         {
             while let Some(message) = overflow.pop_front() {
                 if let Err(message) = inbox.message.push(message) {
@@ -143,8 +143,8 @@ impl ShardSender {
                 }
             }
             inbox.wake();
-            *has_news = !overflow.is_empty();
-            self.is_backed_up |= *has_news;
+            *has_new_messages = !overflow.is_empty();
+            self.is_backed_up |= *has_new_messages;
         }
     }
 }

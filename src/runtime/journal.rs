@@ -24,7 +24,7 @@ impl Journal {
 
     /// Never waits. Gives the commit back if the disk has fallen too far behind.
     pub(super) fn submit(&self, shard: usize, now: Time, commit: Commit) -> Option<Commit> {
-        // The state of an emergency is in force already, so its record has a reserve.
+        // A commit that no response waits for is in force already, as an emergency is, so it may use a reserve.
         if self.sender.len() >= if commit.response.is_some() { self.limit } else { 2 * self.limit } {
             return Some(commit);
         }

@@ -9,10 +9,10 @@ mod gather;
 pub mod http_client;
 mod inbox;
 mod journal;
-pub mod relay;
+pub mod node_link;
 mod shard;
 mod sip_port;
-mod slots;
+mod slot_migration;
 mod sys;
 mod tls;
 mod udp;
@@ -152,7 +152,11 @@ impl Shards {
     }
 
     /// Has each shard run `task` on its own share of `items`, if it has any, and waits for them.
-    pub fn deal<T: Send + 'static>(&self, items: impl IntoIterator<Item = (usize, T)>, task: fn(&mut Shard, &[T])) {
+    pub fn distribute<T: Send + 'static>(
+        &self,
+        items: impl IntoIterator<Item = (usize, T)>,
+        task: fn(&mut Shard, &[T]),
+    ) {
         let mut shares: Vec<Vec<T>> = (0..self.count()).map(|_| Vec::new()).collect();
         items.into_iter().for_each(|(shard, item)| shares[shard].push(item));
         let shares = shares.into_iter().enumerate().filter(|(_, share)| !share.is_empty());

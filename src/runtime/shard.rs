@@ -89,7 +89,7 @@ pub struct Shard {
     journal: Journal,
     is_open: bool,
     receiver: Receiver,
-    sender: Sender,
+    udp_sender: Sender,
     outbox: Outbox,
     undeliverable: Vec<Box<[u8]>>,
     stopping: bool,
@@ -127,7 +127,7 @@ impl Shard {
             journal,
             is_open: false,
             receiver: Receiver::new(),
-            sender: Sender::default(),
+            udp_sender: Sender::default(),
             outbox: Outbox::default(),
             undeliverable: Vec::new(),
             stopping: false,
@@ -167,7 +167,7 @@ impl Shard {
         records.iter().for_each(|record| _ = self.engine.contain(|engine| engine.apply(now, record, true)));
     }
 
-    /// Takes facts that were stored before this shard had their slots.
+    /// Takes records that were stored before this shard had their slots.
     pub fn restore(&mut self, records: &[StoreRecord]) {
         let now = self.now();
         records.iter().for_each(|record| _ = self.engine.contain(|engine| engine.apply(now, record, false)));
@@ -192,7 +192,7 @@ impl Shard {
                 return;
             }
             self.gather.begin_turn(self.now(), self.engine.counters()[Counter::Proxied]);
-            self.sender.coalesces = self.gather.is_gathering();
+            self.udp_sender.coalesces = self.gather.is_gathering();
             // Messages come before timers, so a 200 in TNG1's last tick still counts.
             if self.is_open {
                 self.read_sockets();
@@ -205,7 +205,7 @@ impl Shard {
                 self.connections.handle_timeout(now, &mut self.ready);
             }
             self.flush(now);
-            // A restored timer must not act before the other facts are in.
+            // A restored timer must not act before all stored records are loaded.
             deadline = Time::earliest([
                 self.engine.next_deadline(),
                 self.connections.next_deadline(),
@@ -227,9 +227,9 @@ impl Shard {
     fn wait(&mut self, events: &mut Events, deadline: Option<Time>) {
         let inbox = &self.shards.inboxes[self.index];
         let now = self.now();
-        let mut timeout = self.dispatcher.post.is_backed_up().then_some(Duration::from_millis(1));
+        let mut timeout = self.dispatcher.sender.is_backed_up().then_some(Duration::from_millis(1));
         let can_read = |source: &PollSource| {
-            self.is_open && (!self.dispatcher.post.is_backed_up() || !matches!(source, PollSource::Connection(_)))
+            self.is_open && (!self.dispatcher.sender.is_backed_up() || !matches!(source, PollSource::Connection(_)))
         };
         if deadline.is_some_and(|deadline| deadline <= now) || self.ready.iter().any(can_read) || !inbox.may_sleep() {
             timeout = Some(Duration::ZERO);
@@ -259,13 +259,13 @@ impl Shard {
         });
         ready.retain(|&source| match source {
             PollSource::Sip(index) => self.read_sip(index),
-            PollSource::Connection(id) => self.dispatcher.post.is_backed_up() || self.read_connection(id),
+            PollSource::Connection(id) => self.dispatcher.sender.is_backed_up() || self.read_connection(id),
             _ => true,
         });
         self.ready = ready;
     }
 
-    /// These three return whether there may be more to read.
+    /// Reads one batch. Like the next two functions, it returns whether there may be more.
     fn read_media(&mut self, index: u16) -> bool {
         let count = self.receiver.receive(&self.sockets.media[usize::from(index)]);
         let now = self.now();
@@ -318,7 +318,7 @@ impl Shard {
     fn read_inbox(&mut self) {
         for _ in 0..INBOX_BATCH {
             let Some(message) = self.shards.inboxes[self.index].pop() else { break };
-            // Mail may come during this loop. With an older time, its timers would fire early.
+            // Messages may come during this loop. With an older time, its timers would fire early.
             let now = self.now();
             match message {
                 ShardMessage::Received(bytes, arrival) => {
@@ -328,7 +328,7 @@ impl Shard {
                     self.connections.send(self.poll.registry(), &self.sockets.listeners, now, flow, &bytes)
                 }
                 ShardMessage::Undeliverable(bytes) => self.undeliverable.push(bytes),
-                ShardMessage::Relayed(node_message) => self.dispatcher.take(&mut self.engine, now, node_message),
+                ShardMessage::Relayed(node_message) => self.dispatcher.route(&mut self.engine, now, node_message),
             }
         }
         self.run_tasks();
@@ -354,7 +354,7 @@ impl Shard {
         true
     }
 
-    /// A message that cannot be sent, or is for another role, may lead to another, so this goes on until there is none.
+    /// Sends all output. A message that is undeliverable, or is for another role, may produce more, hence the loop.
     fn flush(&mut self, now: Time) {
         loop {
             if !self.pass_fence() {
@@ -399,7 +399,7 @@ impl Shard {
                 }
                 (_, Some(id)) if id.shard() != self.index && id.shard() < self.shards.count() => {
                     dropped +=
-                        u64::from(!self.dispatcher.post.send(id.shard(), ShardMessage::Send(bytes.into(), flow)));
+                        u64::from(!self.dispatcher.sender.send(id.shard(), ShardMessage::Send(bytes.into(), flow)));
                     None
                 }
                 _ => {
@@ -409,10 +409,9 @@ impl Shard {
             }
         });
         let mut lost = 0;
-        self.sender.send(
-            datagrams,
-            |bytes, error| if is_lasting(&error) { self.undeliverable.push(bytes.into()) } else { lost += 1 },
-        );
+        self.udp_sender.send(datagrams, |bytes, error| {
+            if is_permanent(&error) { self.undeliverable.push(bytes.into()) } else { lost += 1 }
+        });
         self.engine.counters().add(Counter::HandOverDropped, dropped);
         self.engine.counters().add(Counter::SendFailed, lost);
         for (flow, bytes) in self.outbox.iter().filter(|(flow, _)| flow.transport == Transport::Internal) {
@@ -430,7 +429,7 @@ impl Shard {
         let datagrams = packets
             .iter()
             .map(|(socket, to, bytes)| (self.sockets.media[usize::from(socket.0)].as_raw_fd(), to, bytes));
-        self.sender.send(datagrams, |_, _| lost += 1);
+        self.udp_sender.send(datagrams, |_, _| lost += 1);
         packets.clear();
         self.engine.counters().add(Counter::SendFailed, lost);
     }
@@ -442,8 +441,8 @@ impl Drop for Shard {
     }
 }
 
-/// Other failures are like a loss on the way, and the transaction repeats the message.
-fn is_lasting(error: &io::Error) -> bool {
+/// Whether a send would fail again. Any other error is like loss on the way, and the transaction retransmits.
+fn is_permanent(error: &io::Error) -> bool {
     matches!(
         error.raw_os_error(),
         Some(

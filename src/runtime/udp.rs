@@ -16,7 +16,7 @@ const SEND_BATCH: usize = 256;
 const MAX_SEGMENT: usize = 1232;
 /// Within the kernel's limits of 64 segments and 64 KB.
 const MAX_SEGMENTS: usize = 48;
-/// How many trains back a datagram looks for one to its address.
+/// How many of the latest batches are searched for one to a datagram's address.
 const LOOK_BACK: usize = 8;
 /// No datagram is larger.
 const BUFFER: usize = 1 << 16;
@@ -199,12 +199,12 @@ impl GsoBatch {
 
 #[derive(Default)]
 pub struct Sender {
-    /// Whether to form trains. A capture on this host shows each as one packet, so it is for a busy shard alone.
+    /// Whether to form GSO batches. A capture on this host shows each as one packet, so it is for a busy shard alone.
     pub coalesces: bool,
     /// `None` until the kernel has been asked.
     can_segment: Option<bool>,
     batches: Vec<GsoBatch>,
-    /// Each datagram, with its train.
+    /// Each datagram, with the index of its batch.
     queued: Vec<(usize, libc::iovec)>,
     vectors: Vec<libc::iovec>,
     headers: Vec<libc::mmsghdr>,
@@ -232,9 +232,9 @@ impl Sender {
         self.flush(current, &mut failed);
     }
 
-    /// Only the latest train to an address may be joined, or the datagram would overtake.
+    /// Only the latest batch to an address may be joined, or the datagram would overtake.
     fn join(&mut self, socket: RawFd, to: Addr, size: usize) -> Option<usize> {
-        // A kernel that does not know the option would send the whole train as one datagram.
+        // A kernel that does not know the option would send the whole batch as one datagram.
         let ask = || sys::set_socket_option(&socket, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok();
         if !(self.coalesces && *self.can_segment.get_or_insert_with(ask)) {
             return None;
@@ -265,7 +265,7 @@ impl Sender {
         }
         let mut done = 0;
         while let Some(rest @ [_, ..]) = self.headers.get_mut(done..) {
-            // SAFETY: the headers point into `trains` and `vectors`, which are not touched until the
+            // SAFETY: the headers point into `batches` and `vectors`, which are not touched until the
             // call returns, and those at bytes that the caller of `send` has lent for all of it.
             if let Ok(sent) = usize::try_from(unsafe { libc::sendmmsg(socket, rest.as_mut_ptr(), rest.len() as _, 0) })
             {
@@ -331,13 +331,13 @@ mod tests {
     }
 
     #[test]
-    fn trains_are_cut_apart_as_they_were_given() {
+    fn gso_batches_are_cut_apart_as_they_were_given() {
         arrive_whole_and_in_order(&socket().0, &[300, 300, 200, 200, 300, 0, 300, 2000, 2000, 1232, 1232, 1]);
         arrive_whole_and_in_order(&socket().0, &[100; 70]);
     }
 
     #[test]
-    fn a_train_that_the_kernel_refuses_goes_singly() {
+    fn a_batch_that_the_kernel_refuses_goes_singly() {
         let (from, _) = socket();
         // Without checksums the kernel will not segment.
         sys::set_socket_option(&from, libc::SOL_SOCKET, libc::SO_NO_CHECK, 1).unwrap();
@@ -345,7 +345,7 @@ mod tests {
     }
 
     #[test]
-    fn each_datagram_of_a_failed_train_is_handed_back() {
+    fn each_datagram_of_a_failed_batch_is_handed_back() {
         let (from, to) = socket();
         let mut failed = Vec::new();
         let datagrams = [b"one", b"two"].into_iter().map(|bytes| (from.as_raw_fd(), to.with_port(0), &bytes[..]));

@@ -32,7 +32,7 @@ impl WakeTimer {
         Ok(WakeTimer { timer, set_for: Time::ZERO })
     }
 
-    /// Makes sure of an event at `deadline`, which is after `now`, or before it.
+    /// Makes sure that the shard wakes no later than `deadline`, which must be after `now`.
     pub fn wake_by(&mut self, now: Time, deadline: Time) {
         if now < self.set_for && self.set_for <= deadline {
             return;

@@ -48,8 +48,10 @@ impl Embedded {
     /// sees the change.
     fn apply<'a>(&self, records: impl Iterator<Item = &'a StoreRecord>) {
         let count = self.shards.count();
-        self.shards
-            .deal(records.flat_map(|record| record.shards(count).map(|shard| (shard, record.clone()))), Shard::apply);
+        self.shards.distribute(
+            records.flat_map(|record| record.shards(count).map(|shard| (shard, record.clone()))),
+            Shard::apply,
+        );
     }
 }
 

@@ -155,17 +155,17 @@ impl StoreWriter {
             _ => {}
         }
         let stored = written.is_ok();
-        let mut receipts: Vec<Vec<PendingResponse>> = (0..self.shards.count()).map(|_| Vec::new()).collect();
+        let mut responses: Vec<Vec<PendingResponse>> = (0..self.shards.count()).map(|_| Vec::new()).collect();
         for Submitted { shard: origin, commit, .. } in group {
             commit
                 .records
                 .into_iter()
                 .filter(|record| !stored && !record.is_applied_after_storing())
                 .for_each(|record| self.keep_for_retry(record));
-            receipts[origin].extend(commit.response);
+            responses[origin].extend(commit.response);
         }
-        for (shard, receipts) in receipts.into_iter().enumerate().filter(|(_, receipts)| !receipts.is_empty()) {
-            self.shards.post(shard, move |shard| shard.committed(&receipts, stored));
+        for (shard, responses) in responses.into_iter().enumerate().filter(|(_, responses)| !responses.is_empty()) {
+            self.shards.post(shard, move |shard| shard.committed(&responses, stored));
         }
         if stored {
             let waited = self.shards.clock.now().as_micros().saturating_sub(self.lag.waiting_since.load(Relaxed));

@@ -74,7 +74,7 @@ impl Coordinator {
             "cluster: this node has been evicted; it drops its calls, which other nodes have resumed, and joins again"
         );
         self.shared.fencing.with(|state, _| state.end());
-        self.shared.shards.ask(Shard::forfeit);
+        self.shared.shards.ask(Shard::abandon_slots);
         self.store.abandon();
         self.release.keep_only(&SlotSet::default());
         (self.mirror.held, self.must_read_all) = (SlotSet::default(), true);

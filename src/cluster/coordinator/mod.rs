@@ -23,7 +23,7 @@ use super::watch::Watch;
 use super::{ClusterSettings, ClusterShared, lock};
 use crate::base::Slot;
 use crate::engine::SlotSet;
-use crate::runtime::relay::ClusterMap;
+use crate::runtime::node_link::ClusterMap;
 use crate::store::Store;
 
 /// The longest time between two steps.

@@ -27,7 +27,7 @@ use super::nodes::NodeTable;
 use super::{ClusterSettings, lock};
 use crate::base::Time;
 use crate::runtime::Shards;
-use crate::runtime::relay::Link;
+use crate::runtime::node_link::Link;
 
 /// The longest request or answer, in bytes.
 const MAX_CONTROL_SIZE: usize = 64 << 20;

@@ -18,7 +18,7 @@ use tracing::{info, warn};
 
 use super::tls::fingerprint;
 use super::{ControlMessage, MAX_CONTROL_SIZE, PeerLinks, PeerNode, lock};
-use crate::runtime::relay::{Inbound, LinkBatch};
+use crate::runtime::node_link::{Inbound, LinkBatch};
 
 const BATCH: u8 = 0;
 const CONTROL: u8 = 1;

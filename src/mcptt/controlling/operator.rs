@@ -196,12 +196,12 @@ impl Operator<'_> {
         let Some(leg) = session.group.index_of(user.as_bytes()).and_then(|index| session.states[index].leg) else {
             return false;
         };
-        self.calls.note_leg(&mut self.cx, leg, Signal::Expelled, None);
+        self.calls.note_leg(&self.cx, leg, Signal::Expelled, None);
         match self.calls.legs[leg].state {
             LegState::Calling(_) => self.calls.release(&mut self.cx, key, EndReason::Operator),
             LegState::Ringing(_) => self.calls.member_absent(&mut self.cx, leg, None),
             LegState::Joined => {
-                self.calls.note_leg(&mut self.cx, leg, Signal::RequestOut(Method::Bye), None);
+                self.calls.note_leg(&self.cx, leg, Signal::RequestOut(Method::Bye), None);
                 self.calls.participant_left(&mut self.cx, leg, agent::DialogEnd::Lost);
             }
         }

@@ -1,6 +1,6 @@
 //! A short memory of the requests that overload control has refused.
 //!
-//! A refusal keeps no transaction. Without this, a repeat that was already in the
+//! A refusal keeps no transaction. Without this, a retransmission that was already in the
 //! queue could be admitted a moment later, for a caller who has gone.
 
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! The engine's side of the operator's tools: reports, traces, views and orders.
+//! The engine's side of the operator's tools: reports, traces, live views and commands.
 
 use super::{Arrival, Engine};
 use crate::base::{Addr, Time};
@@ -29,7 +29,7 @@ impl Engine {
         self.cx.reports.trace = (!subjects.is_empty()).then(|| Box::new(Trace::new(subjects)));
     }
 
-    /// Runs one of the controlling function's views or orders. `None` if there is no such function.
+    /// Lets the operator's API read or act on the controlling function. `None` if MCPTT is not configured.
     pub fn operate<T>(&mut self, now: Time, act: impl FnOnce(&mut Operator<'_>) -> T) -> Option<T> {
         self.cx.now = now;
         self.mcptt.as_mut().map(|mcptt| act(&mut mcptt.controlling.operator(&mut self.cx, &mut self.media)))
@@ -58,7 +58,7 @@ impl Engine {
         }
     }
 
-    /// Takes the floor control message that has come in, or else those about to go out.
+    /// Traces the floor control message that has come in, or with `None` those that are about to go out.
     #[cold]
     pub(super) fn trace_floor(&mut self, received: Option<(Socket, Addr, &[u8])>) {
         let (Some(mcptt), Env { sip, reports, .. }) = (&self.mcptt, &mut self.cx) else { return };

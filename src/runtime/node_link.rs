@@ -39,7 +39,7 @@ pub struct Link {
     pub is_up: Arc<AtomicBool>,
 }
 
-/// Packed parcels. They count against their link's limit until they are dropped.
+/// Encoded messages. They count against their link's limit until they are dropped.
 pub struct LinkBatch(Vec<u8>, Arc<AtomicUsize>);
 
 impl Link {
@@ -67,10 +67,10 @@ impl Drop for LinkBatch {
     }
 }
 
-/// A snapshot of who has what. Nodes go by their numbers, which start at 1.
+/// A snapshot of which node owns which slot. Nodes go by their numbers, which start at 1.
 pub struct ClusterMap {
     pub node: u8,
-    /// For each slot; 0 where it is vacant.
+    /// For each slot, its node. 0 means that it has none.
     pub owners: Vec<u8>,
     /// Those of this node's slots whose state the shards have.
     pub held: SlotSet,
@@ -94,26 +94,28 @@ impl ClusterMap {
 /// What the receiver is to do with a message. A slot goes by its index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum NodeOp {
+    /// Handle it as received, on the shard of this slot.
     Serve(u16),
     /// Look for the INVITE of this CANCEL.
     Search,
-    /// This node has looked in vain.
+    /// The node with this number does not know the CANCEL's INVITE.
     NotFound(u8),
     /// Send it by its flow, whose socket the receiver has.
     Send,
-    /// Take back a request that could not be sent.
+    /// Tell the transaction in this slot that its request could not be sent.
     ReturnUndeliverable(u16),
 }
 
 pub struct NodeMessage {
     pub op: NodeOp,
-    /// How many links it has crossed on this errand.
+    /// How many links it has crossed for this operation.
     pub hops: u8,
     pub arrival: Arrival,
     pub bytes: Box<[u8]>,
 }
 
-/// A parcel on a link, in postcard encoding. Nodes share no clock, so it has an age and no time.
+/// What precedes each SIP message on a link, in postcard encoding. Nodes share no clock, so it gives the message's age
+/// and not its time of arrival.
 #[derive(Serialize, Deserialize)]
 struct NodeMessageHeader {
     op: NodeOp,
@@ -165,7 +167,7 @@ impl NodeMessage {
 /// The receiving end of a link.
 pub struct Inbound {
     shards: Shards,
-    post: ShardSender,
+    sender: ShardSender,
 }
 
 impl Inbound {
@@ -173,7 +175,7 @@ impl Inbound {
     pub const PAUSE: Duration = Duration::from_millis(1);
 
     pub fn new(shards: Shards) -> Inbound {
-        Inbound { post: ShardSender::new(shards.inboxes.clone()), shards }
+        Inbound { sender: ShardSender::new(shards.inboxes.clone()), shards }
     }
 
     /// Queues each message for its shard. `None` if the batch is malformed.
@@ -182,9 +184,9 @@ impl Inbound {
         while !batch.is_empty() {
             let node_message;
             (node_message, batch) = NodeMessage::unpack(now, batch)?;
-            // What goes to one peer keeps its order.
+            // Messages for one peer go through one shard, so that they keep their order.
             let by_peer = usize::from(node_message.arrival.flow.remote.port()) % count;
-            self.post.send(
+            self.sender.send(
                 node_message.slot().map_or(by_peer, |slot| slot.shard(count)),
                 ShardMessage::Relayed(node_message),
             );
@@ -194,7 +196,7 @@ impl Inbound {
 
     /// Wakes the shards. While it returns true, nothing more should be read.
     pub fn is_backed_up(&mut self) -> bool {
-        self.post.flush();
-        self.post.is_backed_up()
+        self.sender.flush();
+        self.sender.is_backed_up()
     }
 }
