@@ -88,15 +88,9 @@ impl NodeQuery for SessionById {
 }
 
 #[derive(Serialize, Deserialize)]
-<<<<<<< HEAD
 pub struct ListEmergencies;
 
 impl NodeQuery for ListEmergencies {
-=======
-pub struct EmergenciesQuery;
-
-impl NodeQuery for EmergenciesQuery {
->>>>>>> 062e681 (Reword the engine and the runtime, and give the receive path a file)
     const NAME: &str = "emergencies";
     type Answer = Vec<EmergencyView>;
 
@@ -106,19 +100,11 @@ impl NodeQuery for EmergenciesQuery {
 }
 
 #[derive(Serialize, Deserialize)]
-<<<<<<< HEAD
 pub struct ListAffiliations {
     pub group: Id,
 }
 
 impl NodeQuery for ListAffiliations {
-=======
-pub struct AffiliationsQuery {
-    pub group: Id,
-}
-
-impl NodeQuery for AffiliationsQuery {
->>>>>>> 062e681 (Reword the engine and the runtime, and give the receive path a file)
     const NAME: &str = "affiliations";
     type Answer = Vec<AffiliationView>;
 

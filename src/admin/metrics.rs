@@ -11,11 +11,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
-<<<<<<< HEAD
 use super::live::ListEmergencies;
-=======
-use super::live::EmergenciesQuery;
->>>>>>> 062e681 (Reword the engine and the runtime, and give the receive path a file)
 use super::query::NodeQuery;
 use super::stats::{self, Reading};
 use super::{Admin, log};
@@ -33,11 +29,7 @@ impl Admin {
         let ((calls_fail, calls_lost), (audit_fails, audit_lost)) = (self.calls.health(), self.audit.health());
         let (records_fail, records_lost, directory) =
             (calls_fail || audit_fails, calls_lost + audit_lost, self.directory());
-<<<<<<< HEAD
         let emergencies = ListEmergencies.answer(self).len() as u64;
-=======
-        let emergencies = EmergenciesQuery.answer(self).len() as u64;
->>>>>>> 062e681 (Reword the engine and the runtime, and give the receive path a file)
         let gauges = [
             (stats::IN_EMERGENCY, "Groups in emergency or imminent peril, or with an alert", emergencies),
             ("uptime_seconds", "Time since the server started", self.started.elapsed().as_secs()),

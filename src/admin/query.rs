@@ -73,13 +73,8 @@ impl Admin {
             stats::History,
             live::ListSessions,
             live::SessionById,
-<<<<<<< HEAD
             live::ListEmergencies,
             live::ListAffiliations,
-=======
-            live::EmergenciesQuery,
-            live::AffiliationsQuery,
->>>>>>> 062e681 (Reword the engine and the runtime, and give the receive path a file)
             live::OperatorCommand,
             records::ReadRecords<CallRecord>,
             records::ReadRecords<records::AuditEntry>,

@@ -13,11 +13,7 @@ use serde_json::{Value, json};
 use super::AdminState;
 use super::reply::{self, ApiError, ApiResult, ListPage, Listing};
 use crate::admin::Admin;
-<<<<<<< HEAD
 use crate::admin::live::{ListAffiliations, ListEmergencies, ListSessions, OperatorCommand, SessionById};
-=======
-use crate::admin::live::{AffiliationsQuery, EmergenciesQuery, ListSessions, OperatorCommand, SessionById};
->>>>>>> 062e681 (Reword the engine and the runtime, and give the receive path a file)
 use crate::admin::query::Answers;
 use crate::base::Time;
 use crate::directory::{Group, Id};
@@ -99,11 +95,7 @@ pub async fn emergencies(
     State(admin): AdminState,
     Query(listing): Query<Listing>,
 ) -> ApiResult<ListPage<EmergencyView>> {
-<<<<<<< HEAD
     let (search, mut answers) = (listing.search()?, admin.ask(&ListEmergencies));
-=======
-    let (search, mut answers) = (listing.search()?, admin.ask(&EmergenciesQuery));
->>>>>>> 062e681 (Reword the engine and the runtime, and give the receive path a file)
     let is_sought = |state: &EmergencyView| {
         state.alerts.iter().chain(&state.raised_by).chain([&state.group]).any(|name| search.finds(name))
     };
@@ -119,11 +111,7 @@ fn group(admin: &Admin, id: &Id) -> ApiResult<Arc<Group>> {
 /// A group's affiliations by user, and the nodes that did not answer. Every node knows the implicit ones, but only the
 /// group's owner may know the clients, so the answer with the most clients wins.
 fn affiliated(admin: &Admin, group: &Id) -> (BTreeMap<String, AffiliationView>, Vec<String>) {
-<<<<<<< HEAD
     let mut answers = admin.ask(&ListAffiliations { group: group.clone() });
-=======
-    let mut answers = admin.ask(&AffiliationsQuery { group: group.clone() });
->>>>>>> 062e681 (Reword the engine and the runtime, and give the receive path a file)
     let mut views: Vec<_> = answers.values().flatten().collect();
     views.sort_by_key(|view| view.clients.len());
     let mut by_user = BTreeMap::new();
