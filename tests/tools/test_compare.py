@@ -21,12 +21,12 @@ def test_the_quick_comparison_gives_its_four_ratios(tool):
     assert all(result[ratio] > 0 for ratio in ("cpu_ratio", "memory_ratio", "leg_floor_ratio"))
 
 
-def test_a_ratio_is_the_median_of_its_rounds_and_is_held_against_its_goal():
+def test_a_ratio_is_that_of_the_medians_and_is_held_against_its_goal():
     first, second = Series("a", [2, 30, 8]), Series("b", [1, 10, 1])
     rows = [Row("<time>", "s", first, second, at_most=2), Row("<time>", "s", first, second, at_least=2)]
     assert markdown(rows).splitlines()[2:] == [
-        "| <time> | a 8 s | b 1 s | 3 | 2 to 8 | ≤ 2, **missed** |",
-        "| <time> | a 8 s | b 1 s | 3 | 2 to 8 | ≥ 2, met |",
+        "| <time> | a 8 s | b 1 s | 8 | 2 to 8 | ≤ 2, **missed** |",
+        "| <time> | a 8 s | b 1 s | 8 | 2 to 8 | ≥ 2, met |",
     ]
     dots = xml.fromstring(plots.goals(rows)).findall("{*}circle")
     assert [dot.get("fill") for dot in dots] == [plots.RED, plots.GREEN]
@@ -34,6 +34,6 @@ def test_a_ratio_is_the_median_of_its_rounds_and_is_held_against_its_goal():
 
 
 def test_the_baseline_keeps_its_released_name_in_the_json():
-    row = Row("CPU", "s", Series("Muster", [2]), Series("eager baseline", [1]))
-    assert "eager baseline 1 s" in row.cells()
-    assert row.as_json()["second"] == {"name": "eager floor", "values": [1]}
+    row = Row("CPU", "s", Series("Muster", [2]), Series("baseline", [1]))
+    assert "baseline 1 s" in row.cells()
+    assert row.as_json()["second"] == {"name": "floor", "values": [1]}

@@ -51,7 +51,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Row:
-    """The ratio is `first` divided by `second`, round by round."""
+    """The ratio is the median of `first` divided by that of `second`, so that it follows from the table's columns."""
 
     measure: str
     unit: str
@@ -59,17 +59,22 @@ class Row:
     second: Series
     at_most: float | None = None
     at_least: float | None = None
+    # Why the figures cannot be held against the goal, if they cannot.
+    doubt: str | None = None
 
     @property
     def ratios(self) -> list[float]:
+        """Round by round. Their range is the spread."""
         return [first / second for first, second in zip(self.first.values, self.second.values, strict=True)]
 
     @property
     def ratio(self) -> float:
-        return statistics.median(self.ratios)
+        return self.first.median / self.second.median
 
     def over_goal(self, ratio: float) -> float | None:
         """The cost as a multiple of what the goal allows."""
+        if self.doubt:
+            return None
         if self.at_most is not None:
             return ratio / self.at_most
         return None if self.at_least is None else self.at_least / ratio
@@ -78,6 +83,8 @@ class Row:
         goal = f"≤ {figure(self.at_most)}" if self.at_most else f"≥ {figure(self.at_least)}" if self.at_least else ""
         if (over := self.over_goal(self.ratio)) is not None:
             goal += ", met" if over <= 1 else ", **missed**"
+        if self.doubt:
+            goal = f"{goal}, not judged: {self.doubt}" if goal else self.doubt
         sides = (f"{side.name} {figure(side.median)} {self.unit}" for side in (self.first, self.second))
         spread = f"{figure(min(self.ratios))} to {figure(max(self.ratios))}" if len(self.ratios) > 1 else ""
         return [self.measure, *sides, figure(self.ratio), spread, goal]

@@ -1,7 +1,7 @@
 """Measures Muster beside its peers and beside the baseline.
 
 It writes a table, the figures and two plots.
-The server has one core and the load another. Each ratio is the median of rounds in which the sides take turns.
+The server has one core and the load another. The sides take turns, and each ratio is that of their medians.
 The last line is JSON. With --quick, cpu_ratio and memory_ratio are Kamailio's figure divided by Muster's, and
 floor_ratio and leg_floor_ratio are Muster's divided by the baseline's. The JSON calls the baseline "floor".
 """
