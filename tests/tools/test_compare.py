@@ -37,3 +37,14 @@ def test_the_baseline_keeps_its_released_name_in_the_json():
     row = Row("CPU", "s", Series("Muster", [2]), Series("baseline", [1]))
     assert "baseline 1 s" in row.cells()
     assert row.as_json()["second"] == {"name": "floor", "values": [1]}
+
+
+def test_small_calls_are_timed_beside_a_large_group_whose_speech_is_counted(tool, tmp_path):
+    for name in ("sipp", "kamailio"):
+        tool(name)
+    command = [harness.ROOT / "tuning" / "compare", "--only", "fairness", "--small", "--out", tmp_path]
+    subprocess.run(command, env=os.environ | {"MUSTER_BIN": str(harness.muster_binary())}, check=True)
+    *delays, speech = json.loads((tmp_path / "figures.json").read_text())["rows"]
+    assert {row["first"]["name"] for row in delays} == {"beside 100 talking", "beside 100 invited and released"}
+    assert all(row["ratio"] > 0 for row in delays)
+    assert 0 < speech["ratio"] <= 1

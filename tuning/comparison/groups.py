@@ -5,10 +5,15 @@ from __future__ import annotations
 import contextlib
 import json
 import math
+import os
 import re
 import socket
+import statistics
+import subprocess
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +21,7 @@ from comparison import baseline
 from comparison.table import Incomplete, Plan, Row, Series
 from rigs import mcptt_load as load
 from rigs.harness import LOOPBACK, Child, free_port, muster, muster_binary
+from rigs.large_call import LargeCall
 from rigs.mcptt_site import configuration, write_group
 from rigs.proxy_load import cpu_seconds
 
@@ -25,6 +31,14 @@ GROUPS = 250
 LEAST_COMPLETED = 0.99
 # A longer run would only add finished transactions, whose cost the run of proxied calls already measures.
 MOST_SECONDS = 10
+# Three talk spurts of one frame each. The second and the third begin with a Floor Request.
+BRIEF_TALK = ["--spurts=3", "--talk=20ms", "--pause=7ms"]
+# Calls a second. It is no multiple of the 50 frames a second, so that the calls meet every part of a frame's fan-out.
+SMALL_RATE = 97
+MOST_DELAY_MS = 3
+# The time after which `muster load` gives a call up. It stands for the p99 if over 1% of the calls fail.
+FAILED_MS = 10_000
+REAL_TIME = ["chrt", "--fifo", "1"]
 
 
 class Legs(contextlib.ExitStack):
@@ -100,10 +114,17 @@ def legs(plan: Plan) -> list[Row]:
 
 
 @contextlib.contextmanager
-def radios(site: Path, rate: float, seconds: float, under: Sequence[str] = ()) -> Iterator[Callable[[], Any]]:
-    """Starts `muster load` without speech on one site's groups. Yields a function that waits for its figures."""
+def radios(
+    site: Path,
+    rate: float,
+    seconds: float,
+    under: Sequence[str] = (),
+    script: Sequence[str] = ("--spurts=0",),
+    least_completed: float = LEAST_COMPLETED,
+) -> Iterator[Callable[[], Any]]:
+    """Starts `muster load` on one site's groups. Yields a function that waits for its figures."""
     command: list[str | Path] = [*under, muster_binary(), "load", "--config", site / "muster.toml", "--json"]
-    with Child([*command, "--spurts=0", f"--rate={rate}", f"--duration={seconds}"], site / "load.log") as child:
+    with Child([*command, *script, f"--rate={rate}", f"--duration={seconds}"], site / "load.log") as child:
 
         def figures() -> Any:
             child.wait(seconds + 120)
@@ -112,7 +133,7 @@ def radios(site: Path, rate: float, seconds: float, under: Sequence[str] = ()) -
             counts = json.loads(found[0])
             done = f"{counts['completed']}/{counts['offered']} calls, {counts['repeats']} retransmissions"
             print(f"{site.name + ' groups':20} udp, {done}", *counts["failures"], sep="; ", flush=True)
-            if counts["completed"] < LEAST_COMPLETED * counts["offered"]:
+            if counts["completed"] < least_completed * counts["offered"]:
                 raise Incomplete(f"too many calls of {site.name} groups failed")
             return counts
 
@@ -156,6 +177,97 @@ def large_groups(plan: Plan) -> list[Row]:
         Row("CPU a member", "µs", big, medium, at_most=1.2),
         Row("Set-up of a group of 5, p99", "ms", Series(f"beside {large:,}", beside), Series("alone", alone)),
     ]
+
+
+class Neighbours:
+    """Calls of five from `muster load`, timed while this process keeps one large group busy on the same server."""
+
+    def __init__(self, site: Path, seconds: float, large: LargeCall) -> None:
+        self.site, self.seconds, self.large = site, seconds, large
+        self.is_real_time = subprocess.run([*REAL_TIME, "true"], stderr=subprocess.DEVNULL).returncode == 0
+        # The small calls' p99 by measure and by what the large group did, and the large group's own figures.
+        self.delays: dict[tuple[str, str], list[float]] = defaultdict(list)
+        self.forwarded: list[float] = []
+        self.cycles: list[float] = []
+
+    def time_small_calls(self, name: str, meanwhile: Callable[[Callable[[], bool]], float]) -> float:
+        """Runs `meanwhile` until the function that it is given says that the small calls are over."""
+
+        def give_way(is_over: Callable[[], bool]) -> float:
+            # One generator must outrank the other. On Linux this call affects the calling thread alone.
+            if not self.is_real_time:
+                os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+            return meanwhile(is_over)
+
+        under = REAL_TIME if self.is_real_time else []
+        with (
+            ThreadPoolExecutor(2) as threads,
+            radios(self.site, SMALL_RATE, self.seconds, under, BRIEF_TALK, least_completed=0) as wait,
+        ):
+            small = threads.submit(wait)
+            result = threads.submit(give_way, small.done).result()
+        times, share = small.result()["milliseconds"], small.result()["completed"] / small.result()["offered"]
+        for measure in ("set_up", "floor_grant"):
+            self.delays[measure, name].append(times[measure]["p99"] if share >= LEAST_COMPLETED else FAILED_MS)
+            quantiles = ", ".join(f"{key} {times[measure][key]}" for key in ("p50", "p99", "max"))
+            print(f"{name:20} {measure}, ms: {quantiles}", flush=True)
+        return result
+
+    def call_again_and_again(self, is_over: Callable[[], bool]) -> float:
+        """Returns the median milliseconds from the large call's INVITE until its last member is released."""
+        times: list[float] = []
+        while not times or not is_over():
+            began = time.monotonic()
+            self.large.set_up()
+            self.large.release()
+            times.append((time.monotonic() - began) * 1e3)
+        return statistics.median(times)
+
+    def round(self) -> None:
+        self.time_small_calls("alone", lambda _: 0)
+        self.large.set_up()
+        self.forwarded.append(100 * self.time_small_calls("talking", self.large.talk))
+        self.large.release()
+        self.cycles.append(self.time_small_calls("invited and released", self.call_again_and_again))
+        outcome = f"{self.forwarded[-1]:.1f}% of its speech forwarded, {self.cycles[-1]:.0f} ms to set up and release"
+        print(f"{'large group':20} {outcome}", flush=True)
+
+    def rows(self, shards: int) -> list[Row]:
+        where, large = "one shard" if shards == 1 else f"{shards} shards", f"{self.large.listeners:,}"
+        rounds, rows = len(self.forwarded), []
+        for measure, title in (("set_up", "Set-up"), ("floor_grant", "Floor grant")):
+            title, alone = f"{title} in a group of 5, p99, {where}", Series("alone", self.delays[measure, "alone"])
+            for name in ("talking", "invited and released"):
+                beside = Series(f"beside {large} {name}", self.delays[measure, name])
+                goal = Series("goal", [MOST_DELAY_MS] * rounds)
+                rows += [Row(title, "ms", beside, alone), Row(title, "ms", beside, goal, at_most=1)]
+        forwarded, due = Series("forwarded", self.forwarded), Series("due", [100] * rounds)
+        return [*rows, Row(f"Speech for {large} listeners, {where}", "%", forwarded, due, at_least=0.99)]
+
+
+def fairness(plan: Plan, shards: int) -> list[Row]:
+    """The delays of small calls beside a large group that talks, and beside one that is invited and released."""
+    listeners, seconds = (100, 0.3) if plan.is_small else (5000, min(plan.seconds, 5))
+    # The shards take the load's core only if there is no other.
+    spare = sorted(os.sched_getaffinity(0) - {plan.server_core, plan.load_core})
+    cores = ",".join(map(str, [plan.server_core, *spare, plan.load_core][:shards]))
+    port, routes = free_port(), {"small": free_port(), "large": free_port()}
+    floor = 't1 = "10m"\nt2 = "10m"'
+    config = configuration(port, routes, shards=shards, mcptt=load.ENDS_WITH_CALLER, floor=floor)
+    with plan.workspace() as folder:
+        (site := folder / "small").mkdir()
+        (site / "muster.toml").write_text(config)
+        for place in (folder, site):
+            load.write_groups(place, "small", GROUPS)
+        write_group(folder, "large", [f"large-{member}" for member in range(listeners + 1)])
+        with (
+            muster(folder, config, under=["taskset", "--cpu-list", cores]),
+            LargeCall(port, routes["large"], "large", "large-0", listeners) as large,
+        ):
+            bench = Neighbours(site, seconds, large)
+            for _ in range(plan.rounds):
+                bench.round()
+    return bench.rows(shards)
 
 
 def idle(plan: Plan) -> list[Row]:

@@ -35,6 +35,8 @@ ON_THE_WIRE: dict[str, Callable[[Plan, kamailio.Tuning], list[Row]]] = {
     "latency": proxy.latency,
     "legs": lambda plan, _: groups.legs(plan),
     "large-groups": lambda plan, _: groups.large_groups(plan),
+    "fairness": lambda plan, _: groups.fairness(plan, shards=1),
+    "fairness-two-shards": lambda plan, _: groups.fairness(plan, shards=2),
     "idle": lambda plan, _: groups.idle(plan),
 }
 BENCHMARKS: dict[str, Callable[[Plan], list[Row]]] = {
