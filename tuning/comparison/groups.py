@@ -206,7 +206,8 @@ class Neighbours:
         ):
             small = threads.submit(wait)
             result = threads.submit(give_way, small.done).result()
-        times, share = small.result()["milliseconds"], small.result()["completed"] / small.result()["offered"]
+            counts = small.result()
+        times, share = counts["milliseconds"], counts["completed"] / counts["offered"]
         for measure in ("set_up", "floor_grant"):
             self.delays[measure, name].append(times[measure]["p99"] if share >= LEAST_COMPLETED else FAILED_MS)
             quantiles = ", ".join(f"{key} {times[measure][key]}" for key in ("p50", "p99", "max"))
