@@ -37,6 +37,8 @@ pub struct McpttClient {
     pub tag: String,
     /// Whether its Via asks for responses at the request's source port (RFC 3581).
     pub rport: bool,
+    /// More parameters for its Via, each after a semicolon.
+    pub via_params: &'static str,
     pub media: ClientMedia,
 }
 
@@ -44,7 +46,7 @@ impl McpttClient {
     /// With its bare address as its Contact, and `rport` on.
     pub fn new(user: &str, sip: SocketAddr, tag: impl ToString, media: ClientMedia) -> McpttClient {
         let contact = format!("<sip:{sip}>");
-        McpttClient { user: user.into(), sip, contact, tag: tag.to_string(), rport: true, media }
+        McpttClient { user: user.into(), sip, contact, tag: tag.to_string(), rport: true, via_params: "", media }
     }
 
     /// The state from which to send a first request to `uri`.
@@ -65,7 +67,8 @@ impl McpttClient {
 
     /// The value of a Via header. `branch` is what follows the magic cookie.
     pub fn via(&self, branch: &str) -> String {
-        format!("SIP/2.0/UDP {};branch=z9hG4bK{branch}{}", self.sip, if self.rport { ";rport" } else { "" })
+        let rport = if self.rport { ";rport" } else { "" };
+        format!("SIP/2.0/UDP {};branch=z9hG4bK{branch}{rport}{}", self.sip, self.via_params)
     }
 
     /// The dialog's next request, with a branch made of the tag, CSeq and Call-ID. An ACK thus has its INVITE's

@@ -1,5 +1,6 @@
 """`muster load`, at a few calls."""
 
+import contextlib
 import json
 import os
 import pty
@@ -7,6 +8,7 @@ import re
 import signal
 import subprocess
 
+import pytest
 from command_line import Site, run
 from python_radio import header, response, udp_socket
 
@@ -55,6 +57,30 @@ def test_calls_are_placed_whether_or_not_earlier_ones_are_answered(tmp_path):
     assert "10 failed: the INVITE got 486" in load.output() and re.search(r"Most calls at once +10\n", load.output())
 
 
+@pytest.mark.parametrize("flags", [[], ["--no-throttle"], ["--emergency"]])
+def test_only_ordinary_calls_are_throttled_when_the_server_asks(tmp_path, flags):
+    site = Site(tmp_path, load_groups=10)
+    options = ["--config", site.config, "--rate", "10", "--duration", "1s", "--spurts", "0", *flags]
+    offer, reduction = ';oc;oc-algo="loss"', ';oc=100;oc-algo="loss";oc-validity=60000;oc-seq=1.0'
+    with udp_socket(site.port) as server, site.in_background("load", *options) as load:
+        server.settimeout(0.05)
+        invites = {}
+        while load.process.poll() is None:
+            with contextlib.suppress(TimeoutError):
+                datagram, radios = server.recvfrom(65535)
+                if (request := datagram.decode()).startswith("OPTIONS"):
+                    server.sendto(response(request, "200 OK", site.port), radios)
+                elif request.startswith("INVITE"):
+                    invites[header(request, "Call-ID")] = request
+                    request = request.replace(offer, "").replace(";rport", ";rport" + reduction)
+                    server.sendto(response(request, "486 Busy Here", site.port), radios)
+    assert (len(invites) == 10) == bool(flags)
+    assert re.search(rf"Calls throttled +{10 - len(invites)}\n", load.output())
+    for invite in invites.values():
+        assert (offer in header(invite, "Via")) == (flags != ["--no-throttle"])
+        assert ("<emergency-ind" in invite) == (flags == ["--emergency"])
+
+
 def test_failures_are_counted_by_cause_and_fail_the_run(tmp_path):
     site = Site(tmp_path, load_groups=2)
     with site.serving():
@@ -85,3 +111,11 @@ def test_a_run_that_cannot_work_is_refused_with_advice(tmp_path):
     assert "lower --rate" in site.run("load", "--rate", 50_000, status=1).stderr
     plain = Site(tmp_path / "plain")
     assert "no group can be called" in plain.run("load", "--config", plain.config, status=1).stderr
+
+
+def test_ordinary_and_emergency_calls_pass_through_the_participating_function():
+    environment = os.environ | {"MUSTER_BIN": str(harness.muster_binary())}
+    output = subprocess.check_output(
+        [harness.ROOT / "tuning" / "emergency-load", "--small"], env=environment, text=True
+    )
+    assert "Ordinary calls: 45 offered" in output and "Emergency calls: 5 of 5 admitted, 5 completed" in output

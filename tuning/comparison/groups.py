@@ -42,7 +42,7 @@ REAL_TIME = ["chrt", "--fifo", "1"]
 
 
 class Legs(contextlib.ExitStack):
-    """SIPp's five-member calls, through Muster and through the baseline."""
+    """SIPp's five-member calls between signed-on clients, through Muster and through the baseline."""
 
     def __init__(self, plan: Plan, folder: Path) -> None:
         super().__init__()
@@ -56,9 +56,12 @@ class Legs(contextlib.ExitStack):
             sink.setblocking(False)
         self.floor_ports: list[int] = [sink.getsockname()[1] for sink in self.sinks]
 
-    def muster(self) -> contextlib.AbstractContextManager[Child]:
-        config = configuration(self.port, {"group": self.members_port}, shards=1, mcptt=load.ENDS_WITH_CALLER)
-        return muster(self.folder, config, self.plan.server_core)
+    @contextlib.contextmanager
+    def muster(self) -> Iterator[Child]:
+        config = configuration(self.port, {}, shards=1, mcptt=load.ENDS_WITH_CALLER)
+        with muster(self.folder, config, self.plan.server_core) as server:
+            load.sign_on(self.port, self.members_port, self.callers)
+            yield server
 
     def offer(self, calls: int, seconds: int, more: Sequence[Sequence[str]] = ((), ())) -> int:
         """Returns how many legs were completed."""
@@ -67,7 +70,15 @@ class Legs(contextlib.ExitStack):
             "member-load", folder / "members", self.members_port, calls, seconds, more[1], members_floor
         ) as members:
             with load.place(
-                "caller-load", folder / "caller", self.port, self.callers, calls, seconds, more[0], caller_floor
+                "caller-load",
+                folder / "caller",
+                self.port,
+                self.callers,
+                calls,
+                seconds,
+                more[0],
+                caller_floor,
+                "participating",
             ) as caller:
                 load.finish(caller, seconds + load.GRACE)
             load.finish(members, 2)

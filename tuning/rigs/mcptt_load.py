@@ -11,6 +11,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from rigs import ims_core
 from rigs.harness import LOOPBACK
 from rigs.mcptt_sipp import Sipp
 from rigs.mcptt_site import write_group
@@ -18,6 +19,7 @@ from rigs.mcptt_site import write_group
 MEMBERS = 5
 INVITED = MEMBERS - 1
 ENDS_WITH_CALLER = "release_when_caller_leaves = true"
+NEVER_OVERLOADED = '[overload]\ntarget_delay = "1m"\nmax_delay = "1m"\n'
 # How long the last calls may take, after the last one was placed.
 GRACE = 20
 BUFFERS = ["-buff_size", str(4 << 20)]
@@ -32,9 +34,9 @@ def positive(text: str) -> int:
 
 
 @contextlib.contextmanager
-def workspace(keep: Path | None) -> Iterator[Path]:
+def workspace(keep: Path | None, needs_sipp: bool = True) -> Iterator[Path]:
     """The folder for a run's documents and logs. One that the user names is kept."""
-    if shutil.which("sipp") is None:
+    if needs_sipp and shutil.which("sipp") is None:
         sys.exit("sipp is not installed; Debian's package is sip-tester")
     if keep is None:
         with tempfile.TemporaryDirectory(prefix="muster-") as folder:
@@ -46,15 +48,28 @@ def workspace(keep: Path | None) -> Iterator[Path]:
         yield keep.resolve()
 
 
+def members_of(group: str) -> list[str]:
+    return [f"{group}-radio-{index}" for index in range(MEMBERS)]
+
+
 def write_groups(folder: Path, prefix: str, count: int) -> Callers:
     """Writes groups of required members, so each call waits under TNG1 for all legs. Returns a caller for each."""
     callers = []
     for number in range(count):
         group = f"{prefix}-{number}"
-        members = [f"{group}-radio-{index}" for index in range(MEMBERS)]
+        members = members_of(group)
         write_group(folder, group, members, required=members, tng1=10)
         callers.append((group, members[0]))
     return callers
+
+
+def sign_on(server: int, core_port: int, callers: Callers) -> None:
+    """Signs on every member of these callers' groups, as clients behind an IMS core at `core_port`."""
+    core = ims_core.Core(server, core_port)
+    with core.socket:
+        requests = (core.register(member) for group, _ in callers for member in members_of(group))
+        if refused := sum(ims_core.status(response) != 200 for response in core.pipeline(requests, window=50)):
+            raise RuntimeError(f"{refused} sign-ons were refused")
 
 
 def answer(
@@ -89,10 +104,11 @@ def place(
     seconds: int,
     more: Sequence[str] = (),
     floor_port: int | None = None,
+    function: str = "controlling",
 ) -> Sipp:
     """One SIPp that spreads `calls` calls evenly over `seconds`, however slowly they are answered."""
     pace = ["-r", str(calls), "-rp", f"{seconds}s", "-l", str(calls)]
-    options = [f"{LOOPBACK}:{server}", *pace, *BUFFERS, "-trace_counts", *more]
+    options = [f"{LOOPBACK}:{server}", *pace, *BUFFERS, "-trace_counts", "-key", "function", function, *more]
     return Sipp(scenario, folder, options, calls=calls, seconds=seconds + GRACE, callers=callers, floor_port=floor_port)
 
 

@@ -75,13 +75,7 @@ class Sipp(Child):
 
     def received(self, message: str) -> int:
         """How many messages matched the scenario's first <recv> of this method or status. Needs -trace_counts."""
-        return self._counts(message)[-1]
-
-    def received_by_second(self, message: str) -> list[int]:
-        return _increases(self._counts(message))
-
-    def _counts(self, message: str) -> list[int]:
-        return self._column(f"{self.scenario}_{self.process.pid}_counts.csv", f"_{message}_Recv")
+        return self._column(f"{self.scenario}_{self.process.pid}_counts.csv", f"_{message}_Recv")[-1]
 
     def _column(self, file: str, ending: str) -> list[int]:
         """The CSV column whose name has this ending: running totals at the start, each second, and at the end."""

@@ -1,152 +1,160 @@
-"""Checks that emergency calls get through a server overloaded with group calls.
+"""Overloads a server with group calls between signed-on clients, and mixes emergency calls in.
 
-The server's CPU is capped, so that SIPp on the same machine can outrun it. The rate is raised until calls are
-refused, and the most calls completed a second at any step is the capacity. A multiple of that is then offered.
-Exits with 1 unless every emergency call is admitted and completed while ordinary calls are being refused.
+The server's CPU is capped, so that `muster load` on the same machine can outrun it. The rate is raised until calls are
+lost, and the most calls completed a second at any step is the peak. A multiple of that is then offered by a sender that
+obeys RFC 7339. Exits with 1 unless every emergency call is admitted and completed, and 90% of the peak is kept.
 """
 
 from __future__ import annotations
 
 import argparse
 import contextlib
+import json
 import math
-import signal
-import subprocess
+import re
 import sys
-from collections.abc import Iterator
-from dataclasses import dataclass
+import time
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from rigs import harness
 from rigs import mcptt_load as load
 from rigs.cpu_cap import cpu_cap
-from rigs.mcptt_sipp import Sipp
 from rigs.mcptt_site import configuration
 
-# Enough groups that none is called again while its last call is still up.
-ORDINARY_GROUPS = 10_000
+# Enough groups that one is free for each new call, though a call that loses a message holds its group for seconds.
+ORDINARY_GROUPS = 4000
 FIRST_RATE = 50
 STEP = 1.4
 STEP_SECONDS = 3
-# A step that completes less than this share of its calls has passed the capacity.
-SATURATED = 0.9
-# Above this rate SIPp, not the server, would be the limit.
+# Steps between the last rate that was served and the first that was not, so that the peak is not underrated.
+BISECTIONS = 2
+# A step that completes less than this share of its calls has passed the peak.
+SERVED = 0.99
+LEAST_SHARE_OF_PEAK = 0.9
+# Above this rate the sender, not the server, would be the limit.
 HIGHEST_RATE = 3000
+# If the p99 of calls start this many milliseconds late, the sender did not keep to its rate.
+TOO_LATE = 100
 # Seconds of overload before the first emergency call, and after the last.
 MARGIN = 1
 
 
-@dataclass
-class Site:
-    folder: Path
-    port: int
-    routes: dict[str, int]
-    ordinary: load.Callers
-    urgent: load.Callers
+class Sender:
+    """An IMS core with groups of its own. It has a folder with only those, from which `muster load` reads them."""
 
-    @contextlib.contextmanager
-    def ordinary_calls(self, name: str, rate: int, seconds: int) -> Iterator[Sipp]:
-        """Offers calls in the background. Leaving the context waits for the last of them."""
-        calls = rate * seconds
-        with (
-            load.answer(
-                "member-load", self.folder / f"{name}-members", self.routes["ordinary"], calls, seconds
-            ) as members,
-            load.place("caller-load", self.folder / name, self.port, self.ordinary, calls, seconds) as caller,
-        ):
-            yield caller
-            load.finish(caller, seconds + 2 * load.GRACE)
-            # SIGUSR1 makes SIPp exit once its open calls end, so their BYEs do not spill into the next step.
-            members.process.send_signal(signal.SIGUSR1)
-            load.finish(members, load.GRACE)
+    def __init__(self, folder: Path, name: str, groups: int, config: str, flags: Sequence[str]) -> None:
+        self.site, self.port, self.flags = folder / name, harness.free_port(), flags
+        self.site.mkdir()
+        (self.site / "muster.toml").write_text(config)
+        load.write_groups(self.site, name, groups)
+        self.callers = load.write_groups(folder, name, groups)
+
+    def start(self, rate: float, seconds: int) -> harness.Child:
+        command: list[str | Path] = [harness.muster_binary(), "load", "--config", self.site / "muster.toml", "--json"]
+        command += [f"--ims-core={harness.LOOPBACK}:{self.port}", f"--rate={rate}", f"--duration={seconds}s"]
+        return harness.Child([*command, "--spurts=0", *self.flags], self.site / f"load-{rate:.0f}.log")
 
 
-def answered(caller: Sipp) -> int:
-    """Counts answered calls: the first 200 in a caller's scenario is the response to its INVITE."""
-    return caller.received("200")
+def figures_of(sender: harness.Child, seconds: int) -> Any:
+    sender.wait(seconds + 2 * load.GRACE)
+    if not (found := re.search(r"(?ms)^\{.*^\}", sender.output())):
+        sys.exit(f"FAILED: {sender.output()}")
+    return json.loads(found[0])
 
 
-def refused(caller: Sipp) -> int:
-    return caller.received("500")
+def goodput_at(ordinary: Sender, rate: int, seconds: int) -> float:
+    with ordinary.start(rate, seconds) as sender:
+        calls = figures_of(sender, seconds)
+    print(
+        f"{rate:>11}", *(f"{calls[key] / seconds:>11.0f}" for key in ("completed", "throttled", "failed")), flush=True
+    )
+    if calls["completed"] == 0:
+        sys.exit(f"FAILED: no call was completed: {calls['failures']}")
+    return float(calls["completed"] / seconds)
 
 
-def find_capacity(site: Site) -> float:
-    print(f"{'offered/s':>10} {'answered/s':>11} {'refused/s':>10}")
-    rate, capacity = FIRST_RATE, 0.0
-    while rate <= HIGHEST_RATE:
-        with site.ordinary_calls(f"step-{rate}", rate, STEP_SECONDS) as caller:
-            pass
-        goodput = answered(caller) / STEP_SECONDS
-        print(f"{rate:>10} {goodput:>11.0f} {refused(caller) / STEP_SECONDS:>10.0f}", flush=True)
-        capacity = max(capacity, goodput)
-        if capacity == 0:
-            sys.exit(f"FAILED: no call was answered in {caller.error_report()}")
-        if goodput < SATURATED * rate:
-            return capacity
-        rate = round(rate * STEP)
-    sys.exit(f"FAILED: the capacity is over {capacity:.0f} calls a second; choose a smaller --cpu")
+def find_peak(ordinary: Sender) -> float:
+    served, rate, peak = 0, FIRST_RATE, 0.0
+    while (goodput := goodput_at(ordinary, rate, STEP_SECONDS)) >= SERVED * rate:
+        served, rate, peak = rate, round(rate * STEP), goodput
+        if rate > HIGHEST_RATE:
+            sys.exit(f"FAILED: the peak is over {peak:.0f} calls a second; choose a smaller --cpu")
+    too_many, peak = rate, max(peak, goodput)
+    for _ in range(BISECTIONS):
+        rate = (served + too_many) // 2
+        peak = max(peak, goodput := goodput_at(ordinary, rate, STEP_SECONDS))
+        served, too_many = (rate, too_many) if goodput >= SERVED * rate else (served, rate)
+    return peak
 
 
-def overload(site: Site, rate: int, seconds: int) -> list[str]:
+def overload(ordinary: Sender, urgent: Sender, rate: int, seconds: int) -> tuple[Any, Any]:
+    """Returns the figures of the ordinary calls and of the emergency calls, of which each group has one."""
+    with ordinary.start(rate, seconds + 2 * MARGIN) as background:
+        while "Calling" not in background.output() and background.process.poll() is None:
+            time.sleep(0.01)
+        time.sleep(MARGIN)
+        with urgent.start(len(urgent.callers) / seconds, seconds) as foreground:
+            return figures_of(background, seconds + 2 * MARGIN), figures_of(foreground, seconds)
+
+
+def report(peak: float, ordinary: Any, urgent: Any, is_timed: bool) -> list[str]:
     """Prints the figures, and returns what went wrong."""
-    calls, whole = len(site.urgent), seconds + 2 * MARGIN
-    with (
-        load.answer("member-emergency", site.folder / "urgent-members", site.routes["urgent"], calls, whole) as members,
-        site.ordinary_calls("overload", rate, whole) as ordinary,
-    ):
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            ordinary.wait(MARGIN)
-        with load.place("caller-emergency", site.folder / "urgent", site.port, site.urgent, calls, seconds) as urgent:
-            load.finish(urgent, seconds + 2 * load.GRACE)
-        load.finish(members, load.GRACE)
+    goodput = (ordinary["completed"] + urgent["completed"]) / ordinary["seconds"]
+    admitted = urgent["milliseconds"]["set_up"]["count"]
+    print(
+        "Ordinary calls:",
+        ", ".join(f"{ordinary[key]} {key}" for key in ("offered", "completed", "throttled", "failed")),
+    )
+    for cause, count in ordinary["failures"].items():
+        print(f"  {count}: {cause}")
+    print(f"Emergency calls: {admitted} of {urgent['offered']} admitted, {urgent['completed']} completed,", end=" ")
+    print(f"set up in {urgent['milliseconds']['set_up']['p99']} ms at p99")
+    print(f"Completed, of both kinds: {goodput:.0f} a second, {goodput / peak:.0%} of the peak")
 
-    offered, pace = rate * whole, ordinary.placed_by_second()[MARGIN : MARGIN + seconds]
-    lost = offered - answered(ordinary) - refused(ordinary)
-    print(f"Ordinary calls: {offered} offered, {answered(ordinary)} answered, {refused(ordinary)} refused with 500,")
-    print(f"  {lost} neither; SIPp placed {sum(pace) / seconds:.0f} a second during the emergency calls")
-    print(f"Emergency calls: {answered(urgent)} of {calls} admitted, {urgent.successes()} completed")
-    print(f"Their invited legs: {members.successes()} of {calls * load.INVITED} completed at emergency priority")
-
-    faults = [
-        f"{expected - sipp.successes()} failed in {sipp.error_report()}"
-        for sipp, expected in ((urgent, calls), (members, calls * load.INVITED))
-        if sipp.successes() != expected
-    ]
-    refusing = sum(count > 0 for count in ordinary.received_by_second("500")[MARGIN : MARGIN + seconds])
-    print(f"Ordinary calls were refused in {refusing} of the {seconds} seconds of emergency calls")
-    if refusing < seconds:
-        faults.append("the server was not overloaded throughout")
-    if sum(pace) < SATURATED * rate * seconds:
-        faults.append("SIPp fell behind the rate; choose a smaller --cpu")
+    faults = [f"{count} emergency calls failed: {cause}" for cause, count in urgent["failures"].items()]
+    if is_timed and goodput < LEAST_SHARE_OF_PEAK * peak:
+        faults.append(f"less than {LEAST_SHARE_OF_PEAK:.0%} of the peak was kept")
+    if is_timed and ordinary["completed"] >= SERVED * ordinary["offered"]:
+        faults.append("the server was not overloaded")
+    if is_timed and ordinary["milliseconds"]["lateness"]["p99"] > TOO_LATE:
+        faults.append("the sender fell behind the rate; choose a smaller --cpu")
     return faults
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cpu", type=load.positive, default=10, help="percent of one core (default: %(default)s)")
-    parser.add_argument("--factor", type=load.positive, default=3, help="times the capacity (default: %(default)s)")
+    parser.add_argument("--factor", type=load.positive, default=3, help="times the peak (default: %(default)s)")
     parser.add_argument("--emergencies", type=load.positive, default=1000, help="calls (default: %(default)s)")
     parser.add_argument("--duration", type=load.positive, default=20, help="seconds (default: %(default)s)")
     parser.add_argument("--shards", type=load.positive, default=2, help="default: %(default)s")
+    parser.add_argument("--no-throttle", action="store_true", help="the sender ignores RFC 7339")
+    parser.add_argument("--small", action="store_true", help="only show that it all works, with no cap and no overload")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the documents and logs there")
     args = parser.parse_args()
     if args.cpu > 100:
         parser.error("--cpu is at most 100")
-    with load.workspace(args.keep) as folder:
-        site = Site(
-            folder,
-            harness.free_port(),
-            {"ordinary": harness.free_port(), "urgent": harness.free_port()},
-            load.write_groups(folder, "ordinary", ORDINARY_GROUPS),
-            load.write_groups(folder, "urgent", args.emergencies),
-        )
-        config = configuration(site.port, site.routes, shards=args.shards, mcptt=load.ENDS_WITH_CALLER)
-        with harness.muster(folder, config) as server, cpu_cap(server.process.pid, args.cpu / 100) as method:
+    groups, emergencies, seconds = (50, 5, 1) if args.small else (ORDINARY_GROUPS, args.emergencies, args.duration)
+    with load.workspace(args.keep, needs_sipp=False) as folder, contextlib.ExitStack() as stack:
+        port = harness.free_port()
+        config = configuration(port, {}, shards=args.shards, mcptt=load.ENDS_WITH_CALLER)
+        ordinary = Sender(folder, "ordinary", groups, config, ["--no-throttle"] if args.no_throttle else [])
+        urgent = Sender(folder, "urgent", emergencies, config, ["--emergency"])
+        # A first server stores the sign-ons and sheds none. The one that is measured starts from that store.
+        with harness.muster(folder, config + load.NEVER_OVERLOADED):
+            for sender in (ordinary, urgent):
+                load.sign_on(port, sender.port, sender.callers)
+        server = stack.enter_context(harness.muster(folder, config))
+        if not args.small:
+            method = stack.enter_context(cpu_cap(server.process.pid, args.cpu / 100))
             print(f"The server has {args.cpu}% of one core, by {method}", flush=True)
-            capacity = find_capacity(site)
-            rate = math.ceil(args.factor * capacity)
-            print(f"Capacity: {capacity:.0f} five-member calls a second. Offering {rate}.", flush=True)
-            faults = overload(site, rate, args.duration)
+        print(*(f"{name + '/s':>11}" for name in ("offered", "completed", "throttled", "failed")))
+        peak = goodput_at(ordinary, 5, 1) if args.small else find_peak(ordinary)
+        rate = math.ceil(args.factor * peak)
+        print(f"Peak: {peak:.0f} five-member calls a second. Offering {rate}.", flush=True)
+        faults = report(peak, *overload(ordinary, urgent, rate, seconds), is_timed=not args.small)
     for fault in faults:
         print(f"FAILED: {fault}", file=sys.stderr)
     return 1 if faults else 0

@@ -1,13 +1,14 @@
 <?xml version="1.0" encoding="UTF-8"?>
 <!-- Starts a group call on a server that may be overloaded. The call is either answered and ended, or refused with
-     500 and Retry-After (TS 24.379 10.1.1.4.2 step 1). -->
+     500 and Retry-After (TS 24.379 10.1.1.4.2 step 1). "-key function" is controlling, or participating for a user
+     who has signed on. -->
 <scenario name="caller-load">
   <send retrans="500"><![CDATA[
-    INVITE sip:controlling@mcptt.example.org SIP/2.0
+    INVITE sip:[function]@mcptt.example.org SIP/2.0
     Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=z9hG4bK-[pid]-[call_number]-invite;rport
     Max-Forwards: 70
     From: <sip:originating@mcptt.example.org>;tag=[pid]-[call_number]
-    To: <sip:controlling@mcptt.example.org>
+    To: <sip:[function]@mcptt.example.org>
     Call-ID: [call_id]
     CSeq: 1 INVITE
     Contact: <sip:originating@[local_ip]:[local_port];transport=[transport]>;+g.3gpp.mcptt
@@ -59,7 +60,7 @@
     [routes]
     Max-Forwards: 70
     From: <sip:originating@mcptt.example.org>;tag=[pid]-[call_number]
-    To: <sip:controlling@mcptt.example.org>[peer_tag_param]
+    To: <sip:[function]@mcptt.example.org>[peer_tag_param]
     Call-ID: [call_id]
     CSeq: 1 ACK
     Content-Length: 0
@@ -71,7 +72,7 @@
     [routes]
     Max-Forwards: 70
     From: <sip:originating@mcptt.example.org>;tag=[pid]-[call_number]
-    To: <sip:controlling@mcptt.example.org>[peer_tag_param]
+    To: <sip:[function]@mcptt.example.org>[peer_tag_param]
     Call-ID: [call_id]
     CSeq: 2 BYE
     Content-Length: 0
@@ -80,11 +81,11 @@
   <recv response="200" next="end"/>
   <label id="refused"/>
   <send><![CDATA[
-    ACK sip:controlling@mcptt.example.org SIP/2.0
+    ACK sip:[function]@mcptt.example.org SIP/2.0
     Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=z9hG4bK-[pid]-[call_number]-invite;rport
     Max-Forwards: 70
     From: <sip:originating@mcptt.example.org>;tag=[pid]-[call_number]
-    To: <sip:controlling@mcptt.example.org>[peer_tag_param]
+    To: <sip:[function]@mcptt.example.org>[peer_tag_param]
     Call-ID: [call_id]
     CSeq: 1 ACK
     Content-Length: 0

@@ -3,9 +3,10 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::site::CallableGroup;
+use super::site::{CallableGroup, Site};
 use super::sockets::{Pair, Port, RadioSockets};
 use super::tally::{Measure, Tally};
+use super::throttle;
 use crate::base::{Time, text};
 use crate::client::media::server_addresses;
 use crate::client::{ClientDialog, ClientMedia, McpttClient, method_of};
@@ -28,6 +29,8 @@ pub struct Script {
     pub spurts: u32,
     pub talk: Duration,
     pub pause: Duration,
+    pub is_emergency: bool,
+    pub obeys_overload_control: bool,
 }
 
 impl Script {
@@ -69,7 +72,7 @@ pub struct RadioLeg {
 impl RadioLeg {
     /// `None` if there are no sockets for it.
     pub fn new(
-        sockets: &mut RadioSockets,
+        LoadContext { sockets, script, .. }: &mut LoadContext,
         group: &CallableGroup,
         user: &Id,
         ssrc: u32,
@@ -79,8 +82,9 @@ impl RadioLeg {
         let [sip, speech, floor] =
             [Port::Sip, Port::Speech(pair), Port::Floor(pair)].map(|port| sockets.address_of(port));
         let media = ClientMedia::new(speech, Some(floor.port()), group.codec, ssrc);
+        let via_params = if script.obeys_overload_control { throttle::VIA_PARAMS } else { "" };
         Some(RadioLeg {
-            radio: McpttClient::new(user.as_str(), sip, ssrc, media),
+            radio: McpttClient { via_params, ..McpttClient::new(user.as_str(), sip, ssrc, media) },
             dialog: ClientDialog::default(),
             server_media: None,
             pair,
@@ -142,9 +146,20 @@ pub struct GroupCall {
 }
 
 impl GroupCall {
-    pub fn place(cx: &LoadContext, group: &CallableGroup, psi: &Id, call_id: &str, mut caller: RadioLeg) -> GroupCall {
-        caller.dialog = caller.radio.dialog_to(psi.as_str(), call_id);
-        let invite = caller.radio.group_invite(&mut caller.dialog, group.document.id.as_str(), Indications::default());
+    pub fn place(
+        cx: &LoadContext,
+        group: &CallableGroup,
+        site: &Site,
+        call_id: &str,
+        mut caller: RadioLeg,
+    ) -> GroupCall {
+        caller.dialog = caller.radio.dialog_to(site.psi.as_str(), call_id);
+        let indications = Indications { emergency: cx.script.is_emergency.then_some(true), ..Indications::default() };
+        let mut invite = (caller.radio.group_invite(&mut caller.dialog, group.document.id.as_str(), indications))
+            .header("P-Asserted-Identity", format_args!("<{}>", group.caller));
+        if cx.script.is_emergency {
+            invite = invite.header("Resource-Priority", &site.emergency_priority);
+        }
         let now = cx.sockets.now();
         caller.send_until_answered(&cx.sockets, invite.to_bytes());
         GroupCall {

@@ -13,6 +13,7 @@ use super::call::{GroupCall, LoadContext, RadioLeg};
 use super::site::Site;
 use super::sockets::{Pair, Port, RadioSockets};
 use super::tally::{Measure, Tally};
+use super::throttle::Throttle;
 use crate::base::Time;
 use crate::cli::Outcome;
 use crate::client::media::floor_kind;
@@ -43,6 +44,8 @@ pub struct Generator<'a> {
     by_call_id: HashMap<Vec<u8>, LegIndex>,
     by_pair: HashMap<Pair, LegIndex>,
     timers: Wheel<usize>,
+    /// One for each of the site's targets.
+    throttles: Vec<Throttle>,
     /// Counts up from a random start, for SSRCs, tags and Call-IDs that differ between runs.
     serial: u32,
 }
@@ -62,6 +65,7 @@ impl<'a> Generator<'a> {
             by_call_id: HashMap::new(),
             by_pair: HashMap::new(),
             timers: Wheel::default(),
+            throttles: vec![Throttle::default(); site.targets.len()],
             serial,
         })
     }
@@ -150,21 +154,25 @@ impl<'a> Generator<'a> {
 
     fn place_call(&mut self, due: Time) {
         let (now, site, serial) = (self.cx.sockets.now(), self.site, self.next_serial());
-        let target = site.targets[self.cx.tally.offered as usize % site.targets.len()];
+        let turn = self.cx.tally.offered as usize % site.targets.len();
+        let target = site.targets[turn];
+        if !self.cx.script.is_emergency && self.throttles[turn].skips(now) {
+            return self.cx.tally.call_throttled(now);
+        }
         self.cx.tally.call_placed(now);
         self.cx.tally.measure(Measure::Lateness, due, now);
         let Some(&index) = self.idle_groups.front() else {
             return self.cx.tally.call_ended(now, Some("every group was still in its last call"));
         };
         let group = &site.groups[index];
-        let Some(caller) = RadioLeg::new(&mut self.cx.sockets, group, &group.caller, serial, target) else {
+        let Some(caller) = RadioLeg::new(&mut self.cx, group, &group.caller, serial, target) else {
             return self.cx.tally.call_ended(now, Some(NO_SOCKETS));
         };
         let call_id = format!("load-{}-{serial}", self.default_client.tag);
         self.idle_groups.pop_front();
         self.by_pair.insert(caller.pair, (index, 0));
         self.by_call_id.insert(call_id.clone().into(), (index, 0));
-        let call = GroupCall::place(&self.cx, group, &site.psi, &call_id, caller);
+        let call = GroupCall::place(&self.cx, group, site, &call_id, caller);
         let timer = self.timers.start(call.wake, index);
         self.calls[index] = (Some(call), Some(timer));
     }
@@ -204,6 +212,7 @@ impl<'a> Generator<'a> {
         let method = match message.start() {
             StartLine::Request { method, .. } => method,
             StartLine::Response { status, .. } => {
+                self.note_overload(message, from);
                 let (group, leg) = known?;
                 self.with_call(group, |call, cx| call.take_response(cx, leg, status, message, from));
                 return Some(());
@@ -224,6 +233,15 @@ impl<'a> Generator<'a> {
         Some(())
     }
 
+    /// Takes the reduction that a response asks for. It may come from a shard's own port, and not from the target's.
+    fn note_overload(&mut self, response: &Message<'_>, from: SocketAddr) -> Option<()> {
+        let targets = || self.site.targets.iter();
+        let index = targets().position(|&target| target == from);
+        let index = index.or_else(|| targets().position(|target| target.ip() == from.ip()));
+        self.throttles[index.filter(|_| self.cx.script.obeys_overload_control)?]
+            .take_response(self.cx.sockets.now(), response)
+    }
+
     /// Gives an invited member a leg in its group's call.
     fn admit(&mut self, invite: &Message<'_>, call_id: &[u8], from: SocketAddr) -> Option<LegIndex> {
         let (parts, serial) = (Parts::of(invite).ok()?, self.next_serial());
@@ -231,7 +249,7 @@ impl<'a> Generator<'a> {
         let group = *self.by_group.get(&info::id_in(&info.calling_group)?[..])?;
         let user = info::owned_id_in(&info.request_uri)?;
         let call = self.calls[group].0.as_mut().filter(|call| call.expects_members())?;
-        let Some(leg) = RadioLeg::new(&mut self.cx.sockets, &self.site.groups[group], &user, serial, from) else {
+        let Some(leg) = RadioLeg::new(&mut self.cx, &self.site.groups[group], &user, serial, from) else {
             self.with_call(group, |call, cx| call.fail(cx, NO_SOCKETS));
             return None;
         };

@@ -7,6 +7,7 @@ mod report;
 mod site;
 mod sockets;
 mod tally;
+mod throttle;
 
 use std::fs::File;
 use std::io::Write;
@@ -61,6 +62,15 @@ pub struct Options {
     /// The silence between talk spurts
     #[arg(long, value_name = "TIME", default_value = "250ms", value_parser = values::duration)]
     pause: Duration,
+    /// Place emergency calls. They leave their groups in the emergency state
+    #[arg(long)]
+    emergency: bool,
+    /// Call through the participating function, as the IMS core at this address by which the members have signed on
+    #[arg(long, value_name = "ADDRESS", value_parser = values::udp_address, requires = "config")]
+    ims_core: Option<SocketAddr>,
+    /// Place every call, even if the server asks for fewer (RFC 7339)
+    #[arg(long)]
+    no_throttle: bool,
     /// Also write a report with plots, as one HTML file
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
@@ -102,7 +112,8 @@ impl Offer {
 }
 
 pub fn run(options: &Options) -> Outcome {
-    let script = Script { spurts: options.spurts, talk: options.talk, pause: options.pause };
+    let Options { spurts, talk, pause, emergency, no_throttle, .. } = *options;
+    let script = Script { spurts, talk, pause, is_emergency: emergency, obeys_overload_control: !no_throttle };
     let mut offer = Offer { rate: options.rate.unwrap_or(DEFAULT_RATE), duration: options.duration, script };
     let (server, site, sockets) = if options.config.is_none() && options.target.is_empty() {
         own_server(&offer, options.members).map(|(server, site, sockets)| (Some(server), site, sockets))?
@@ -145,9 +156,11 @@ pub fn run(options: &Options) -> Outcome {
         }
         None => {}
     }
-    match tally.failed() {
-        0 => Ok(()),
-        failed => Err(format!("{failed} of {} failed", counted(tally.offered, "call")).into()),
+    let offered = counted(tally.offered, "call");
+    match (tally.failed(), tally.throttled) {
+        (0, 0) => Ok(()),
+        (0, throttled) => Err(format!("the server was overloaded, and had {throttled} of {offered} throttled").into()),
+        (failed, _) => Err(format!("{failed} of {offered} failed").into()),
     }
 }
 
@@ -164,13 +177,13 @@ fn own_server(offer: &Offer, members: u32) -> Outcome<(Server, Site, RadioSocket
     let config =
         Config::from_memory(&[("muster.toml", settings.as_str())].into_iter().chain(files).collect::<Vec<_>>())?;
     let server = Server::start(config.clone())?;
-    let site = Site::of(&config, &[server.listening()[0].1.into()])?;
+    let site = Site::of(&config, &[server.listening()[0].1.into()], None)?;
     Ok((server, site, sockets))
 }
 
 fn running_server(options: &Options, offer: &mut Offer) -> Outcome<(Site, RadioSockets)> {
     let config = options.config.as_ref().map_or_else(|| Config::from_memory(&SAMPLE), Config::load)?;
-    let site = Site::of(&config, &options.target)?;
+    let site = Site::of(&config, &options.target, options.ims_core)?;
     let (groups, length) = (site.groups.len(), offer.script.length());
     if options.rate.is_none() {
         offer.rate = offer.rate.min(groups as f64 / (length.as_secs_f64() + 1.0));

@@ -21,12 +21,13 @@ pub struct Report<'a> {
 }
 
 impl Report<'_> {
-    fn counts(&self) -> [(&'static str, &'static str, u64); 8] {
+    fn counts(&self) -> [(&'static str, &'static str, u64); 9] {
         let tally = self.tally;
         [
             ("offered", "Calls offered", tally.offered),
             ("completed", "Calls completed", tally.completed),
             ("failed", "Calls failed", tally.failed()),
+            ("throttled", "Calls throttled", tally.throttled),
             ("most_at_once", "Most calls at once", tally.most_at_once()),
             ("speech_heard", "Speech packets heard", tally.distribution(Measure::Speech).count()),
             ("speech_lost", "Speech packets lost", tally.speech_lost()),

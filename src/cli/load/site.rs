@@ -7,7 +7,7 @@ use crate::cli::draft::{Draft, Entry};
 use crate::cli::{Outcome, values};
 use crate::client::SpeechCodec;
 use crate::config::Config;
-use crate::directory::{Group, Host, Id, Member, Right, Routes};
+use crate::directory::{Group, Host, Id, Member, Right, Routes, Urgency};
 use crate::mcptt::AffiliationPolicy;
 use crate::sip::Transport;
 
@@ -24,22 +24,25 @@ pub struct CallableGroup {
 
 pub struct Site {
     pub targets: Vec<SocketAddr>,
-    /// Where the server invites members. The radios stand in for the participating function there.
+    /// Where the server invites members. The radios stand in there for a participating function, or for an IMS core.
     pub radios: SocketAddr,
+    /// The function that the radios call: the controlling one, or the participating one if they are an IMS core.
     pub psi: Id,
+    /// The Resource-Priority of an emergency call.
+    pub emergency_priority: String,
     pub groups: Vec<CallableGroup>,
 }
 
 impl Site {
     /// With no `targets`, the first UDP listener is the target.
-    pub fn of(config: &Config, targets: &[SocketAddr]) -> Outcome<Site> {
+    pub fn of(config: &Config, targets: &[SocketAddr], ims_core: Option<SocketAddr>) -> Outcome<Site> {
         let engine = &config.engine;
         let mcptt = engine.mcptt.as_ref().ok_or(format!("the configuration has no [mcptt]; {ADVICE}"))?;
         let mut documents: Vec<_> = engine.directory.groups().collect();
         documents.sort_by_key(|group| &group.id);
         let (mut groups, mut radios, mut unfit) = (Vec::new(), None, "there is none".to_owned());
         for group in documents {
-            match callable(group, &engine.routes, mcptt.affiliation) {
+            match callable(group, &engine.routes, mcptt.affiliation, ims_core) {
                 Ok((found, hop)) => groups.extend((*radios.get_or_insert(hop) == hop).then_some(found)),
                 Err(cause) => unfit = format!("{} {cause}", group.id),
             }
@@ -57,7 +60,9 @@ impl Site {
                 "the server invites members at {radios}, which is loopback, so {far} cannot reach the radios"
             ))?;
         }
-        Ok(Site { targets, radios, psi: mcptt.controlling_psi.clone(), groups })
+        let psi = if ims_core.is_some() { &mcptt.participating_psi } else { &mcptt.controlling_psi }.clone();
+        let emergency_priority = mcptt.priorities.of(Urgency::Emergency).to_owned();
+        Ok(Site { targets, radios, psi, emergency_priority, groups })
     }
 
     pub fn members(&self) -> usize {
@@ -70,6 +75,7 @@ fn callable(
     group: &Arc<Group>,
     routes: &Routes,
     affiliation: AffiliationPolicy,
+    ims_core: Option<SocketAddr>,
 ) -> Result<(CallableGroup, SocketAddr), &'static str> {
     if group.disabled || !group.invites_members || group.capacity() < 2 {
         return Err("is disabled, is a chat group, or has fewer than two members");
@@ -80,7 +86,13 @@ fn callable(
     let members = || group.members().map(|(_, member)| member);
     let hop = next_hop(routes, members().next());
     let hop = hop.filter(|_| members().all(|member| next_hop(routes, Some(member)) == hop));
-    let hop = hop.ok_or("does not have all its members behind one [[route]] to a UDP address")?;
+    let hop = match ims_core {
+        Some(_) if members().any(|member| next_hop(routes, Some(member)).is_some()) => {
+            return Err("has members behind a [[route]], who cannot be called through --ims-core");
+        }
+        Some(core) => core,
+        None => hop.ok_or("does not have all its members behind one [[route]] to a UDP address")?,
+    };
     if affiliation != AffiliationPolicy::AllMembers && !group.plain_phones {
         return Err("needs mcptt.affiliation = \"all-members\"");
     }

@@ -80,6 +80,8 @@ pub struct Slice {
 pub struct Tally {
     pub offered: u64,
     pub completed: u64,
+    /// Calls that were due but not placed, because the server had asked for fewer. They count as offered.
+    pub throttled: u64,
     pub failures: BTreeMap<String, u64>,
     /// The speech packets that should arrive: one for each listener of each packet sent.
     pub speech_due: u64,
@@ -103,7 +105,7 @@ impl Tally {
     }
 
     pub fn under_way(&self) -> u64 {
-        self.offered - self.completed - self.failed()
+        self.offered - self.completed - self.throttled - self.failed()
     }
 
     pub fn most_at_once(&self) -> u64 {
@@ -132,6 +134,12 @@ impl Tally {
         slice.offered += 1;
         slice.most_at_once = slice.most_at_once.max(at_once);
         self.offered += 1;
+    }
+
+    pub fn call_throttled(&mut self, now: Time) {
+        self.slice(now).offered += 1;
+        self.offered += 1;
+        self.throttled += 1;
     }
 
     pub fn call_ended(&mut self, now: Time, failure: Option<&str>) {
