@@ -10,6 +10,7 @@ mod partners;
 mod profile;
 mod rights;
 mod routes;
+mod table;
 mod talkgroup;
 mod temporary;
 mod urgency;
@@ -25,38 +26,76 @@ pub use partners::Trust;
 pub use profile::Profile;
 pub use rights::{Right, Rights};
 pub use routes::{Host, Locator, NextHop, Route, Routes};
+use table::SharedTable;
 pub use talkgroup::{Keying, Talkgroup};
 pub use temporary::NestingError;
 pub use urgency::Urgency;
 
+/// A copy shares its tables with the original, so making one and changing a few entries is cheap at any size.
 #[derive(Clone, Debug, Default)]
 pub struct Directory {
-    groups: hashbrown::HashMap<Id, Arc<Group>>,
-    /// In an `Arc`, so that a new snapshot in which only groups change need not copy them.
-    profiles: Arc<hashbrown::HashMap<Id, Profile>>,
-    accounts: Arc<hashbrown::HashMap<Id, Account>>,
+    groups: SharedTable<Arc<Group>>,
+    /// For each group ID, the temporary groups that name it as a constituent.
+    containers: SharedTable<Vec<Id>>,
+    profiles: SharedTable<Profile>,
+    accounts: SharedTable<Account>,
     /// For each MCPTT ID, the addresses-of-record other than itself that sign on as it.
-    other_addresses: Arc<hashbrown::HashMap<Id, Vec<Id>>>,
+    other_addresses: SharedTable<Vec<Id>>,
+}
+
+fn add_to_list(lists: &mut SharedTable<Vec<Id>>, key: &Id, item: &Id) {
+    let mut list = lists.remove(key.as_bytes()).unwrap_or_default();
+    list.push(item.clone());
+    lists.insert(key.clone(), list);
+}
+
+fn remove_from_list(lists: &mut SharedTable<Vec<Id>>, key: &Id, item: &Id) {
+    let mut list = lists.remove(key.as_bytes()).unwrap_or_default();
+    list.retain(|listed| listed != item);
+    if !list.is_empty() {
+        lists.insert(key.clone(), list);
+    }
 }
 
 impl Directory {
     /// Adds a group, and returns the one with the same ID that it replaces.
     pub fn insert_group(&mut self, group: Arc<Group>) -> Option<Arc<Group>> {
-        self.groups.insert(group.id.clone(), group)
+        let old = self.remove_group(&group.id);
+        group.constituents.iter().for_each(|constituent| add_to_list(&mut self.containers, constituent, &group.id));
+        self.groups.insert(group.id.clone(), group);
+        old
+    }
+
+    pub fn remove_group(&mut self, id: &Id) -> Option<Arc<Group>> {
+        let old = self.groups.remove(id.as_bytes())?;
+        old.constituents.iter().for_each(|constituent| remove_from_list(&mut self.containers, constituent, id));
+        Some(old)
     }
 
     pub fn insert_profile(&mut self, profile: Profile) -> Option<Profile> {
-        Arc::make_mut(&mut self.profiles).insert(profile.user.clone(), profile)
+        self.profiles.insert(profile.user.clone(), profile)
+    }
+
+    pub fn remove_profile(&mut self, user: &Id) -> Option<Profile> {
+        self.profiles.remove(user.as_bytes())
     }
 
     pub fn insert_account(&mut self, account: Account) -> Option<Account> {
-        if account.user != account.address {
-            Arc::make_mut(&mut self.other_addresses)
-                .entry(account.user.clone())
-                .or_default()
-                .push(account.address.clone());
+        let (address, user) = (account.address.clone(), account.user.clone());
+        let old = self.accounts.insert(address.clone(), account);
+        if let Some(old) = &old {
+            remove_from_list(&mut self.other_addresses, &old.user, &address);
         }
-        Arc::make_mut(&mut self.accounts).insert(account.address.clone(), account)
+        if user != address {
+            add_to_list(&mut self.other_addresses, &user, &address);
+        }
+        old
+    }
+
+    /// The groups that were added, replaced or removed since `old`, at a cost that grows only with their number.
+    /// `None` if the two come from different readings of the configuration, so that any group may differ.
+    pub fn groups_changed_since(&self, old: &Directory) -> Option<Vec<Id>> {
+        self.groups.changed_since(&old.groups, Arc::ptr_eq)
     }
 
     pub fn account(&self, address: &[u8]) -> Option<&Account> {
@@ -65,8 +104,8 @@ impl Directory {
 
     /// The addresses-of-record of the accounts that sign on as a user.
     pub fn addresses_of(&self, user: &Id) -> impl Iterator<Item = &Id> {
-        let own = self.accounts.get(user).filter(|account| account.user == *user).map(|account| &account.address);
-        own.into_iter().chain(self.other_addresses.get(user).into_iter().flatten())
+        let own = self.account(user.as_bytes()).filter(|account| account.user == *user).map(|account| &account.address);
+        own.into_iter().chain(self.other_addresses.get(user.as_bytes()).into_iter().flatten())
     }
 
     pub fn accounts(&self) -> impl ExactSizeIterator<Item = &Account> {

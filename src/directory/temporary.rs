@@ -1,5 +1,6 @@
 //! Temporary groups (TS 24.481 7.2.8): finding and checking their constituent groups, from the local documents.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::{Directory, Group, Id, Member};
@@ -78,9 +79,20 @@ impl Directory {
     /// Checks that adding or replacing `group` would break no nesting rule, for it or for a group that is valid now.
     pub fn check_nesting(&self, group: &Group) -> Result<(), NestingError> {
         self.constituents_of(group)?;
-        let others = self.groups().filter(|other| other.is_temporary() && other.id != group.id);
+        let others = self.containers_of(&group.id).into_iter().filter(|&other| *other != group.id);
+        let others = others.filter_map(|other| self.group(other.as_bytes()));
         let mut valid = others.filter(|other| self.constituents_of(other).is_ok());
         valid.try_for_each(|other| self.walk(other, group).map(drop))
+    }
+
+    /// The temporary groups that contain a group, as far up as valid nesting goes.
+    fn containers_of<'a>(&'a self, group: &'a Id) -> BTreeSet<&'a Id> {
+        let (mut found, mut level) = (BTreeSet::new(), vec![group]);
+        for _ in 0..MAX_DEPTH {
+            let above = level.into_iter().filter_map(|id| self.containers.get(id.as_bytes())).flatten();
+            level = above.filter(|&id| found.insert(id)).collect();
+        }
+        found
     }
 
     /// Those of a temporary group's constituent groups whose documents are on this server.

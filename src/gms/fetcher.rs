@@ -15,8 +15,9 @@ use super::catalogue::{Catalogue, FetchOutcome};
 use super::document::FetchedDocument;
 use super::xcap::{FetchResult, XcapClient};
 use crate::base::Time;
+use crate::directory::Id;
 use crate::runtime::Clock;
-use crate::store::snapshots::Snapshots;
+use crate::store::snapshots::{FetchedGroup, Snapshots};
 
 const WORKERS: usize = 4;
 /// Changes within this time share one snapshot.
@@ -32,6 +33,8 @@ pub struct GroupFetcher {
     jobs: Sender<(usize, Option<String>)>,
     results: Receiver<(usize, Result<FetchResult, String>)>,
     idle_workers: usize,
+    /// The changes for the next snapshot. `None` is a removal.
+    unpublished: Vec<(Id, Option<FetchedGroup>)>,
     publish_at: Option<Time>,
     /// Documents that could not be written to the cache, for another try. `None` is a removal.
     unsaved: BTreeMap<usize, Option<FetchedDocument>>,
@@ -51,7 +54,7 @@ impl GroupFetcher {
         let catalogue = Catalogue::new(cached, settings.max_retry_interval);
         let groups = catalogue.groups();
         info!("gms: {} of {} groups are in the cache", groups.len(), settings.groups.len());
-        snapshots.set_fetched(groups);
+        snapshots.change_fetched(groups.into_iter().map(|group| (group.0.id.clone(), Some(group))).collect());
 
         let (jobs, waiting) = channel::unbounded::<(usize, Option<String>)>();
         let (done, results) = channel::unbounded();
@@ -72,6 +75,7 @@ impl GroupFetcher {
             jobs,
             results,
             idle_workers: WORKERS,
+            unpublished: Vec::new(),
             publish_at: None,
             unsaved: BTreeMap::new(),
             save_at: None,
@@ -108,7 +112,7 @@ impl GroupFetcher {
             _ = self.jobs.send(job);
         }
         if self.publish_at.take_if(|due| *due <= now).is_some() {
-            self.snapshots.set_fetched(self.catalogue.groups());
+            self.snapshots.change_fetched(std::mem::take(&mut self.unpublished));
         }
         if self.save_at.take_if(|due| *due <= now).is_some() {
             self.unsaved.retain(|&group, document| self.cache.store(group, document.as_ref()).is_err());
@@ -137,6 +141,7 @@ impl GroupFetcher {
                 Some(document)
             }
         };
+        self.unpublished.push((id.clone(), document.as_ref().map(FetchedDocument::for_snapshot)));
         self.unsaved.remove(&group);
         // The change goes to the shards even if the cache cannot be written.
         if let Err(error) = self.cache.store(group, document.as_ref()) {

@@ -11,6 +11,7 @@ pub mod format;
 mod origins;
 mod overlay;
 pub mod snapshots;
+mod sources;
 mod writer;
 
 use std::io::{self, BufRead, Write};
@@ -26,6 +27,7 @@ pub use self::document::{DocumentChange, DocumentContent, DocumentKind, Edit, Pr
 pub use self::embedded::{Embedded, back_up, restore};
 pub use self::origins::{MAX_DOCUMENT_FILE, Origin, Origins};
 use self::snapshots::Snapshots;
+pub use self::sources::DocumentSources;
 pub use self::writer::{CommitQueue, StoreThread};
 use self::writer::{Lag, StoreJob, StoreWriter};
 use crate::directory::Id;

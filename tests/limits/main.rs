@@ -5,6 +5,7 @@
 mod support;
 
 mod calls;
+mod edits;
 mod files;
 mod growth;
 mod memory;

@@ -135,12 +135,15 @@ impl Controlling {
 
     /// Running calls keep the group documents that they began with.
     pub fn reconfigure(&mut self, settings: Arc<McpttSettings>, directory: Arc<Directory>) {
-        if !Arc::ptr_eq(&self.policy.directory, &directory) {
-            // One review covers any number of changes.
-            self.jobs.retain(|job| !matches!(job, FanOutJob::ReviewAffiliations(_)));
-            let groups: Vec<Id> = self.affiliations.groups().cloned().collect();
-            self.jobs.extend((!groups.is_empty()).then_some(FanOutJob::ReviewAffiliations(groups)));
-        }
+        let groups: Vec<Id> = match directory.groups_changed_since(&self.policy.directory) {
+            Some(changed) => changed.into_iter().filter(|group| self.affiliations.has_group(group)).collect(),
+            None => {
+                // A review of all groups covers those that are still queued.
+                self.jobs.retain(|job| !matches!(job, FanOutJob::ReviewAffiliations(_)));
+                self.affiliations.groups().cloned().collect()
+            }
+        };
+        self.jobs.extend((!groups.is_empty()).then_some(FanOutJob::ReviewAffiliations(groups)));
         self.policy = Policy { settings, directory };
     }
 

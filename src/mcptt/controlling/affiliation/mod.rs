@@ -84,6 +84,10 @@ impl Affiliations {
         self.groups.keys()
     }
 
+    pub fn has_group(&self, group: &Id) -> bool {
+        self.groups.contains_key(group)
+    }
+
     /// Affiliates a caller (9.2.2.3.7). It takes effect before it is stored, since an emergency never waits for a disk.
     pub fn affiliate_implicitly(&mut self, cx: &mut Env, policy: &Policy, group: &Group, user: &Id) {
         // A user who is in a temporary group only through a constituent is not affiliated to the temporary group.
@@ -91,8 +95,9 @@ impl Affiliations {
             || policy.directory.group(group.id.as_bytes()).is_some_and(|own| own.find(user.as_bytes()).is_some());
         if !self.is_affiliated(policy, group, user) && is_listed() {
             let expires = cx.now + presence::FOR_EVER;
-            let state = self.groups.entry(group.id.clone()).or_default().users.entry(user.clone()).or_default();
-            state.clients.push((Box::default(), expires));
+            let known = self.groups.entry(group.id.clone()).or_default();
+            known.had_document = true;
+            known.users.entry(user.clone()).or_default().clients.push((Box::default(), expires));
             cx.store(vec![StoreRecord::affiliation(&group.id, user, "", expires)]);
         }
     }
