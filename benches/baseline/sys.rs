@@ -122,12 +122,12 @@ impl Batch<'_> {
         Batch { socket, buffers, incoming: (parts, headers), outgoing: Default::default(), count: 0 }
     }
 
-    /// Waits for at least one datagram. Returns whether the batch is full, so that more may be waiting.
-    pub fn receive(&mut self) -> io::Result<bool> {
+    /// Waits for at least one datagram.
+    pub fn receive(&mut self) -> io::Result<()> {
         let (socket, headers) = (self.socket.as_raw_fd(), self.incoming.1.as_mut_ptr());
         // SAFETY: there are `BATCH` headers, and each points at buffers of the stated sizes that `self` owns.
         self.count = checked(unsafe { recvmmsg(socket, headers, BATCH as u32, MSG_WAITFORONE, null()) })?;
-        Ok(self.count == BATCH)
+        Ok(())
     }
 
     /// The datagrams of the last `receive`, each with its sender's port.

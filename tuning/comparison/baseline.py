@@ -1,4 +1,4 @@
-"""Builds and runs benches/baseline, and makes its script from what SIPp got from Muster in one call."""
+"""Builds and runs benches/baseline, and makes its script from what the two ends got from Muster in one call."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import contextlib
 import functools
 import re
 import subprocess
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,10 +28,13 @@ def binary() -> Path:
 
 
 @contextlib.contextmanager
-def running(folder: Path, transport: str, port: int, gather_us: int, script: str, core: int) -> Iterator[Child]:
+def running(folder: Path, transport: str, port: int, segments: bool, script: str, core: int) -> Iterator[Child]:
+    """With `segments`, it uses UDP segmentation offload, as Muster does only while `sip.gather` is set."""
     (folder / "script").write_text(script)
     with Child(
-        [binary(), transport, str(port), str(gather_us), folder / "script"], folder / "baseline.log", core
+        [binary(), transport, str(port), folder / "script", *(["segments"] if segments else [])],
+        folder / "baseline.log",
+        core,
     ) as baseline:
         wait_until_bound(baseline, port, transport)
         yield baseline
@@ -49,16 +52,27 @@ class Message:
     kind: str
     text: bytes
 
+    @staticmethod
+    def parse(text: bytes) -> Message:
+        [call_id], [method] = re.findall(rb"\nCall-ID: (.*)\r", text), re.findall(rb"\nCSeq: \d+ (.*)\r", text)
+        return Message(call_id, ((text[8:12] if text.startswith(b"SIP/") else b"") + method).decode(), text)
+
+
+def without_repeats(texts: Iterable[bytes]) -> list[Message]:
+    return list({(message.call_id, message.kind): message for message in map(Message.parse, texts)}.values())
+
 
 def received(log: Path) -> list[Message]:
     """The messages that a SIPp log shows as received, without retransmissions."""
-    data, messages = log.read_bytes(), {}
-    for found in re.finditer(rb"message received \[(\d+)\] bytes :\n\n", data):
-        text = data[found.end() : found.end() + int(found[1])]
-        [call_id], [method] = re.findall(rb"\nCall-ID: (.*)\r", text), re.findall(rb"\nCSeq: \d+ (.*)\r", text)
-        kind = (text[8:12] if text.startswith(b"SIP/") else b"") + method
-        messages[call_id, kind] = Message(call_id, kind.decode(), text)
-    return list(messages.values())
+    data = log.read_bytes()
+    starts = re.finditer(rb"message received \[(\d+)\] bytes :\n\n", data)
+    return without_repeats(data[found.end() : found.end() + int(found[1])] for found in starts)
+
+
+def recorded(file: Path) -> list[list[Message]]:
+    """What the generator's caller and its callee received, from the file that `--record` wrote."""
+    lines = [line.split() for line in file.read_text().splitlines()]
+    return [without_repeats(bytes.fromhex(text) for side, text in lines if side == end) for end in ("Caller", "Callee")]
 
 
 class Script:

@@ -39,7 +39,13 @@ def leg_memory(plan: Plan) -> list[Row]:
 
 def shards(plan: Plan) -> list[Row]:
     return [
-        Row(f"Time {measure.removeprefix('us ')}", "µs", times["one shard"], times["two shards"], at_least=1.8)
+        Row(
+            f"Time {measure.removeprefix('us ')}, in memory",
+            "µs",
+            times["one shard"],
+            times["two shards"],
+            at_least=1.8,
+        )
         for measure, times in samples(plan, "scale", "shards").items()
     ]
 

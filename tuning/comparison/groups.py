@@ -119,7 +119,7 @@ def legs(plan: Plan) -> list[Row]:
         for _ in range(plan.rounds):
             ours.append(bench.cost("Muster", bench.muster()))
             least.append(
-                bench.cost("baseline", baseline.running(folder, "udp", bench.port, 0, script, plan.server_core))
+                bench.cost("baseline", baseline.running(folder, "udp", bench.port, False, script, plan.server_core))
             )
     return [Row("CPU a group call leg", "µs", Series("Muster", ours), Series("baseline", least), at_most=1.5)]
 

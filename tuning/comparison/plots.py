@@ -1,4 +1,4 @@
-"""The comparison's rows as SVG."""
+"""The comparison's rows and curves as SVG."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from html import escape
 
-from comparison.table import Row, figure
+from comparison.table import Curve, Row, figure
 
 WIDTH, LEFT, RIGHT = 980, 470, 900
 BLUE, GREY, GREEN, RED = "#2b83d6", "#8a94a0", "#009e73", "#d53e2a"
@@ -70,3 +70,51 @@ def costs(rows: Sequence[Row]) -> str:
             parts += [_text(high + 6, y, f"{figure(side.median)} {unit}")]
         y += 12
     return _picture("Medians, each measure on its own scale", y + 12, parts)
+
+
+def _delay_panel(curves: Sequence[Curve], left: float, right: float, decades: range) -> list[str]:
+    top, bottom = 64, 384
+    most = max(point.rate for curve in curves for point in curve.points)
+    step = next(step for power in range(9) for lead in (1, 2, 5) if 6 * (step := lead * 10**power) >= most)
+    ticks = range(0, most + step, step)
+
+    def x(rate: float) -> float:
+        return left + rate / ticks[-1] * (right - left)
+
+    def y(delay_us: float) -> float:
+        return bottom - (math.log10(max(delay_us, 1)) - decades[0]) / (len(decades) - 1) * (bottom - top)
+
+    parts = [_text((left + right) / 2, bottom + 34, f"calls a second, {curves[0].transport.upper()}", "middle")]
+    for rate in ticks:
+        parts += [_line(x(rate), top, x(rate), bottom, GREY, 0.3), _text(x(rate), bottom + 14, f"{rate:,}", "middle")]
+    for delay_us in (10**decade for decade in decades):
+        parts += [_line(left, y(delay_us), right, y(delay_us), GREY, 0.3)]
+        parts += [_text(left - 6, y(delay_us), f"{delay_us / 1000:g} ms", "end")]
+    for index, curve in enumerate(curves):
+        colour, key = BLUE if curve.name == "Muster" else RED, left + 130 * index
+        parts += [_line(key, top - 16, key + 24, top - 16, colour, 2), _text(key + 30, top - 16, curve.name)]
+        medians = [(x(point.rate), y(point.p50_us.median)) for point in curve.points]
+        tails = [(x(point.rate), y(point.p99_us.median)) for point in curve.points]
+        for places, dashes in ((medians, "5 4"), (tails, "none")):
+            path = " ".join(f"{across:.1f},{down:.1f}" for across, down in places)
+            style = f'fill="none" stroke="{colour}" stroke-width="2" stroke-dasharray="{dashes}"'
+            parts += [f'<polyline points="{path}" {style}/>']
+        for point, (across, down) in zip(curve.points, tails, strict=True):
+            parts += [_line(across, y(min(point.p99_us.values)), across, y(max(point.p99_us.values)), colour, 0.7)]
+            parts += [f'<circle cx="{across:.1f}" cy="{down:.1f}" r="3" fill="{colour}"/>']
+    return parts
+
+
+def delay(curves: Sequence[Curve]) -> str:
+    """A panel for each transport, with the delay on a logarithmic axis. Each curve ends at the last rate carried."""
+    points = [point for curve in curves for point in curve.points]
+    powers = [math.log10(max(value, 1)) for point in points for value in (*point.p50_us.values, *point.p99_us.values)]
+    decades = range(math.floor(min(powers)), math.floor(max(powers)) + 2)
+    transports, parts = list(dict.fromkeys(curve.transport for curve in curves)), []
+    width = WIDTH / len(transports)
+    for index, transport in enumerate(transports):
+        own = [curve for curve in curves if curve.transport == transport]
+        parts += _delay_panel(own, index * width + 70, (index + 1) * width - 30, decades)
+    return _picture(
+        "Delay from INVITE to 200: p99 (solid, with the range of the rounds) and median (dashed)", 434, parts
+    )

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import re
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,8 +15,8 @@ from typing import Literal
 from comparison import baseline
 from comparison.table import Incomplete, Plan, Row, Series
 from rigs import kamailio
-from rigs.harness import ROOT, Child, free_port, muster
-from rigs.proxy_delay import DelayProbe, SetUpProbe
+from rigs.harness import Child, free_port, muster
+from rigs.proxy_delay import DelayProbe
 from rigs.proxy_load import Caller, callee, cpu_seconds, memory_bytes, proxy_config
 
 # Kamailio keeps a transaction for 5 s. After this long its memory has stopped growing, so it is not charged for
@@ -26,11 +25,8 @@ WARM_UP = 6
 # The baseline has no state that a longer run would show.
 BASELINE_SECONDS = 10
 LEAST_COMPLETED = 0.99
-# Muster starts to batch its input (`sip.gather`) at 500 requests a second, and a call has three requests.
-GATHERING_RATE = 500 / 3
 
-# The baseline batches its input whenever Muster does. The eager baseline answers every message at once.
-Contender = Literal["Muster", "baseline", "eager baseline"] | kamailio.Tuning
+Server = Literal["Muster", "baseline"] | kamailio.Tuning
 
 
 @dataclass
@@ -48,55 +44,46 @@ class Figures:
     p99_delay_us: int
 
 
-def gather_microseconds(plan: Plan) -> int:
-    """Muster's `sip.gather` interval in this run. The baseline waits as long, so that both save as many wake-ups."""
-    [default] = re.findall(r'`gather` †? ?\| `"(\w+)"`', (ROOT / "docs" / "configuration.md").read_text())
-    [(number, unit)] = re.findall(r"(\d+)([um]?s)", plan.gather or default)
-    return int(number) * {"us": 1, "ms": 1000, "s": 10**6}[unit] if plan.rate >= GATHERING_RATE else 0
-
-
 @dataclass
 class Bench:
     plan: Plan
-    transport: str = "udp"
     # None leaves out the probe, whose messages cost a little CPU time.
     probe: type[DelayProbe] | None = None
 
-    def run(self, contender: Contender) -> Figures:
+    def run(self, contender: Server) -> Figures:
         port, callee_port = free_port(), free_port()
         with self.plan.workspace() as folder:
             start = self.server(contender, folder, port, callee_port)
-            with callee(folder, callee_port, self.plan.load_core, self.transport), start as server:
-                figures = self.measure(folder, server, port, contender in ("baseline", "eager baseline"))
+            with callee(folder, callee_port, self.plan.load_core), start as server:
+                figures = self.measure(folder, server, port, contender == "baseline")
         label = contender if isinstance(contender, str) else f"Kamailio ({contender.allocator}, {contender.workers})"
         delay = f", delay {figures.median_delay_us} us (p99 {figures.p99_delay_us})" if figures.p99_delay_us else ""
         print(
-            f"{label:20} {self.transport}, {figures.completed}/{figures.offered} calls,"
+            f"{label:20} udp, {figures.completed}/{figures.offered} calls,"
             f" {figures.cpu_us_per_call:6.1f} us a call, {figures.peak_memory_bytes / 1e6:5.1f} MB at peak{delay}",
             flush=True,
         )
         return figures
 
     def server(
-        self, contender: Contender, folder: Path, port: int, callee_port: int
+        self, contender: Server, folder: Path, port: int, callee_port: int
     ) -> contextlib.AbstractContextManager[Child]:
         plan, core = self.plan, self.plan.server_core
         if isinstance(contender, kamailio.Tuning):
-            return kamailio.kamailio(folder, port, callee_port, contender, core, self.transport)
+            return kamailio.kamailio(folder, port, callee_port, contender, core)
         if contender == "Muster":
-            return muster(folder, proxy_config(port, callee_port, plan.gather, self.transport), core)
+            return muster(folder, proxy_config(port, callee_port, plan.gather), core)
         script = baseline.proxy_script(callee_port, *self.record(folder))
-        gather = gather_microseconds(plan) if contender == "baseline" else 0
-        return baseline.running(folder, self.transport, port, gather, script, core)
+        return baseline.running(folder, "udp", port, plan.gathers, script, core)
 
     def record(self, folder: Path) -> list[list[baseline.Message]]:
         """What the caller and the callee get from Muster in one call."""
         port, callee_port, core = free_port(), free_port(), self.plan.load_core
         logs = [folder / "to-caller", folder / "to-callee"]
         with (
-            callee(folder, callee_port, core, self.transport, baseline.tracing(logs[1])),
+            callee(folder, callee_port, core, options=baseline.tracing(logs[1])),
             self.server("Muster", folder, port, callee_port),
-            Caller(folder, port, 100, 0.01, core, self.transport, baseline.tracing(logs[0])) as caller,
+            Caller(folder, port, 100, 0.01, core, options=baseline.tracing(logs[0])) as caller,
         ):
             caller.child.wait(30)
         return [baseline.received(log) for log in logs]
@@ -130,13 +117,13 @@ class Bench:
 
     def offer(self, folder: Path, server: Child, port: int, rate: int, seconds: float) -> tuple[Caller, int]:
         peak = memory_bytes(server)
-        with Caller(folder, port, rate, seconds, self.plan.load_core, self.transport) as caller:
+        with Caller(folder, port, rate, seconds, self.plan.load_core) as caller:
             while caller.is_running():
                 time.sleep(0.25)
                 peak = max(peak, memory_bytes(server))
         return caller, peak
 
-    def in_rounds(self, *contenders: Contender) -> list[list[Figures]]:
+    def in_rounds(self, *contenders: Server) -> list[list[Figures]]:
         """Runs the contenders in turn, each from a fresh start, so that noise on the machine affects all alike."""
         rounds = [[self.run(contender) for contender in contenders] for _ in range(self.plan.rounds)]
         return [list(figures) for figures in zip(*rounds, strict=True)]
@@ -154,37 +141,23 @@ def best_tuning(plan: Plan) -> kamailio.Tuning:
     return min((kamailio.Tuning(allocator, workers) for workers in (1, 2, 4)), key=cost)
 
 
-def cost_rows(transport: str, ours: list[Figures], theirs: list[Figures], least: list[Figures]) -> list[Row]:
-    named = (("Muster", ours), ("Kamailio", theirs), ("baseline", least))
-    cpu = [Series(name, [figures.cpu_us_per_call for figures in rounds]) for name, rounds in named]
-    memory = [Series(name, [figures.peak_memory_bytes / 1e6 for figures in rounds]) for name, rounds in named]
-    measure = f"CPU a proxied call, {transport.upper()}"
+def series(name: str, rounds: list[Figures]) -> tuple[Series, Series]:
+    """CPU time a call, and peak memory."""
+    cpu, memory = [each.cpu_us_per_call for each in rounds], [each.peak_memory_bytes / 1e6 for each in rounds]
+    return Series(name, cpu), Series(name, memory)
+
+
+def cost_rows(ours: list[Figures], theirs: list[Figures], least: list[Figures]) -> list[Row]:
+    cpu, memory = zip(series("Muster", ours), series("Kamailio", theirs), series("baseline", least), strict=True)
     return [
-        Row(measure, "µs", cpu[1], cpu[0], at_least=3),
-        Row(measure, "µs", cpu[0], cpu[2], at_most=1.3),
-        Row(f"Peak memory, {transport.upper()}", "MB", memory[1], memory[0], at_least=4),
+        Row("CPU a call from SIPp, UDP", "µs", cpu[1], cpu[0]),
+        Row("CPU a call from SIPp, UDP", "µs", cpu[0], cpu[2]),
+        Row("Peak memory, UDP", "MB", memory[1], memory[0], at_least=4),
     ]
 
 
-def costs(plan: Plan, tuning: kamailio.Tuning, transport: str) -> list[Row]:
-    ours, theirs, least, eager = Bench(plan, transport).in_rounds("Muster", tuning, "baseline", "eager baseline")
-    cpu, over_baseline, memory = cost_rows(transport, ours, theirs, least)
-    eager_baseline = Series("eager baseline", [figures.cpu_us_per_call for figures in eager])
-    return [cpu, over_baseline, replace(over_baseline, second=eager_baseline, at_most=None), memory]
-
-
-def latency(plan: Plan, tuning: kamailio.Tuning) -> list[Row]:
-    """Measures set-up delay at half the usual rate. Muster also runs with `sip.gather` off: less delay, more CPU."""
-    half = replace(plan, rate=max(1, plan.rate // 2), seconds=min(plan.seconds, 10), rounds=1)
-    entries: dict[str, tuple[Plan, Contender]] = {
-        "Muster": (half, "Muster"),
-        "Muster, gather off": (replace(half, gather="0s"), "Muster"),
-        "Kamailio": (half, tuning),
-    }
-    delays: dict[str, list[float]] = {name: [] for name in entries}
-    for _ in range(plan.rounds):
-        for name, (own_plan, contender) in entries.items():
-            delays[name].append(Bench(own_plan, probe=SetUpProbe).run(contender).p99_delay_us)
-    ours, eager, theirs = (Series(name, values) for name, values in delays.items())
-    measure = "Set-up latency added, p99"
-    return [Row(measure, "µs", ours, theirs, at_most=1), Row(measure, "µs", eager, theirs)]
+def outside_check(plan: Plan) -> list[Row]:
+    """One round with a generator that is not ours. It has no goal, since SIPp's rate is far below capacity."""
+    ours, theirs = Bench(replace(plan, rounds=1)).in_rounds("Muster", plan.tuning)
+    measure = f"CPU a call from SIPp, UDP, at {plan.rate:,} calls/s"
+    return [Row(measure, "µs", series("Kamailio", theirs)[0], series("Muster", ours)[0])]

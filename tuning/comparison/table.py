@@ -1,4 +1,4 @@
-"""The comparison's rows, each a ratio of two series of rounds, and how a run is set up."""
+"""The comparison's rows, each a ratio of two series of rounds, its curves, and how a run is set up."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
+
+from rigs.kamailio import Tuning
 
 
 class Incomplete(Exception):
@@ -25,6 +27,15 @@ class Plan:
     profile: str
     server_core: int
     load_core: int
+    # For a second shard. On a machine with two cores it is the load's.
+    second_core: int
+    # How long the generator offers one load.
+    trial_seconds: float
+    tuning: Tuning = Tuning()
+
+    @property
+    def gathers(self) -> bool:
+        return self.gather is not None and int(self.gather.rstrip("ums")) > 0
 
     @contextlib.contextmanager
     def workspace(self) -> Iterator[Path]:
@@ -94,6 +105,22 @@ class Row:
         fields = asdict(self)
         fields["second"]["name"] = self.second.name.replace("baseline", "floor")
         return fields | {"ratio": self.ratio}
+
+
+@dataclass(frozen=True)
+class Point:
+    rate: int
+    p50_us: Series
+    p99_us: Series
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One side's set-up delay at each rate that it carried."""
+
+    name: str
+    transport: str
+    points: Sequence[Point]
 
 
 def figure(value: float) -> str:

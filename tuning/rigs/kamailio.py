@@ -1,4 +1,4 @@
-"""Runs Debian's Kamailio as a record-routing proxy on loopback."""
+"""Runs Debian's Kamailio as a record-routing proxy or a registrar on loopback."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ import shutil
 import signal
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from rigs.harness import LOOPBACK, Child
 
 CONFIG = Path(__file__).with_name("kamailio.cfg")
+REGISTRAR_CONFIG = CONFIG.with_name("kamailio-registrar.cfg")
 ALLOCATORS = ("fm", "tlsf", "qm")
 
 
@@ -33,12 +34,20 @@ def find() -> str | None:
 
 @contextlib.contextmanager
 def kamailio(
-    folder: Path, port: int, next_port: int, tuning: Tuning, core: int | None = None, transport: str = "udp"
+    folder: Path,
+    port: int,
+    next_port: int,
+    tuning: Tuning,
+    core: int | None = None,
+    transport: str = "udp",
+    config: Path = CONFIG,
+    defines: Sequence[str] = (),
 ) -> Iterator[Child]:
-    """Sends what comes to `port` on to `next_port`, unless it has a route. Yields once it answers."""
-    command: list[str | Path] = [find() or "kamailio", "-DD", "-E", "-S", "-f", CONFIG, "-Y", folder]
-    over_tcp = ["-A", "TCP", "-l", f"tcp:{LOOPBACK}:{port}", "-N", str(tuning.workers)]
-    command += over_tcp if transport == "tcp" else ["-T"]
+    """Yields once it answers. The default `config` sends what has no route on to `next_port`."""
+    command: list[str | Path] = [find() or "kamailio", "-DD", "-E", "-S", "-f", config, "-Y", folder]
+    stream = ["-A", f"WITH_{transport.upper()}", "-l", f"{transport}:{LOOPBACK}:{port}", "-N", str(tuning.workers)]
+    command += ["-T"] if transport == "udp" else stream
+    command += [word for define in defines for word in ("-A", define)]
     command += ["-l", f"udp:{LOOPBACK}:{port}", "-A", f'NEXT_PORT="{next_port}"', "-n", str(tuning.workers)]
     command += ["-m", str(tuning.shared_megabytes), "-x", tuning.allocator, "-X", tuning.allocator]
     server = Child(command, folder / "kamailio.log", core)

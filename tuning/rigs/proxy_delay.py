@@ -77,14 +77,3 @@ class DelayProbe:
                 # The kernel's receive timestamp leaves out the time that this thread waited to be scheduled.
                 seconds, nanoseconds = struct.unpack("ll", stamp)
                 return seconds * 10**9 + nanoseconds - sent, relayed
-
-
-class SetUpProbe(DelayProbe):
-    """Calls itself through the proxy. The delay is that of the INVITE and of the 200 together."""
-
-    MEAN_GAP = 0.005
-
-    def _try(self, number: int) -> int:
-        there, invite = self._relay(self._request("INVITE", number, ""), number)
-        headers = invite.partition("\r\n")[2].replace("\r\nContact:", ";tag=2\r\nContact:")
-        return there + self._relay(f"SIP/2.0 200 OK\r\n{headers}", number)[0]

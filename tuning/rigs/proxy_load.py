@@ -24,11 +24,13 @@ def two_cores() -> tuple[int, int]:
     return cores[-1], cores[0]
 
 
-def proxy_config(port: int, callee_port: int, gather: str | None = None, transport: str = "udp") -> str:
+def proxy_config(
+    port: int, callee_port: int, gather: str | None = None, transport: str = "udp", shards: int = 1
+) -> str:
     return f"""
 [sip]
 listen = ["{transport}:{LOOPBACK}:{port}"]
-shards = 1
+shards = {shards}
 {f'gather = "{gather}"' if gather else ""}
 
 [[route]]
@@ -48,7 +50,8 @@ def wait_until_bound(child: Child, port: int, transport: str = "udp") -> None:
     deadline = time.monotonic() + 30
     while child.process.poll() is None and time.monotonic() < deadline:
         rows = Path(f"/proc/net/{transport}").read_text().splitlines()[1:]
-        if any(row.split()[1].endswith(f":{port:04X}") for row in rows):
+        # A socket with a remote port is a connection, perhaps of the last server that had this port.
+        if any(row[1].endswith(f":{port:04X}") and row[2].endswith(":0000") for row in map(str.split, rows)):
             return
         time.sleep(0.01)
     child.stop()
