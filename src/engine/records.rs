@@ -2,7 +2,7 @@
 
 use super::Engine;
 use crate::base::{Counter, Time};
-use crate::journal::{Commit, PendingResponse, StoreRecord};
+use crate::journal::{Commit, PendingResponse, RecordCounts, StoreRecord};
 use crate::role;
 
 impl Engine {
@@ -10,6 +10,13 @@ impl Engine {
     /// then give its pending response to [`Engine::committed`] on this one.
     pub fn take_commits(&mut self) -> Vec<Commit> {
         std::mem::take(&mut self.cx.commits)
+    }
+
+    /// Makes room for records that are about to be loaded. A table that grows reads every key again, and in a large one
+    /// each of those reads misses the cache.
+    pub fn reserve(&mut self, counts: RecordCounts) {
+        self.proxy.bindings.reserve(counts.registrations);
+        self.mcptt.iter_mut().for_each(|mcptt| mcptt.participating.reserve(counts.sign_ons));
     }
 
     /// `is_new_change` is false for a record that is only being loaded, as at start.

@@ -90,6 +90,25 @@ pub enum StoreRecord {
     Call(Checkpoint),
 }
 
+/// How many records there are of the kinds that a shard keeps one of for each user.
+#[derive(Clone, Copy, Default)]
+pub struct RecordCounts {
+    pub registrations: usize,
+    pub sign_ons: usize,
+}
+
+impl RecordCounts {
+    pub fn add(&mut self, record: &StoreRecord) {
+        self.registrations += usize::from(matches!(record, StoreRecord::Registration(_)));
+        self.sign_ons += usize::from(matches!(record, StoreRecord::SignOn(_)));
+    }
+
+    /// What each of so many shards can expect.
+    pub fn share(self, shards: usize) -> RecordCounts {
+        RecordCounts { registrations: self.registrations / shards, sign_ons: self.sign_ons / shards }
+    }
+}
+
 impl StoreRecord {
     pub fn affiliation(group: &Id, user: &Id, client: &str, expires: Time) -> StoreRecord {
         StoreRecord::Affiliation(Affiliation {

@@ -25,6 +25,10 @@ impl Bindings {
         self.by_address.get(address).map_or(&[], |set| &set.bindings)
     }
 
+    pub fn reserve(&mut self, addresses: usize) {
+        self.by_address.reserve(addresses);
+    }
+
     pub fn set(&mut self, address: &Id, bindings: Vec<Binding>) {
         if let Some(old) = self.by_address.remove(address) {
             self.count -= old.bindings.len();

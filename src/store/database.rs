@@ -11,7 +11,7 @@ use super::format::{self, VERSION};
 use super::overlay::Overlay;
 use super::{Edit, RecordScan};
 use crate::base::Time;
-use crate::journal::StoreRecord;
+use crate::journal::{RecordCounts, StoreRecord};
 
 /// The records that shards commit. "facts", here and in the file's name, is part of the stored format.
 const RECORDS: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
@@ -28,6 +28,8 @@ pub struct Database {
     file: Option<(PathBuf, File)>,
     /// `None` after a failed write, since redb must then be opened again.
     open: Option<redb::Database>,
+    /// What it held when it was opened.
+    pub(super) counts: RecordCounts,
 }
 
 fn builder() -> redb::Builder {
@@ -52,12 +54,13 @@ impl Database {
             Err(_) if path.exists() => return Err(damaged("the file \"format\" is missing")),
             Err(_) => mark(VERSION)?,
         };
-        if path.exists() {
-            verify(&path).map_err(damaged)?;
+        let counts = if path.exists() {
+            verify(&path).map_err(damaged)?
         } else {
             put_in_place(&path, |new| create_tables(&builder().create(new)?))?;
-        }
-        let mut database = Database { file: Some((path, lock)), open: None };
+            RecordCounts::default()
+        };
+        let mut database = Database { file: Some((path, lock)), open: None, counts };
         // Format 2 only adds tables and kinds of record, so a crash between these steps does no harm.
         if version < VERSION {
             database.with(create_tables)?;
@@ -70,7 +73,7 @@ impl Database {
     pub fn in_memory() -> io::Result<Database> {
         let open = builder().create_with_backend(redb::backends::InMemoryBackend::new()).map_err(io::Error::other)?;
         create_tables(&open).map_err(io::Error::other)?;
-        Ok(Database { file: None, open: Some(open) })
+        Ok(Database { file: None, open: Some(open), counts: RecordCounts::default() })
     }
 
     fn with<T>(&mut self, act: impl FnOnce(&redb::Database) -> Result<T, DatabaseError>) -> io::Result<T> {
@@ -171,13 +174,15 @@ fn put_in_place(path: &Path, make: impl FnOnce(&Path) -> Result<(), DatabaseErro
     path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
 }
 
-fn verify(path: &Path) -> Result<(), DatabaseError> {
+/// Reads the whole file without changing it, and counts its records.
+fn verify(path: &Path) -> Result<RecordCounts, DatabaseError> {
     if fs::metadata(path)?.len() == 0 {
         return Err("the database file is empty".into());
     }
     // A plain open trusts the file, and may panic on damage.
     let database = builder().set_check_integrity_on_open(true).create_with_backend(Overlay::new(File::open(path)?)?)?;
-    read_from(&database, drop)
+    let mut counts = RecordCounts::default();
+    read_from(&database, |record| counts.add(&record)).map(|()| counts)
 }
 
 fn create_tables(database: &redb::Database) -> Result<(), DatabaseError> {

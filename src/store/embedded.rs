@@ -1,9 +1,12 @@
 //! The backend of a server that is not in a cluster: a database in a folder.
 
+use std::collections::VecDeque;
 use std::io::{self, BufRead, Write};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use crossbeam::channel::Receiver;
 
 use super::backup::{self, Backup};
 use super::{Backend, Database, DocumentChange, DocumentKind, Edit, RecordScan, StoreError, Version};
@@ -14,13 +17,15 @@ use crate::store::snapshots::Snapshots;
 
 /// How many records a shard is given at a time during start.
 const RESTORE_BATCH: usize = 8192;
+/// How many of those batches may wait for one shard, while the next is read.
+const BATCHES_AHEAD: usize = 2;
 const PURGE_INTERVAL: Duration = Duration::from_secs(3600);
 
 pub struct Embedded {
     database: Database,
     shards: Shards,
     snapshots: Arc<Snapshots>,
-    purged: Option<Instant>,
+    purged: Instant,
 }
 
 impl Embedded {
@@ -29,19 +34,23 @@ impl Embedded {
         let mut documents = Vec::new();
         database.read_documents(|key, xml| documents.extend(DocumentChange::from_record(key, Some(xml))))?;
         snapshots.change_stored(documents);
-        let mut batches: Vec<Vec<StoreRecord>> = vec![Vec::new(); shards.count()];
-        let hand_over =
-            |shard, records: Vec<StoreRecord>| _ = shards.send_to(shard, move |shard| shard.restore(&records)).recv();
+        let share = database.counts.share(shards.count());
+        shards.ask(move |shard| shard.engine.reserve(share));
+        let mut loaders: Vec<_> = (0..shards.count()).map(|shard| ShardLoader::new(&shards, shard)).collect();
+        let (now, mut expired) = (shards.clock.now(), Vec::new());
         database.read(|record| {
-            for shard in record.shards(shards.count()) {
-                batches[shard].push(record.clone());
-                if batches[shard].len() == RESTORE_BATCH {
-                    hand_over(shard, std::mem::take(&mut batches[shard]));
-                }
+            if !record.is_live_at(now) {
+                expired.push(record.clone());
             }
+            record.shards(shards.count()).for_each(|shard| loaders[shard].push(record.clone()));
         })?;
-        batches.into_iter().enumerate().for_each(|(shard, records)| hand_over(shard, records));
-        Ok(Embedded { database, shards, snapshots, purged: None })
+        loaders.iter_mut().for_each(ShardLoader::send);
+        // Purging now spares the first request after a start the wait for another reading of the whole store.
+        if !expired.is_empty() {
+            let _ = database.write(expired.iter(), &[], now);
+        }
+        loaders.into_iter().for_each(ShardLoader::finish);
+        Ok(Embedded { database, shards, snapshots, purged: Instant::now() })
     }
 
     /// Gives the records to their shards and waits. Requests are answered only afterwards, so a call that follows a 200
@@ -52,6 +61,45 @@ impl Embedded {
             records.flat_map(|record| record.shards(count).map(|shard| (shard, record.clone()))),
             Shard::apply,
         );
+    }
+}
+
+/// Gives one shard its records at start. The shard takes in a batch while the next is read.
+struct ShardLoader<'a> {
+    shards: &'a Shards,
+    shard: usize,
+    batch: Vec<StoreRecord>,
+    /// Each batch comes back, so that its memory is freed by the thread that allocated it.
+    sent: VecDeque<Receiver<Vec<StoreRecord>>>,
+}
+
+impl ShardLoader<'_> {
+    fn new(shards: &Shards, shard: usize) -> ShardLoader<'_> {
+        ShardLoader { shards, shard, batch: Vec::new(), sent: VecDeque::new() }
+    }
+
+    fn push(&mut self, record: StoreRecord) {
+        self.batch.push(record);
+        if self.batch.len() == RESTORE_BATCH {
+            self.send();
+        }
+    }
+
+    fn send(&mut self) {
+        let records = std::mem::take(&mut self.batch);
+        self.sent.push_back(self.shards.send_to(self.shard, move |shard| {
+            shard.restore(&records);
+            records
+        }));
+        if self.sent.len() > BATCHES_AHEAD {
+            self.batch = self.sent.pop_front().and_then(|done| done.recv().ok()).unwrap_or_default();
+            self.batch.clear();
+        }
+    }
+
+    /// Waits until the shard has all that was sent.
+    fn finish(self) {
+        self.sent.into_iter().for_each(|done| _ = done.recv());
     }
 }
 
@@ -86,8 +134,8 @@ impl Backend for Embedded {
     }
 
     fn maintain(&mut self) {
-        if self.purged.is_none_or(|purged| purged.elapsed() > PURGE_INTERVAL) {
-            self.purged = Some(Instant::now());
+        if self.purged.elapsed() > PURGE_INTERVAL {
+            self.purged = Instant::now();
             // Expired records do no harm in the database, so a failed purge can wait for the next one.
             let _ = self.database.purge(self.shards.clock.now());
         }

@@ -148,18 +148,20 @@ pub fn decode(key: &str, value: &[u8]) -> Option<StoreRecord> {
         return Some(StoreRecord::Call(Checkpoint { slot, key: parts.next()?.into(), state: state.into(), expires }));
     }
     let subject = id(subject)?;
+    // Most users' MCPTT ID is their address, and then one copy serves for both.
+    let user_id = |user: &str| if user == subject.as_str() { Some(subject.clone()) } else { id(user) };
     Some(match (letter, value) {
         ("r", StoredValue::Registration { user, contacts }) => StoreRecord::Registration(Registration {
+            user: user_id(user)?,
             address: subject,
-            user: id(user)?,
             bindings: contacts.into_iter().map(binding).collect::<Option<_>>()?,
         }),
         ("s", StoredValue::SignOn { user, reach, answers_automatically, expires }) => {
             let reach = reach
                 .map_or(Some(None), |(uri, stored_flow)| flow(stored_flow).map(|flow| Some((uri.into(), flow))))?;
             StoreRecord::SignOn(SignOn {
+                user: user_id(user)?,
                 identity: subject,
-                user: id(user)?,
                 reach,
                 answers_automatically,
                 expires: Time::from_millis(expires),

@@ -23,6 +23,12 @@ pub struct Affiliated {
 }
 
 impl Participating {
+    /// Makes room for so many users who are signed on.
+    pub fn reserve(&mut self, users: usize) {
+        self.users.reserve(users);
+        self.sign_ons.reserve(users);
+    }
+
     pub(super) fn user(&mut self, id: &Id) -> &mut User {
         self.users.entry(id.clone()).or_default()
     }
