@@ -8,9 +8,6 @@ use crate::base::Time;
 use crate::sip::{Flow, Framer};
 use crate::timer::TimerId;
 
-/// A buffer that has grown past this is given back once it is empty.
-const KEPT_CAPACITY: usize = 32 << 10;
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ConnectionState {
     /// Connecting, or in the TLS handshake.
@@ -156,8 +153,9 @@ impl Connection {
     }
 }
 
+/// Most connections are idle most of the time, and would each keep the room for their largest message.
 pub fn release_if_empty(buffer: &mut Vec<u8>) {
-    if buffer.is_empty() && buffer.capacity() > KEPT_CAPACITY {
+    if buffer.is_empty() {
         *buffer = Vec::new();
     }
 }
