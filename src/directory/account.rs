@@ -27,13 +27,47 @@ impl Algorithm {
         Algorithm::ALL.into_iter().find(|known| text::is(name, known.name()))
     }
 
-    /// The hash of the parts joined by colons, in hexadecimal.
-    pub fn hash(self, parts: &[&[u8]]) -> String {
-        let joined = parts.join(&b':');
+    /// The hash of the parts joined by colons.
+    pub fn hash(self, parts: &[&[u8]]) -> HexDigest {
         match self {
-            Algorithm::Md5 => hex::encode(Md5::digest(joined)),
-            Algorithm::Sha256 => hex::encode(Sha256::digest(joined)),
+            Algorithm::Md5 => HexDigest::of_joined::<Md5>(parts),
+            Algorithm::Sha256 => HexDigest::of_joined::<Sha256>(parts),
         }
+    }
+}
+
+/// An MD5 or SHA-256 hash in lower-case hexadecimal, which needs no allocation.
+pub struct HexDigest {
+    digits: [u8; 64],
+    length: usize,
+}
+
+impl HexDigest {
+    fn new(hash: &[u8]) -> HexDigest {
+        let (mut digits, length) = ([0; 64], 2 * hash.len());
+        hex::encode_to_slice(hash, &mut digits[..length]).expect("there are two digits for each byte");
+        HexDigest { digits, length }
+    }
+
+    fn of_joined<D: Digest>(parts: &[&[u8]]) -> HexDigest {
+        let mut hasher = D::new();
+        for (index, part) in parts.iter().enumerate() {
+            if index > 0 {
+                hasher.update(b":");
+            }
+            hasher.update(part);
+        }
+        HexDigest::new(&hasher.finalize())
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.digits[..self.length]
+    }
+}
+
+impl std::fmt::Display for HexDigest {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&text::lossy(self.as_bytes()))
     }
 }
 
@@ -59,7 +93,7 @@ impl Account {
 
     pub fn set_password(&mut self, name: &str, realm: &str, password: &str) {
         for algorithm in Algorithm::ALL {
-            self.set_digest(&algorithm.hash(&[name.as_bytes(), realm.as_bytes(), password.as_bytes()]));
+            self.set_digest(&algorithm.hash(&[name.as_bytes(), realm.as_bytes(), password.as_bytes()]).to_string());
         }
     }
 
@@ -71,10 +105,10 @@ impl Account {
         md5.is_some() || sha256.is_some()
     }
 
-    pub fn digest(&self, algorithm: Algorithm) -> Option<String> {
+    pub fn digest(&self, algorithm: Algorithm) -> Option<HexDigest> {
         match algorithm {
-            Algorithm::Md5 => self.md5.map(hex::encode),
-            Algorithm::Sha256 => self.sha256.map(hex::encode),
+            Algorithm::Md5 => self.md5.map(|hash| HexDigest::new(&hash)),
+            Algorithm::Sha256 => self.sha256.map(|hash| HexDigest::new(&hash)),
         }
     }
 }

@@ -17,7 +17,7 @@ mod urgency;
 
 use std::sync::Arc;
 
-pub use account::{Account, Algorithm};
+pub use account::{Account, Algorithm, HexDigest};
 pub use checkpoint::SavedMember;
 pub use document::Parsed;
 pub use group::{Group, Member, MemberIndex, OnExpiry, Party};

@@ -40,49 +40,65 @@ pub struct Authenticator {
     salt: Option<u64>,
 }
 
-/// The parameters of one Digest header.
-#[derive(Clone, Copy)]
-struct Credentials<'a>(&'a [u8]);
+/// The parameters of one Digest header, without their quotes.
+#[derive(Default)]
+struct Credentials<'a> {
+    username: Option<Cow<'a, [u8]>>,
+    realm: Option<Cow<'a, [u8]>>,
+    nonce: Option<Cow<'a, [u8]>>,
+    uri: Option<Cow<'a, [u8]>>,
+    response: Option<Cow<'a, [u8]>>,
+    algorithm: Option<Cow<'a, [u8]>>,
+    cnonce: Option<Cow<'a, [u8]>>,
+    qop: Option<Cow<'a, [u8]>>,
+    nc: Option<Cow<'a, [u8]>>,
+}
 
 impl<'a> Credentials<'a> {
-    fn parse(value: &'a [u8]) -> Option<Credentials<'a>> {
-        text::after(value, "Digest").filter(|rest| rest.first().is_some_and(u8::is_ascii_whitespace)).map(Credentials)
-    }
-
-    fn get(self, name: &str) -> Option<Cow<'a, [u8]>> {
-        let mut pairs = split_list(self.0).filter_map(|item| text::split_once(item, b'='));
-        pairs.find(|(found, _)| text::is(found.trim_ascii(), name)).map(|(_, value)| unquote(value.trim_ascii()))
+    /// `None` if the header is of another scheme or realm. Of a repeated parameter, the first counts.
+    fn parse(value: &'a [u8], realm: &str) -> Option<Credentials<'a>> {
+        let list = text::after(value, "Digest").filter(|rest| rest.first().is_some_and(u8::is_ascii_whitespace))?;
+        let mut found = Credentials::default();
+        let mut fields = [
+            ("username", &mut found.username),
+            ("realm", &mut found.realm),
+            ("nonce", &mut found.nonce),
+            ("uri", &mut found.uri),
+            ("response", &mut found.response),
+            ("algorithm", &mut found.algorithm),
+            ("cnonce", &mut found.cnonce),
+            ("qop", &mut found.qop),
+            ("nc", &mut found.nc),
+        ];
+        for (name, value) in split_list(list).filter_map(|item| text::split_once(item, b'=')) {
+            if let Some((_, field)) = fields.iter_mut().find(|(known, _)| text::is(name.trim_ascii(), known)) {
+                field.get_or_insert_with(|| unquote(value.trim_ascii()));
+            }
+        }
+        (found.realm.as_deref() == Some(realm.as_bytes())).then_some(found)
     }
 
     /// `Some` if the `response` parameter is the one that the account's password gives.
-    fn prove(self, account: &Account, request: &Request<'_>, offered: &[Algorithm]) -> Option<()> {
-        let algorithm = self
-            .get("algorithm")
-            .map_or(Some(Algorithm::Md5), |name| Algorithm::from_name(&name))
-            .filter(|used| offered.contains(used))?;
-        unescape(account.address.uri()?.user).eq(self.get("username")?.iter().copied()).then_some(())?;
-        let (secret, nonce) = (account.digest(algorithm)?, self.get("nonce")?);
-        let action = algorithm.hash(&[request.method_name, &self.get("uri")?]);
-        let expected = match self.get("qop") {
-            Some(qop) if text::is(&qop, "auth") => algorithm.hash(&[
-                secret.as_bytes(),
-                &nonce,
-                &self.get("nc")?,
-                &self.get("cnonce")?,
-                &qop,
-                action.as_bytes(),
-            ]),
+    fn prove(&self, account: &Account, request: &Request<'_>, offered: &[Algorithm]) -> Option<()> {
+        let algorithm = self.algorithm.as_deref().map_or(Some(Algorithm::Md5), Algorithm::from_name);
+        let algorithm = algorithm.filter(|used| offered.contains(used))?;
+        unescape(account.address.uri()?.user).eq(self.username.as_deref()?.iter().copied()).then_some(())?;
+        let (secret, nonce) = (account.digest(algorithm)?, self.nonce.as_deref()?);
+        let action = algorithm.hash(&[request.method_name, self.uri.as_deref()?]);
+        let expected = match self.qop.as_deref() {
+            Some(qop) if text::is(qop, "auth") => {
+                let (nc, cnonce) = (self.nc.as_deref()?, self.cnonce.as_deref()?);
+                algorithm.hash(&[secret.as_bytes(), nonce, nc, cnonce, qop, action.as_bytes()])
+            }
             Some(_) => return None,
-            None => algorithm.hash(&[secret.as_bytes(), &nonce, action.as_bytes()]),
+            None => algorithm.hash(&[secret.as_bytes(), nonce, action.as_bytes()]),
         };
-        bool::from(expected.as_bytes().ct_eq(&self.get("response")?.to_ascii_lowercase())).then_some(())
+        bool::from(expected.as_bytes().ct_eq(&self.response.as_deref()?.to_ascii_lowercase())).then_some(())
     }
 }
 
 pub(super) fn is_for_realm(value: &[u8], realm: &str) -> bool {
-    Credentials::parse(value)
-        .and_then(|credentials| credentials.get("realm"))
-        .is_some_and(|found| *found == *realm.as_bytes())
+    Credentials::parse(value, realm).is_some()
 }
 
 fn signature(cx: &Context, own_salt: u64, request: &Request<'_>, issued_and_salt: &[u8]) -> u64 {
@@ -102,18 +118,15 @@ impl Authenticator {
         challenger: Challenger,
     ) -> Result<(), Challenge> {
         let name = if challenger == Challenger::Proxy { Name::ProxyAuthorization } else { Name::Authorization };
-        let ours = request
-            .message
-            .headers(name)
-            .map(|header| header.value())
-            .filter(|value| is_for_realm(value, &settings.domain));
+        let ours =
+            request.message.headers(name).filter_map(|header| Credentials::parse(header.value(), &settings.domain));
         let salt = *self.salt.get_or_insert_with(|| cx.random.u64());
         let (mut tried, mut stale) = (false, false);
         // A client may send credentials for each algorithm that we offered.
-        for credentials in ours.filter_map(Credentials::parse).take(Algorithm::ALL.len() * 2) {
+        for credentials in ours.take(Algorithm::ALL.len() * 2) {
             tried = true;
             if account.and_then(|account| credentials.prove(account, request, &settings.algorithms)).is_some() {
-                if self.use_nonce(cx, settings, request, credentials).is_some() {
+                if self.use_nonce(cx, settings, request, &credentials).is_some() {
                     return Ok(());
                 }
                 stale = true;
@@ -129,14 +142,14 @@ impl Authenticator {
         cx: &Context,
         settings: &RegistrarSettings,
         request: &Request<'_>,
-        credentials: Credentials<'_>,
+        credentials: &Credentials<'_>,
     ) -> Option<()> {
-        let nonce = credentials.get("nonce")?;
+        let nonce = credentials.nonce.as_deref()?;
         let (content, signed) = nonce.split_at_checked(28)?;
         let (issued, id) = (Time::from_millis(text::hex(&content[..12])?), signature(cx, self.salt?, request, content));
         (text::hex(signed)? == id && cx.now < issued + settings.nonce_lifetime).then_some(())?;
         // Without qop the response does not cover the nonce count, so the nonce is valid only once.
-        let count = if credentials.get("qop").is_some() { text::hex(&credentials.get("nc")?)? } else { u64::MAX };
+        let count = if credentials.qop.is_some() { text::hex(credentials.nc.as_deref()?)? } else { u64::MAX };
         (count > self.counts.get(id).copied().unwrap_or(0))
             .then(|| self.counts.insert(id, count, cx.now + settings.nonce_lifetime))
     }

@@ -219,8 +219,11 @@ fn write_to<'a>(
 ) -> Result<(), DatabaseError> {
     let transaction = database.begin_write()?;
     let mut table = transaction.open_table(RECORDS)?;
-    for record in records {
-        let key = format::key(record);
+    // In order of key, records that share a page are written one after another, before the cache drops it. The sort is
+    // stable, so the last record with a key still wins.
+    let mut keyed: Vec<_> = records.map(|record| (format::key(record), record)).collect();
+    keyed.sort_by(|(first, _), (second, _)| first.cmp(second));
+    for (key, record) in keyed {
         if record.is_live_at(now) {
             table.insert(key.as_str(), format::encode(record).map_err(|error| error.to_string())?.as_slice())
         } else {
