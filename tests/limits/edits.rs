@@ -104,3 +104,30 @@ fn snapshots_in_a_row_end_the_affiliations_of_each() {
     let ended = [1, 2].map(|index| StoreRecord::affiliation(&id(&group(index).id), &id(&unit(index)), "a", Time::ZERO));
     assert!(records.len() == 2 && ended.iter().all(|record| records.contains(record)), "{records:?}");
 }
+
+#[test]
+fn the_check_of_nesting_finds_every_group_above_until_it_is_gone() {
+    let (_, mut sources) = server(0);
+    let temporary = |name: &str, part: &str| Group::of(&[]).named(name).made_of(&[part]);
+    let chain = ["a", "b", "c", "d", "e"].windows(2).map(|pair| temporary(pair[0], pair[1]).xml());
+    sources.change_stored(chain.map(|xml| put(DocumentKind::Group, xml).into()).collect());
+    let fifth = directory::Group::parse(&temporary("e", "f").xml()).unwrap().value;
+    let refusal = sources.in_force().directory.check_nesting(&fifth).unwrap_err();
+    assert!(refusal.to_string().contains("more than 4 deep: sip:a@"), "{refusal}");
+    sources.change_stored(vec![put(DocumentKind::Group, temporary("a", "other").xml()).into()]);
+    assert_eq!(sources.in_force().directory.check_nesting(&fifth), Ok(()));
+}
+
+#[test]
+fn a_removal_uncovers_the_fetched_document_and_then_the_files() {
+    let (_, mut sources) = server(0);
+    let members = |sources: &DocumentSources| sources.in_force().directory.group(GROUP.as_bytes()).unwrap().len();
+    let fetched = directory::Group::parse(&Group::of(&[ENGINE, LADDER]).xml()).unwrap().value;
+    sources.change_stored(vec![put(DocumentKind::Group, Group::of(&[ENGINE, LADDER, MEDIC]).xml()).into()]);
+    sources.change_fetched(vec![(id(GROUP), Some((fetched.into(), "".into())))]);
+    assert_eq!(members(&sources), 3);
+    sources.change_stored(vec![Edit::Delete(DocumentKind::Group, id(GROUP), Precondition::Any).into()]);
+    assert_eq!(members(&sources), 2);
+    sources.change_fetched(vec![(id(GROUP), None)]);
+    assert_eq!(members(&sources), 1);
+}
