@@ -5,6 +5,7 @@ use std::time::Duration;
 
 pub const DOMAIN: &str = "mcptt.example.org";
 pub const PSI: &str = "sip:controlling@mcptt.example.org";
+pub const PARTICIPATING_PSI: &str = "sip:participating@mcptt.example.org";
 
 /// A configuration that routes every request to `peer`. No floor timer or overload control can end a measurement.
 pub fn configuration(shards: usize, peer: SocketAddr, tng2: Duration) -> (String, String) {
@@ -54,6 +55,12 @@ pub fn configuration(shards: usize, peer: SocketAddr, tng2: Duration) -> (String
         "#
     );
     ("muster.toml".into(), text)
+}
+
+/// As [`configuration`], but with no route for the members, who are thus the server's own clients.
+pub fn configuration_for_clients(shards: usize, peer: SocketAddr, tng2: Duration) -> (String, String) {
+    let (name, text) = configuration(shards, peer, tng2);
+    (name, text.replace(&format!("domain = \"{DOMAIN}\""), "domain = \"other.example.org\""))
 }
 
 pub fn group_id(group: usize) -> String {

@@ -14,10 +14,10 @@ const STEADY: Time = Time::from_millis(40_000);
 pub fn run(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("engine");
     group.throughput(Throughput::Elements(1));
-    let mut measure_call = |name, call: fn(&mut Rig)| {
+    let mut measure_call = |name, new: fn() -> Rig, call: fn(&mut Rig)| {
         let mut rig = None;
         group.bench_function(name, |bencher| {
-            let rig = rig.get_or_insert_with(|| Rig::new(1));
+            let rig = rig.get_or_insert_with(new);
             while rig.now < STEADY {
                 call(rig);
             }
@@ -28,11 +28,13 @@ pub fn run(criterion: &mut Criterion) {
             });
         });
     };
-    measure_call("group call of five", |rig| {
+    let group_call = |rig: &mut Rig| {
         let answer = rig.start_group_call();
         rig.end_group_call(&answer);
-    });
-    measure_call("proxied call", Rig::proxied_call);
+    };
+    measure_call("group call of five", || Rig::new(1), group_call);
+    measure_call("group call of five clients", || Rig::with_clients(rig::GROUPS), group_call);
+    measure_call("proxied call", || Rig::new(1), Rig::proxied_call);
 
     let mut measure_steering = |name, invite: fn(usize) -> String| {
         let mut rig = Rig::new(2);

@@ -1,12 +1,15 @@
 //! Engines on a virtual clock, with the peers of their calls. Only the engines' own work is counted.
 
+use std::cell::RefCell;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use muster::internal::base::Time;
 use muster::internal::config::engine_settings;
+use muster::internal::directory::Id;
 use muster::internal::engine::{Arrival, Engine, EngineSettings, Placement};
+use muster::internal::journal::{SignOn, StoreRecord};
 use muster::internal::sip::{Flow, Listener, Listeners, Message, Method, Outbox, Status, Transport};
 
 use crate::common::documents;
@@ -17,6 +20,7 @@ pub const GROUPS: usize = 1000;
 pub const FIRST_MEDIA_PORT: u16 = 20_000;
 /// These media port pairs are enough for half a million legs.
 const MEDIA_PAIRS: u16 = 64;
+const TNG2: Duration = Duration::from_secs(600);
 const CALLERS: SocketAddr = loopback(5080);
 const CALLEES: SocketAddr = loopback(5070);
 
@@ -67,10 +71,33 @@ pub fn end_turn(engine: &mut Engine, now: Time, outbox: &mut Outbox) {
     }
     outbox.clear();
     engine.take_messages(outbox);
+    deliver_internally(engine, now, outbox);
     if let Some(packets) = engine.packets() {
         packets.clear();
     }
     drop((engine.take_commits(), engine.take_reports()));
+}
+
+/// Gives one engine's messages for the internal transport back to it, until only those for the network are left.
+fn deliver_internally(engine: &mut Engine, now: Time, outbox: &mut Outbox) {
+    thread_local!(static SPARE: RefCell<[Outbox; 2]> = RefCell::default());
+    let is_internal = |flow: Flow| flow.transport == Transport::Internal;
+    while outbox.iter().any(|(flow, _)| is_internal(flow)) {
+        SPARE.with_borrow_mut(|[kept, caused]| {
+            for (flow, bytes) in outbox.iter() {
+                if is_internal(flow) {
+                    assert!(engine.receive(now, bytes, Arrival::new(flow, now)).is_none());
+                } else {
+                    kept.send(flow, |out| out.extend_from_slice(bytes));
+                }
+            }
+            engine.take_messages(caused);
+            caused.iter().for_each(|(flow, bytes)| _ = kept.send(flow, |out| out.extend_from_slice(bytes)));
+            std::mem::swap(outbox, kept);
+            kept.clear();
+            caused.clear();
+        });
+    }
 }
 
 fn nanoseconds() -> u64 {
@@ -89,6 +116,8 @@ pub struct Rig {
     /// If set, each message that the peers send is added to it.
     pub inputs: Option<Vec<(String, Arrival)>>,
     outboxes: Vec<Outbox>,
+    /// The function that group calls are placed to.
+    psi: &'static str,
     groups: usize,
     calls: usize,
 }
@@ -99,7 +128,23 @@ impl Rig {
     }
 
     pub fn with_groups(shards: usize, groups: usize) -> Rig {
-        let mut files = vec![documents::configuration(shards, CALLEES, Duration::from_secs(600))];
+        Rig::configured(documents::configuration(shards, CALLEES, TNG2), shards, groups)
+    }
+
+    /// One shard on which every member has signed on, so that each leg passes through the participating function.
+    pub fn with_clients(groups: usize) -> Rig {
+        let mut rig = Rig::configured(documents::configuration_for_clients(1, CALLEES, TNG2), 1, groups);
+        for user in (0..groups).flat_map(|group| (0..MEMBERS).map(move |member| documents::user_id(group, member))) {
+            let (id, reach) = (Id::parse(&user).unwrap(), Some((user.into(), rig.arrival(CALLEES).flow)));
+            let expires = rig.now + Duration::from_secs(86_400);
+            let sign_on = SignOn { identity: id.clone(), user: id, reach, answers_automatically: None, expires };
+            rig.engine.apply(rig.now, &StoreRecord::SignOn(sign_on), false);
+        }
+        Rig { psi: documents::PARTICIPATING_PSI, ..rig }
+    }
+
+    fn configured(configuration: (String, String), shards: usize, groups: usize) -> Rig {
+        let mut files = vec![configuration];
         files.extend((0..groups).map(|group| documents::group(group, MEMBERS, Duration::from_secs(5))));
         let files: Vec<_> = files.iter().map(|(name, text)| (name.as_str(), text.as_str())).collect();
         let settings = Arc::new(engine_settings(&files).unwrap());
@@ -111,6 +156,7 @@ impl Rig {
             used: 0,
             inputs: None,
             outboxes: (0..shards).map(|_| Outbox::default()).collect(),
+            psi: documents::PSI,
             groups,
             calls: 0,
         }
@@ -169,7 +215,7 @@ impl Rig {
     pub fn start_group_call(&mut self) -> Vec<u8> {
         let group = self.calls % self.groups;
         self.calls += 1;
-        let invite = member_of(group, 0).group_invite(self.calls, group, false);
+        let invite = member_of(group, 0).group_invite(self.calls, group, false).replace(documents::PSI, self.psi);
         let [_, invitations @ ..] = self.turn(CALLERS, &[invite], [TRYING, INVITE, INVITE, INVITE, INVITE]);
         let invitations = invitations.each_ref().map(|bytes| Message::parse(bytes).unwrap());
         let respond =
