@@ -13,8 +13,9 @@ use std::hint::black_box;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use muster::internal::base::{Slot, Time};
+use muster::internal::base::{CallIdHash, Slot, Time};
 use muster::internal::client::media::{floor_kind, server_addresses};
+use muster::internal::engine::Arrival;
 use muster::internal::mcptt::info::Info;
 use muster::internal::media::{Socket, floor::FloorMessageKind};
 use muster::internal::sdp::{self, Description};
@@ -54,14 +55,12 @@ fn parsing_a_request_or_a_response_allocates_nothing() {
     }
 }
 
-/// Each INVITE comes with the key that decides its shard. Those of other shards go to a new engine.
+/// Each INVITE comes with its slot. At a first visit the shard only peeks at it, and at a later one parses it.
 #[track_caller]
-fn assert_steered_without_allocating(invites: impl Iterator<Item = (String, Vec<u8>)>) {
+fn assert_steered_without_allocating(invites: impl Iterator<Item = (String, Slot)>, visits: u8) {
     let (mut rig, mut steered) = (Rig::new(4), 0);
-    let arrival = rig.arrival(rig::member(0).sip);
-    for (invite, owner) in
-        invites.map(|(invite, key)| (invite, Slot::of(&key).shard(4))).filter(|(_, owner)| *owner != 0)
-    {
+    let arrival = Arrival { visits, ..rig.arrival(rig::member(0).sip) };
+    for (invite, owner) in invites.map(|(invite, slot)| (invite, slot.shard(4))).filter(|(_, owner)| *owner != 0) {
         let mut hand_over = None;
         assert_eq!(allocations(|| hand_over = rig.engine.receive(rig.now, invite.as_bytes(), arrival)), 0);
         assert_eq!(hand_over.map(|hand_over| hand_over.shard), Some(owner));
@@ -72,16 +71,18 @@ fn assert_steered_without_allocating(invites: impl Iterator<Item = (String, Vec<
 
 #[test]
 fn steering_a_group_call_allocates_nothing() {
-    let invite = |group| (rig::member(0).group_invite(group, group, false), documents::group_id(group).into());
-    assert_steered_without_allocating((0..100).map(invite));
+    let invite =
+        |group| (rig::member(0).group_invite(group, group, false), Slot::of(documents::group_id(group).as_bytes()));
+    assert_steered_without_allocating((0..100).map(invite), 1);
 }
 
 #[test]
 fn steering_a_proxied_call_allocates_nothing() {
-    assert_steered_without_allocating((0..100).map(rig::proxied_invite).map(|invite| {
-        let call_id = Envelope::read(&Message::parse(invite.as_bytes()).unwrap()).unwrap().call_id.to_vec();
-        (invite, call_id)
-    }));
+    let invites = (0..100).map(rig::proxied_invite).map(|invite| {
+        let slot = CallIdHash::slot(Envelope::read(&Message::parse(invite.as_bytes()).unwrap()).unwrap().call_id);
+        (invite, slot)
+    });
+    [0, 1].into_iter().for_each(|visits| assert_steered_without_allocating(invites.clone(), visits));
 }
 
 #[test]
@@ -110,17 +111,15 @@ fn forwarding_speech_in_a_warm_call_allocates_nothing() {
         talker.floor.unwrap().into(),
         &radio::floor_message(FloorMessageKind::Request),
     );
-    let packets = rig.engine.packets().unwrap();
+    let packets = rig.take_packets();
     assert!(packets.iter().any(|(_, _, bytes)| floor_kind(bytes) == Some(FloorMessageKind::Granted)));
-    packets.clear();
+
     let mut talk = |sequence| {
         let packet = radio::speech_packet(sequence);
         rig.now += Duration::from_millis(20);
         rig.engine.receive_media(rig.now, socket(speech), talker.speech.into(), &packet);
-        rig.engine.handle_timeout(rig.now);
-        let packets = rig.engine.packets().unwrap();
+        let packets = rig.take_packets();
         assert_eq!(packets.iter().filter(|(_, _, bytes)| *bytes == packet).count(), rig::MEMBERS - 1);
-        packets.clear();
     };
     // The call's checkpoint is written in its first second.
     (0..50).for_each(&mut talk);

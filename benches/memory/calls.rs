@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use criterion::{Criterion, Throughput};
 use muster::internal::base::Time;
+use muster::internal::engine::Arrival;
 
 use crate::rig::{self, Rig};
 
@@ -38,7 +39,8 @@ pub fn run(criterion: &mut Criterion) {
 
     let mut measure_steering = |name, invite: fn(usize) -> String| {
         let mut rig = Rig::new(2);
-        let arrival = rig.arrival(rig::member(0).sip);
+        // At a first visit the shard would only peek at the Call-ID.
+        let arrival = Arrival { visits: 1, ..rig.arrival(rig::member(0).sip) };
         let mut steer = |invite: &String| rig.engine.receive(rig.now, black_box(invite.as_bytes()), arrival);
         let foreign = (0..rig::GROUPS).map(invite).find(|invite| steer(invite).is_some()).unwrap();
         group.bench_function(name, |bencher| bencher.iter(|| steer(&foreign).unwrap()));

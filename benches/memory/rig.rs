@@ -1,6 +1,5 @@
 //! Engines on a virtual clock, with the peers of their calls. Only the engines' own work is counted.
 
-use std::cell::RefCell;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
@@ -8,9 +7,10 @@ use std::time::{Duration, Instant};
 use muster::internal::base::Time;
 use muster::internal::config::engine_settings;
 use muster::internal::directory::Id;
-use muster::internal::engine::{Arrival, Engine, EngineSettings, Placement};
+use muster::internal::engine::{Arrival, Engine, EngineSettings, MemoryIo, Placement};
 use muster::internal::journal::{SignOn, StoreRecord};
-use muster::internal::sip::{Flow, Listener, Listeners, Message, Method, Outbox, Status, Transport};
+use muster::internal::media::Packets;
+use muster::internal::sip::{Flow, Listener, Listeners, Message, Method, Status, Transport};
 
 use crate::common::documents;
 use crate::common::radio::{self, Radio};
@@ -24,13 +24,13 @@ const TNG2: Duration = Duration::from_secs(600);
 const CALLERS: SocketAddr = loopback(5080);
 const CALLEES: SocketAddr = loopback(5070);
 
-type FloorMessageKind = (Method, Option<Status>);
-const INVITE: FloorMessageKind = (Method::Invite, None);
-const TRYING: FloorMessageKind = (Method::Invite, Some(Status::TRYING));
-const ANSWER: FloorMessageKind = (Method::Invite, Some(Status::OK));
-const ACK: FloorMessageKind = (Method::Ack, None);
-const BYE: FloorMessageKind = (Method::Bye, None);
-const BYE_OK: FloorMessageKind = (Method::Bye, Some(Status::OK));
+type MessageKind = (Method, Option<Status>);
+const INVITE: MessageKind = (Method::Invite, None);
+const TRYING: MessageKind = (Method::Invite, Some(Status::TRYING));
+const ANSWER: MessageKind = (Method::Invite, Some(Status::OK));
+const ACK: MessageKind = (Method::Ack, None);
+const BYE: MessageKind = (Method::Bye, None);
+const BYE_OK: MessageKind = (Method::Bye, Some(Status::OK));
 
 const fn loopback(port: u16) -> SocketAddr {
     SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), port)
@@ -64,42 +64,6 @@ pub fn engine(settings: &Arc<EngineSettings>, shard: usize) -> Engine {
     engine
 }
 
-/// What a shard's loop does after reading. The messages to send replace those in `outbox`, and the rest is dropped.
-pub fn end_turn(engine: &mut Engine, now: Time, outbox: &mut Outbox) {
-    if engine.next_deadline().is_some_and(|deadline| deadline <= now) {
-        engine.handle_timeout(now);
-    }
-    outbox.clear();
-    engine.take_messages(outbox);
-    deliver_internally(engine, now, outbox);
-    if let Some(packets) = engine.packets() {
-        packets.clear();
-    }
-    drop((engine.take_commits(), engine.take_reports()));
-}
-
-/// Gives one engine's messages for the internal transport back to it, until only those for the network are left.
-fn deliver_internally(engine: &mut Engine, now: Time, outbox: &mut Outbox) {
-    thread_local!(static SPARE: RefCell<[Outbox; 2]> = RefCell::default());
-    let is_internal = |flow: Flow| flow.transport == Transport::Internal;
-    while outbox.iter().any(|(flow, _)| is_internal(flow)) {
-        SPARE.with_borrow_mut(|[kept, caused]| {
-            for (flow, bytes) in outbox.iter() {
-                if is_internal(flow) {
-                    assert!(engine.receive(now, bytes, Arrival::new(flow, now)).is_none());
-                } else {
-                    kept.send(flow, |out| out.extend_from_slice(bytes));
-                }
-            }
-            engine.take_messages(caused);
-            caused.iter().for_each(|(flow, bytes)| _ = kept.send(flow, |out| out.extend_from_slice(bytes)));
-            std::mem::swap(outbox, kept);
-            kept.clear();
-            caused.clear();
-        });
-    }
-}
-
 fn nanoseconds() -> u64 {
     static START: LazyLock<Instant> = LazyLock::new(Instant::now);
     START.elapsed().as_nanos() as u64
@@ -115,7 +79,7 @@ pub struct Rig {
     pub used: u64,
     /// If set, each message that the peers send is added to it.
     pub inputs: Option<Vec<(String, Arrival)>>,
-    outboxes: Vec<Outbox>,
+    io: Vec<MemoryIo>,
     /// The function that group calls are placed to.
     psi: &'static str,
     groups: usize,
@@ -155,7 +119,7 @@ impl Rig {
             meter: nanoseconds,
             used: 0,
             inputs: None,
-            outboxes: (0..shards).map(|_| Outbox::default()).collect(),
+            io: (0..shards).map(|_| MemoryIo::default()).collect(),
             psi: documents::PSI,
             groups,
             calls: 0,
@@ -178,30 +142,51 @@ impl Rig {
         }
     }
 
-    /// One turn of each shard's loop. What the engines send must be of the kinds `expected`, in any order,
+    /// Runs the scheduler of each shard until nothing is left to do now. Commits and reports are dropped.
+    fn run(&mut self) {
+        for io in &mut self.io {
+            io.now = self.now;
+            io.sent.clear();
+            io.packets.clear();
+        }
+        let mut is_due = true;
+        while std::mem::take(&mut is_due) {
+            for (shard, engine) in [&mut self.engine].into_iter().chain(&mut self.others).enumerate() {
+                is_due |= engine.turn(&mut self.io[shard]).is_some_and(|deadline| deadline <= self.now);
+                drop((engine.take_commits(), engine.take_reports()));
+                for (bytes, to) in std::mem::take(&mut self.io[shard].hand_overs) {
+                    self.io[to.shard].input.push_back((bytes, to.arrival));
+                    is_due = true;
+                }
+            }
+        }
+    }
+
+    /// Runs the shards, and returns the media that the first has sent.
+    pub fn take_packets(&mut self) -> &Packets {
+        self.run();
+        &self.io[0].packets
+    }
+
+    /// Delivers some messages and runs the shards. What the engines send must be of the kinds `expected`, in any order,
     /// and comes back in that order.
     #[track_caller]
     fn turn<const N: usize>(
         &mut self,
         from: SocketAddr,
         messages: &[String],
-        expected: [FloorMessageKind; N],
+        expected: [MessageKind; N],
     ) -> [Vec<u8>; N] {
         self.now += Duration::from_micros(200);
-        let (now, arrival, before) = (self.now, self.arrival(from), (self.meter)());
-        for message in messages.iter().map(String::as_bytes) {
-            if let Some(to) = self.engine.receive(now, message, arrival) {
-                assert!(self.others[to.shard - 1].receive(now, message, to.arrival).is_none());
-            }
-        }
-        for (engine, outbox) in [&mut self.engine].into_iter().chain(&mut self.others).zip(&mut self.outboxes) {
-            end_turn(engine, now, outbox);
-        }
+        let arrival = self.arrival(from);
+        self.io[0].input.extend(messages.iter().map(|message| (message.as_bytes().into(), arrival)));
+        let before = (self.meter)();
+        self.run();
         self.used += (self.meter)() - before;
         if let Some(inputs) = &mut self.inputs {
             inputs.extend(messages.iter().map(|message| (message.clone(), arrival)));
         }
-        let sent = self.outboxes.iter().flat_map(Outbox::iter);
+        let sent = self.io.iter().flat_map(|io| io.sent.iter());
         let mut sent: Vec<_> = sent.map(|(_, bytes)| Message::parse(bytes).unwrap()).collect();
         assert_eq!(sent.len(), N, "{:?}", sent.iter().map(radio::kind_of).collect::<Vec<_>>());
         expected.map(|kind| {

@@ -32,3 +32,23 @@ impl Slot {
         self.index() % shards
     }
 }
+
+/// The hash that gives a proxied call its slot on a single node. It is weaker than [`Slot::of`], but simple enough for
+/// the kernel to work out too (`runtime/steering.rs`). Nothing that is stored depends on it.
+pub struct CallIdHash;
+
+impl CallIdHash {
+    /// Later bytes are ignored.
+    pub const MAX_LENGTH: usize = 64;
+    pub const BASE: u32 = 33;
+    /// 2³² divided by the golden ratio. The product's top bits then depend on all of the sum's.
+    pub const MIX: u32 = 0x9e37_79b1;
+
+    /// Reads `value` up to the end of its line.
+    #[inline]
+    pub fn slot(value: &[u8]) -> Slot {
+        let bytes = value.iter().take(CallIdHash::MAX_LENGTH).take_while(|&&byte| byte != b'\r');
+        let sum = bytes.fold(0u32, |sum, &byte| sum.wrapping_mul(CallIdHash::BASE).wrapping_add(byte.into()));
+        Slot((sum.wrapping_mul(CallIdHash::MIX) >> (u32::BITS - Slot::COUNT.ilog2())) as u16)
+    }
+}

@@ -49,7 +49,7 @@ pub fn runtime(root: &mut TomlSection<'_>, sip: &mut TomlSection<'_>, routes: &R
         first_shard_port: sip.get("first_shard_port", number(1..=65_000)),
         pin: sip.get("pin", boolean),
         socket_buffer: sip.get("socket_buffer", number(1 << 16..=1 << 29)).unwrap_or(8 << 20),
-        gather: sip.get("gather", duration).unwrap_or(Duration::from_millis(4)),
+        gather: sip.get("gather", duration).unwrap_or_default(),
         media: None,
         connections: connections(root.section("connections")),
         tls: tls(root.section("tls"), serves_tls, hops().any(|hop| hop.transport == Some(Transport::Tls))),

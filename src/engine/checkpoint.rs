@@ -39,6 +39,7 @@ impl Engine {
         let is_usable = checkpoint.expires > self.cx.now && checkpoint.is_of_this_format();
         let subject = checkpoint.subject(self.cx.issuer).filter(|_| is_usable);
         let Some((subject, mcptt)) = subject.zip(self.mcptt.as_mut()) else { return };
+        self.scheduler.expect_timers();
         self.cx.checkpoints.loaded(self.cx.sip.now, subject);
         match subject.token.role {
             role::CONTROLLING => mcptt.controlling.restore(&mut self.cx, &mut self.media, subject.token, checkpoint),

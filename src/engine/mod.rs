@@ -3,14 +3,19 @@
 //! Nothing here does I/O or reads a clock, so the same code runs under real
 //! sockets, under a virtual clock in tests, and in benchmarks.
 
+mod back_pressure;
 mod checkpoint;
 mod containment;
+mod deferred;
+mod memory_io;
 mod overload;
+mod peek;
 mod rate_limit;
 mod receive;
 mod recent_refusals;
 mod records;
 mod reports;
+mod scheduler;
 mod slots;
 mod steer;
 
@@ -19,25 +24,33 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use self::deferred::Deferred;
+pub use self::memory_io::MemoryIo;
 use self::overload::Overload;
 pub use self::overload::OverloadSettings;
+pub use self::peek::likely_slot;
 pub use self::rate_limit::RateLimit;
 use self::rate_limit::RateLimiter;
 pub use self::receive::{Arrival, HandOver};
 use self::recent_refusals::RecentRefusals;
+use self::scheduler::Scheduler;
+pub use self::scheduler::ShardIo;
 pub use self::slots::{HandOverTo, SlotSet};
 
-use crate::base::{Addr, Counter, Counters, Gauges, Random, Time};
+use crate::base::{Addr, Counters, Gauges, Random, Time};
 use crate::directory::{Directory, Locator, Routes};
 use crate::journal::Checkpoints;
 use crate::mcptt;
 use crate::mcptt::controlling::Controlling;
 use crate::mcptt::participating::Participating;
-use crate::media::{self, MediaPlane, Packets};
+use crate::media::{self, MediaPlane};
 use crate::proxy::{self, Proxy};
 use crate::role::{self, Env};
 use crate::routing::{Resolution, Router};
-use crate::sip::{Context, Flow, Listeners, Outbox, Timing};
+use crate::sip::{Context, Flow, Issuer, Listeners, Timing};
+
+/// Datagrams read from one socket in one turn.
+pub const RECEIVE_BATCH: usize = 32;
 
 /// All that the configuration tells an engine. Shards share one immutable copy.
 #[derive(Clone, Debug)]
@@ -80,6 +93,8 @@ pub struct Engine {
     media: MediaPlane,
     proxy: Proxy,
     mcptt: Option<Mcptt>,
+    scheduler: Scheduler,
+    deferred: Deferred,
     refused: RecentRefusals,
     overload: Overload,
     rate_limiter: RateLimiter,
@@ -109,6 +124,8 @@ impl Engine {
             media: MediaPlane::new(settings.media.clone(), media_pairs),
             proxy: Proxy::new(settings.proxy.clone(), settings.directory.clone()),
             mcptt,
+            scheduler: Scheduler::default(),
+            deferred: Deferred::default(),
             refused: RecentRefusals::default(),
             overload: Overload::default(),
             rate_limiter: RateLimiter::default(),
@@ -195,7 +212,7 @@ impl Engine {
     }
 
     /// When [`Engine::handle_timeout`] is next due. It may be in the past.
-    pub fn next_deadline(&self) -> Option<Time> {
+    fn next_timer(&self) -> Option<Time> {
         Time::earliest([
             self.proxy.next_deadline(),
             if self.media.has_events() { Some(Time::ZERO) } else { self.media.next_deadline() },
@@ -206,7 +223,7 @@ impl Engine {
         ])
     }
 
-    pub fn handle_timeout(&mut self, now: Time) {
+    fn handle_timeout(&mut self, now: Time) {
         self.cx.now = now;
         self.cx.router.handle_timeout(&mut self.cx.sip);
         self.proxy.handle_timeout(&mut self.cx);
@@ -216,7 +233,6 @@ impl Engine {
         self.media.handle_timeout(&mut self.cx);
         self.handle_media_events();
         if let Some(mcptt) = &mut self.mcptt {
-            mcptt.controlling.continue_fan_out(&mut self.cx, &mut self.media);
             mcptt.controlling.clear_current_call();
             mcptt.participating.handle_timeout(&mut self.cx);
             self.save_due();
@@ -237,26 +253,8 @@ impl Engine {
         self.checkpoint_now(now);
     }
 
-    /// Moves the SIP messages that wait to be sent into `empty`.
-    /// Those for the internal transport must come back through [`Engine::receive`].
-    pub fn take_messages(&mut self, empty: &mut Outbox) {
-        if self.cx.reports.trace.is_some() {
-            self.trace_sent();
-        }
-        self.cx.sip.counters.add(Counter::MessagesSent, self.cx.sip.out.len() as u64);
-        std::mem::swap(&mut self.cx.out, empty);
-    }
-
-    pub fn has_messages(&self) -> bool {
-        !self.cx.out.is_empty()
-    }
-
-    /// The media packets that wait to be sent. The caller sends them after the SIP messages, and clears them.
-    pub fn packets(&mut self) -> Option<&mut Packets> {
-        if self.cx.reports.trace.is_some() {
-            self.trace_floor(None);
-        }
-        Some(&mut self.media.out).filter(|packets| !packets.is_empty())
+    pub fn issuer(&self) -> Issuer {
+        self.cx.issuer
     }
 
     pub fn trusts(&self, addr: Addr) -> bool {

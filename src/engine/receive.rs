@@ -1,5 +1,7 @@
 //! The path of a SIP message through a shard: parse, steer, admit, and pass to its role.
 
+use std::time::Duration;
+
 use super::rate_limit::Allowance;
 use super::steer::Steered;
 use super::{Engine, HandOverTo, Mcptt, overload};
@@ -23,6 +25,8 @@ pub struct Arrival {
     pub visits: u8,
     /// For a CANCEL: how many of this node's shards do not know its INVITE.
     pub searched: u8,
+    /// It was set aside for fairness, and its turn has come.
+    pub was_deferred: bool,
 }
 
 impl Arrival {
@@ -30,7 +34,14 @@ impl Arrival {
     pub const EVERYWHERE: u8 = u8::MAX;
 
     pub fn new(flow: Flow, at: Time) -> Arrival {
-        Arrival { flow, authenticated: flow.transport == Transport::Internal, at, visits: 0, searched: 0 }
+        Arrival {
+            flow,
+            authenticated: flow.transport == Transport::Internal,
+            at,
+            visits: 0,
+            searched: 0,
+            was_deferred: false,
+        }
     }
 }
 
@@ -49,13 +60,18 @@ impl Engine {
     #[must_use]
     pub fn receive(&mut self, now: Time, bytes: &[u8], arrival: Arrival) -> Option<HandOver> {
         self.cx.now = now;
-        let is_first_contact = arrival.visits == 0;
+        let is_first_contact = arrival.visits == 0 && !arrival.was_deferred;
         self.cx.counters.add(Counter::MessagesReceived, is_first_contact.into());
         let trusted = arrival.authenticated || self.cx.trusts(arrival.flow.remote.ip());
         let source = Source { flow: arrival.flow, trusted, waited: now - arrival.at };
+        // A wait that we chose is no sign of overload.
+        let source = if arrival.was_deferred { Source { waited: Duration::ZERO, ..source } } else { source };
         self.overload.observe(&self.settings.overload, now, source.waited);
         if self.overload.is_shedding(now) && overload::acknowledges_refusal(self.cx.issuer, bytes) {
             return None;
+        }
+        if let Some(target) = (is_first_contact && trusted).then(|| self.peek_at_owner(bytes, &arrival)).flatten() {
+            return Some(self.hand_over(target, arrival));
         }
         let Ok(message) = Message::parse(bytes) else {
             // A datagram of line ends is a keep-alive.
@@ -63,13 +79,16 @@ impl Engine {
             return None;
         };
         let owner = match message.start() {
-            StartLine::Response { .. } => self.receive_response(&message, source),
+            StartLine::Response { .. } => self.receive_response(&message, source, &arrival),
             StartLine::Request { .. } => self.receive_request(&message, source, &arrival),
         };
-        if owner.is_none() && self.cx.reports.trace.is_some() {
+        if self.cx.reports.trace.is_some() && owner.is_none() && !arrival.was_deferred {
             self.trace_received(bytes, arrival);
         }
-        let target = owner?;
+        owner.map(|target| self.hand_over(target, arrival))
+    }
+
+    fn hand_over(&mut self, target: HandOverTo, arrival: Arrival) -> HandOver {
         self.cx.counters.count(Counter::HandedOver);
         let (shard, searched) = match target {
             HandOverTo::Shard(slot) | HandOverTo::Node(slot) => (slot.shard(self.settings.shards), 0),
@@ -77,16 +96,13 @@ impl Engine {
                 ((self.shard + 1) % self.settings.shards, arrival.searched.saturating_add(1))
             }
         };
-        Some(HandOver {
-            shard,
-            target,
-            arrival: Arrival { visits: arrival.visits.saturating_add(1), searched, ..arrival },
-        })
+        let visits = arrival.visits.saturating_add(1);
+        HandOver { shard, target, arrival: Arrival { visits, searched, was_deferred: false, ..arrival } }
     }
 
     /// Returns where the request must go, if it is not this shard's.
     fn receive_request(&mut self, message: &Message<'_>, source: Source, arrival: &Arrival) -> Option<HandOverTo> {
-        let allowance = if source.trusted || arrival.visits > 0 {
+        let allowance = if source.trusted || arrival.visits > 0 || arrival.was_deferred {
             Allowance::Within
         } else {
             self.rate_limiter.admit(&self.cx, self.settings.rate_limit, source.flow.remote)
@@ -121,6 +137,10 @@ impl Engine {
                 }
             }
         };
+        let is_in_call = role == role::CONTROLLING && request.to.tag.is_some() && source.trusted;
+        if is_in_call && self.deferred.defers(request.slot, message.as_bytes(), arrival) {
+            return None;
+        }
         if asks_if_ready(&request, role) && !self.is_ready() {
             request.reply_unavailable(&mut self.cx);
             return None;
@@ -166,7 +186,7 @@ impl Engine {
         self.cx.issuer.read(Via::parse(message.header(Name::Via)?)?.branch.strip_prefix(MAGIC_COOKIE)?)
     }
 
-    fn receive_response(&mut self, message: &Message<'_>, source: Source) -> Option<HandOverTo> {
+    fn receive_response(&mut self, message: &Message<'_>, source: Source, arrival: &Arrival) -> Option<HandOverTo> {
         // Another shard's response is read no further than its Via.
         let may_leave = self.settings.shards > 1 || self.held.is_some();
         let target =
@@ -191,7 +211,9 @@ impl Engine {
             (Some((role::PROXY, branch)), _) => self.proxy.receive_response(cx, branch, &response),
             (Some((role::HEALTH_CHECK, branch)), _) => cx.router.receive_response(&mut cx.sip, branch, &response),
             (Some((role::CONTROLLING, branch)), Some(mcptt)) => {
-                mcptt.controlling.receive_response(cx, &mut self.media, branch, &response)
+                if !(source.trusted && self.deferred.defers(branch.slot, message.as_bytes(), arrival)) {
+                    mcptt.controlling.receive_response(cx, &mut self.media, branch, &response)
+                }
             }
             (Some((role::PARTICIPATING, branch)), Some(mcptt)) => {
                 mcptt.participating.receive_response(cx, branch, &response)
@@ -212,9 +234,17 @@ impl Engine {
         {
             return Some(shard);
         }
+        match branch.zip(Envelope::read(&message).ok()) {
+            Some((branch, envelope)) => self.fail_request(branch, envelope.method),
+            None => self.cx.counters.count(Counter::SendFailed),
+        }
+        None
+    }
+
+    /// Tells a client transaction that the transport could not send its request.
+    pub(super) fn fail_request(&mut self, branch: Token, method: Method) {
         let cx = &mut self.cx;
         cx.counters.count(Counter::SendFailed);
-        let (branch, method) = (branch?, Envelope::read(&message).ok()?.method);
         match (branch.role, &mut self.mcptt) {
             (role::PROXY, _) => self.proxy.undeliverable(cx, branch, method),
             (role::HEALTH_CHECK, _) => cx.router.undeliverable(&mut cx.sip, branch),
@@ -222,7 +252,6 @@ impl Engine {
             (role::PARTICIPATING, Some(mcptt)) => mcptt.participating.undeliverable(cx, branch, method),
             _ => {}
         }
-        None
     }
 
     /// For a request that this node sent on behalf of another node: the slot of its sender.

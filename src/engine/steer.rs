@@ -1,10 +1,10 @@
 //! Which role and which slot a request belongs to.
 
-use super::{Arrival, Engine, HandOverTo, Mcptt};
-use crate::base::Slot;
+use super::{Arrival, Engine, HandOverTo, Mcptt, likely_slot};
+use crate::base::{CallIdHash, Slot};
 use crate::mcptt::controlling::{Addressee, is_conference_subscribe, slot_named_by};
 use crate::role;
-use crate::sip::{Method, Request, Role};
+use crate::sip::{Method, Request, Role, Transport};
 
 /// The limit on hand-overs. It lets a request reach its identity's slot and then its user's, while both are migrating.
 const MAX_VISITS: u8 = 6;
@@ -28,7 +28,28 @@ impl Engine {
             _ => {}
         }
         let to_mcptt = self.mcptt.as_ref().and_then(|mcptt| self.steer_to_mcptt(mcptt, request, arrival));
-        to_mcptt.unwrap_or_else(|| Steered::To(role::PROXY, self.proxy.slot_of(&self.cx, request)))
+        to_mcptt.unwrap_or_else(|| Steered::To(role::PROXY, self.proxied_slot(request)))
+    }
+
+    /// A local user's requests go to the shard that has their bindings, and all others by Call-ID. A CANCEL or an ACK
+    /// has both in common with its INVITE.
+    #[inline]
+    fn proxied_slot(&self, request: &Request<'_>) -> Slot {
+        self.proxy.slot_of_user(&self.cx, request).unwrap_or_else(|| match self.held {
+            // The nodes of a cluster may be of different releases, and must still agree.
+            Some(_) => Slot::of(request.call_id),
+            None => CallIdHash::slot(request.call_id),
+        })
+    }
+
+    /// The other shard that a trusted peer's message probably belongs to, judged without parsing it.
+    #[inline]
+    pub(super) fn peek_at_owner(&self, bytes: &[u8], arrival: &Arrival) -> Option<HandOverTo> {
+        let is_worthwhile = self.settings.shards > 1
+            && self.held.is_none()
+            && bytes.len() <= self.settings.max_message_size
+            && arrival.flow.transport != Transport::Internal;
+        self.hand_over_to(is_worthwhile.then(|| likely_slot(self.cx.issuer, bytes))??)
     }
 
     fn steer_to_mcptt(&self, mcptt: &Mcptt, request: &Request<'_>, arrival: &Arrival) -> Option<Steered> {

@@ -94,11 +94,12 @@ impl MediaPlane {
         let session_key = leg.session;
         leg.gateway.iter_mut().for_each(|gateway| self.timers.clear(&mut gateway.hang));
         if let (Some((index, _)), Some(session)) = (leg.connected.take(), self.sessions.get_mut(session_key)) {
-            session.connected.swap_remove(index as usize);
-            if let Some((moved, _)) =
-                session.connected.get(index as usize).and_then(|&moved| self.legs[moved].connected.as_mut())
-            {
-                *moved = index;
+            for position in session.remove_connected(index as usize) {
+                if let Some((known, _)) =
+                    session.connected.get(position).and_then(|&moved| self.legs[moved].connected.as_mut())
+                {
+                    *known = position as u32;
+                }
             }
         }
         self.with_floor(cx, session_key, |floor| floor.left(key));

@@ -4,6 +4,7 @@
 //! remote address. The legs of one session share a pair where they can, so that
 //! a packet reaches them all in one system call.
 
+mod broadcast;
 mod connect;
 pub mod floor;
 mod gateway;
@@ -17,10 +18,12 @@ mod rtp;
 mod secure;
 mod speech_buffer;
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use slotmap::{SlotMap, new_key_type};
 
+use self::broadcast::Backlog;
 use self::floor::{Floor, FloorSettings, Indicator};
 use self::leg::MediaLeg;
 pub use self::leg::{Participant, Signalling};
@@ -107,6 +110,7 @@ struct MediaSession {
     connected: Vec<LegKey>,
     floor: Floor,
     speech_buffer: Option<Box<SpeechBuffer>>,
+    backlog: Option<Box<Backlog>>,
     /// A private call without floor control: both may speak at once.
     is_duplex: bool,
 }
@@ -118,6 +122,8 @@ pub struct MediaPlane {
     legs: SlotMap<LegKey, MediaLeg>,
     timers: Wheel<MediaTimer>,
     events: Vec<MediaEvent>,
+    /// The sessions that have a backlog, the next to be served first.
+    backlogged: VecDeque<SessionKey>,
     pub out: Packets,
 }
 
@@ -132,6 +138,7 @@ impl MediaPlane {
             legs: SlotMap::with_key(),
             timers: Wheel::default(),
             events: Vec::new(),
+            backlogged: VecDeque::new(),
             out: Packets::default(),
         }
     }
@@ -166,6 +173,7 @@ impl MediaPlane {
             connected: Vec::new(),
             floor,
             speech_buffer: None,
+            backlog: None,
             is_duplex: false,
         })
     }
@@ -226,8 +234,10 @@ impl MediaPlane {
         self.timers.next_deadline()
     }
 
+    /// Runs a slice of the timers that are due. Each listener of buffered speech has one, so there may be thousands.
     pub fn handle_timeout(&mut self, cx: &mut Context) {
-        while let Some(timer) = self.timers.pop(cx.now) {
+        for _ in 0..broadcast::SLICE {
+            let Some(timer) = self.timers.pop(cx.now) else { break };
             match timer {
                 MediaTimer::Floor(session, timer) => {
                     _ = self.with_floor(cx, session, |floor| floor.handle_timer(timer))

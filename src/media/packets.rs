@@ -30,6 +30,9 @@ pub(super) struct PacketRange(Range<u32>);
 pub struct Packets {
     bytes: Vec<u8>,
     datagrams: Vec<(Socket, Addr, PacketRange)>,
+    /// Set if these are one slice of a very large call's listeners, to its number. Any shard may send them, provided
+    /// that the same number always goes to the same shard.
+    pub shared_slice: Option<usize>,
 }
 
 impl Packets {
@@ -61,5 +64,13 @@ impl Packets {
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.datagrams.clear();
+        self.shared_slice = None;
+    }
+
+    pub fn append(&mut self, other: &Packets) {
+        for (socket, to, bytes) in other.iter() {
+            let stored = self.store(|out| out.extend_from_slice(bytes));
+            self.send(socket, to, stored);
+        }
     }
 }

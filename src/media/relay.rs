@@ -1,7 +1,9 @@
 //! Fanning the floor holder's speech out to the listeners.
 
+use slotmap::SlotMap;
 use smallvec::SmallVec;
 
+use super::broadcast::Broadcast;
 use super::leg::MediaLeg;
 use super::packets::PacketRange;
 use super::rtp::Rtp;
@@ -18,6 +20,24 @@ pub(super) struct FanOut<'a> {
 impl<'a> FanOut<'a> {
     pub fn of(rtp: &'a Rtp<'a>) -> FanOut<'a> {
         FanOut { rtp, stored: SmallVec::new() }
+    }
+
+    /// Sends to each of `listeners` but the talker, and those who are still hearing buffered speech.
+    #[inline]
+    pub fn send_to_all(
+        &mut self,
+        cx: &mut Context,
+        out: &mut Packets,
+        legs: &mut SlotMap<LegKey, MediaLeg>,
+        listeners: &[LegKey],
+        talker: LegKey,
+    ) {
+        for &listener in listeners.iter().filter(|&&listener| listener != talker) {
+            let leg = &mut legs[listener];
+            if leg.playback.is_none() {
+                self.send_to(cx, out, leg);
+            }
+        }
     }
 
     #[inline]
@@ -73,12 +93,11 @@ impl MediaPlane {
             return cx.counters.count(Counter::PacketsOutOfState);
         }
         self.buffer_packet(cx, session_key, rtp);
-        let mut fan_out = FanOut::of(rtp);
-        for &listener in self.sessions[session_key].connected.iter().filter(|&&listener| listener != key) {
-            let leg = &mut self.legs[listener];
-            if leg.playback.is_none() {
-                fan_out.send_to(cx, &mut self.out, leg);
-            }
+        let session = &self.sessions[session_key];
+        if session.needs_slices() {
+            self.broadcast(cx, session_key, Broadcast::Speech { packet: rtp.as_bytes().into(), talker: key });
+        } else {
+            FanOut::of(rtp).send_to_all(cx, &mut self.out, &mut self.legs, &session.connected, key);
         }
     }
 }

@@ -237,6 +237,7 @@ impl<'a> Forwarded<'a> {
             outgoing: Outgoing {
                 target,
                 slot: request.slot,
+                session: request.slot,
                 method_name: request.method_name,
                 uri,
                 loop_hash,

@@ -30,7 +30,7 @@ use crate::role::{self, Env};
 use crate::sip::transaction::{
     ClientKey, ClientTransactions, RequestMatch, ServerKey, ServerTransactions, StoredRequest, TransactionUser,
 };
-use crate::sip::{Context, Flow, Method, Name, Request, Scheme, Status, Uri, no_more, refuse_malformed};
+use crate::sip::{Context, Flow, Method, Name, Request, Scheme, Status, Token, Uri, no_more, refuse_malformed};
 
 new_key_type! { struct ContextKey; }
 
@@ -174,12 +174,11 @@ impl Proxy {
         (self.settings, self.directory) = (settings, directory);
     }
 
-    /// The slot that owns a request: a local user's own, which has their bindings, or else the Call-ID's. A CANCEL or
-    /// ACK shares those fields with its INVITE, and so gets the same slot.
+    /// The slot of the local user that a request registers, or is for.
     #[inline]
-    pub fn slot_of(&self, cx: &Context, request: &Request<'_>) -> Slot {
+    pub fn slot_of_user(&self, cx: &Context, request: &Request<'_>) -> Option<Slot> {
         let uri = if request.method == Method::Register { &request.to.uri } else { &request.uri };
-        self.account(cx, uri).map_or_else(|| Slot::of(request.call_id), |account| account.user.slot())
+        self.account(cx, uri).map(|account| account.user.slot())
     }
 
     #[inline]
@@ -326,6 +325,10 @@ impl Proxy {
         }
         self.bindings.expire(cx.now);
         self.authenticator.expire(cx.now);
+    }
+
+    pub fn send_held(&mut self, cx: &mut Context, branch: Token) {
+        self.clients.send_held(cx, branch);
     }
 
     pub fn add_gauges(&self, gauges: &mut Gauges) {

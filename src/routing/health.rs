@@ -107,6 +107,10 @@ impl Health {
         }
     }
 
+    pub fn send_held(&mut self, cx: &mut Context, branch: Token) {
+        self.probes.send_held(cx, branch);
+    }
+
     pub fn undeliverable(&mut self, cx: &mut Context, branch: Token) {
         if let Some(probe) = self.probes.undeliverable(cx, branch, Method::Options) {
             self.decide(cx, probe, false);

@@ -134,6 +134,10 @@ impl Router {
         self.health.receive_response(cx, branch, response);
     }
 
+    pub fn send_held(&mut self, cx: &mut Context, branch: Token) {
+        self.health.send_held(cx, branch);
+    }
+
     pub fn undeliverable(&mut self, cx: &mut Context, branch: Token) {
         self.health.undeliverable(cx, branch);
     }

@@ -2,12 +2,15 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
 
 use mio::net::{TcpListener, UdpSocket};
+use mio::unix::SourceFd;
 use mio::{Interest, Registry};
 use socket2::{Domain, Socket, Type};
 
-use super::shard::PollSource;
+use super::poll_source::PollSource;
 use super::{MediaPorts, RuntimeSettings, StartError, sys};
 use crate::base::Addr;
 use crate::sip::{Listener, Listeners, Transport};
@@ -29,7 +32,8 @@ pub enum SipSocket {
 pub struct Sockets {
     pub sip: Vec<SipSocket>,
     pub listeners: Listeners,
-    pub media: Vec<UdpSocket>,
+    /// Other shards send by them too, to help with a very large call.
+    pub media: Arc<[UdpSocket]>,
     pub media_pairs: Vec<Addr>,
 }
 
@@ -48,8 +52,12 @@ impl Sockets {
                 SipSocket::Stream(listener) => registry.register(listener, token, Interest::READABLE)?,
             }
         }
-        self.media.iter_mut().enumerate().try_for_each(|(index, socket)| {
-            registry.register(socket, PollSource::Media(index as u16).token(), Interest::READABLE)
+        self.media.iter().enumerate().try_for_each(|(index, socket)| {
+            registry.register(
+                &mut SourceFd(&socket.as_raw_fd()),
+                PollSource::Media(index as u16).token(),
+                Interest::READABLE,
+            )
         })
     }
 }
@@ -89,7 +97,7 @@ pub fn bind(settings: &RuntimeSettings, shards: usize) -> Result<Bound, StartErr
         .map(|(sip, listeners)| Sockets {
             sip,
             listeners: Listeners::new(listeners, &aliases),
-            media: Vec::new(),
+            media: Arc::default(),
             media_pairs: Vec::new(),
         })
         .collect();
@@ -196,11 +204,12 @@ fn bind_media(media: &MediaPorts, shards: &mut [Sockets]) -> io::Result<Vec<Addr
     let public = advertised(any_port, media.advertise.as_slice());
     let hosts: Vec<Addr> = addresses_of(any_port).chain([public]).collect();
     let (mut own, mut count) = (Vec::new(), 0);
+    let mut sockets_by_shard: Vec<Vec<UdpSocket>> = shards.iter().map(|_| Vec::new()).collect();
     for pair in ports.into_iter().filter_map(|port| media_pair(any_port.with_port(port)).transpose()).take(wanted) {
         let (bound, sockets) = pair?;
-        let shard = &mut shards[count % shards.len()];
-        shard.media.extend(sockets.map(|socket| UdpSocket::from_std(socket.into())));
-        shard.media_pairs.push(public.with_port(bound.port()));
+        let shard = count % shards.len();
+        sockets_by_shard[shard].extend(sockets.map(|socket| UdpSocket::from_std(socket.into())));
+        shards[shard].media_pairs.push(public.with_port(bound.port()));
         own.extend(hosts.iter().flat_map(|host| [host.with_port(bound.port()), host.with_port(bound.port() + 1)]));
         count += 1;
     }
@@ -210,5 +219,6 @@ fn bind_media(media: &MediaPorts, shards: &mut [Sockets]) -> io::Result<Vec<Addr
             shards.len()
         )));
     }
+    shards.iter_mut().zip(sockets_by_shard).for_each(|(shard, sockets)| shard.media = sockets.into());
     Ok(own)
 }

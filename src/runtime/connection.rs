@@ -37,6 +37,8 @@ pub struct Connection {
     pub is_listed_ready: bool,
     pub is_listed_dirty: bool,
     pub peer_closed: bool,
+    /// The shards have been told to hold their requests for it.
+    pub is_congested: bool,
     /// Since when it has had more to read than one turn could take.
     pub backlog_since: Option<Time>,
     /// Since when it has been opening, or has held part of a message.
@@ -70,6 +72,7 @@ impl Connection {
             is_listed_ready: false,
             is_listed_dirty: false,
             peer_closed: false,
+            is_congested: false,
             backlog_since: None,
             // One that connects and says nothing is held no longer than one that stops halfway.
             incomplete_since: Some(now),

@@ -1,5 +1,6 @@
 //! A shard's connections: opening, reuse, limits and closing (RFC 3261 section 18).
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -8,21 +9,25 @@ use hashbrown::HashMap;
 use mio::event::Event;
 use mio::net::{TcpListener, TcpStream};
 use mio::{Interest, Registry};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 
 use super::Tls;
 use super::connection::{Connection, ConnectionState, release_if_empty};
-use super::shard::PollSource;
+use super::poll_source::PollSource;
 use super::tls::ServerNames;
 use crate::base::{Addr, Counter, Counters, Time};
 use crate::directory::Routes;
 use crate::engine::{self, Arrival};
 use crate::routing::Resolution;
-use crate::sip::{ConnectionId, Fault, Flow, Frame, Framer, Listeners, Transport};
+use crate::sip::{ConnectionId, ConnectionKey, Fault, Flow, Frame, Framer, Listeners, Transport, WriteState};
 use crate::timer::Wheel;
 
 /// Bytes read from one connection in one turn.
 const READ_SIZE: usize = 32 << 10;
+/// With this much output that the kernel has not taken, a connection is congested.
+const CONGESTED_FROM: usize = 64 << 10;
+/// The kernel takes no more than this beyond what it has sent. The rest waits with us, where calls can take turns.
+const KERNEL_UNSENT: u32 = 64 << 10;
 const ACCEPT_BATCH: usize = 16;
 /// How long to leave a listener alone after running out of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -78,6 +83,7 @@ pub struct Connections {
     /// Those with something to write, or a change of state to act on.
     dirty: Vec<ConnectionId>,
     unsent: Vec<Box<[u8]>>,
+    write_states: VecDeque<(ConnectionId, ConnectionKey, WriteState)>,
     /// Why a connection last failed, for a caller that logs why a message was not sent.
     pub last_error: Option<io::Error>,
     refused: u64,
@@ -107,6 +113,7 @@ impl Connections {
             timers: Wheel::default(),
             dirty: Vec::new(),
             unsent: Vec::new(),
+            write_states: VecDeque::new(),
             last_error: None,
             refused: 0,
             buffer: vec![0; READ_SIZE],
@@ -211,6 +218,7 @@ impl Connections {
         };
         connection.flow.connection = Some(id);
         connection.stream.set_nodelay(true)?;
+        SockRef::from(&connection.stream).set_tcp_notsent_lowat(KERNEL_UNSENT)?;
         registry.register(
             &mut connection.stream,
             PollSource::Connection(id).token(),
@@ -248,13 +256,12 @@ impl Connections {
         let Some((id, connection)) = id.and_then(|id| Some((id, self.all.get_mut(&id)?))) else {
             return self.unsent.push(bytes.into());
         };
-        // An untrusted peer gets a small share, or many of them could fill memory.
-        let limit = if connection.is_untrusted && !connection.is_authenticated() {
-            self.limits.write_buffer / 32
-        } else {
-            self.limits.write_buffer
-        };
+
+        let limit = output_limit(connection, &self.limits);
         if !connection.output.is_empty() && connection.output.len() + bytes.len() > limit {
+            if connection.state != ConnectionState::Failed {
+                tracing::warn!(peer = %connection.flow.remote, limit, "closing a connection: its write buffer is full");
+            }
             connection.state = ConnectionState::Failed;
         }
         connection.output.extend_from_slice(bytes);
@@ -347,6 +354,17 @@ impl Connections {
                 self.close(id);
                 continue;
             }
+            let is_congested = connection.state == ConnectionState::Open
+                && connection.output.len()
+                    > if connection.is_congested {
+                        0
+                    } else {
+                        CONGESTED_FROM.min(output_limit(connection, &self.limits) / 4)
+                    };
+            if std::mem::replace(&mut connection.is_congested, is_congested) != is_congested {
+                let state = if is_congested { WriteState::Congested } else { WriteState::Clear };
+                self.write_states.push_back((id, remote_key(connection), state));
+            }
             // The timer is only ever brought nearer. If it fires early, it is set again.
             let deadline = deadline(connection, &self.limits);
             if connection
@@ -361,8 +379,17 @@ impl Connections {
         undeliverable.append(&mut self.unsent);
     }
 
+    /// A connection that has become congested, or has ceased to be, with the key that names it by its address.
+    pub fn poll_write_state(&mut self) -> Option<(ConnectionId, ConnectionKey, WriteState)> {
+        self.write_states.pop_front()
+    }
+
     fn close(&mut self, id: ConnectionId) {
         let Some(mut connection) = self.all.remove(&id) else { return };
+        if connection.is_congested {
+            tracing::warn!(peer = %connection.flow.remote, "a congested connection has closed, and its requests fail");
+            self.write_states.push_back((id, remote_key(&connection), WriteState::Closed));
+        }
         self.timers.clear(&mut connection.timer);
         let remote = (connection.flow.transport, connection.flow.remote);
         if self.by_remote.get(&remote) == Some(&id) {
@@ -408,6 +435,19 @@ impl Connections {
                 }
             }
         }
+    }
+}
+
+fn remote_key(connection: &Connection) -> ConnectionKey {
+    ConnectionKey::Remote(connection.flow.transport, connection.flow.remote)
+}
+
+/// An untrusted peer gets a small share of `write_buffer`, or many of them could fill memory.
+fn output_limit(connection: &Connection, limits: &ConnectionLimits) -> usize {
+    if connection.is_untrusted && !connection.is_authenticated() {
+        limits.write_buffer / 32
+    } else {
+        limits.write_buffer
     }
 }
 

@@ -71,28 +71,23 @@ impl Dispatcher {
     }
 
     #[inline]
-    pub fn deliver(
-        &mut self,
-        engine: &mut Engine,
-        now: Time,
-        bytes: impl AsRef<[u8]> + Into<Box<[u8]>>,
-        arrival: Arrival,
-    ) {
-        if let Some(hand_over) = engine.contain(|engine| engine.receive(now, bytes.as_ref(), arrival)).flatten() {
-            self.hand_over(engine, now, bytes.into(), hand_over);
+    pub fn deliver(&mut self, engine: &mut Engine, now: Time, bytes: &[u8], arrival: Arrival) {
+        if let Some(hand_over) = engine.contain(|engine| engine.receive(now, bytes, arrival)).flatten() {
+            self.hand_over(engine, now, bytes, hand_over);
         }
     }
 
-    fn hand_over(&mut self, engine: &mut Engine, now: Time, bytes: Box<[u8]>, hand_over: HandOver) {
+    fn hand_over(&mut self, engine: &mut Engine, now: Time, bytes: &[u8], hand_over: HandOver) {
         let HandOver { shard, arrival, target } = hand_over;
-        let node_message = |op, bytes| NodeMessage { op, hops: 0, arrival, bytes };
+        let node_message = |op, bytes: &[u8]| NodeMessage { op, hops: 0, arrival, bytes: bytes.into() };
         match target {
             // A CANCEL must not overtake an INVITE that is waiting for its slot to have an owner.
-            HandOverTo::SearchShards | HandOverTo::SearchNodes if self.has_waiting_invite(&bytes) => {
+            HandOverTo::SearchShards | HandOverTo::SearchNodes if self.has_waiting_invite(bytes) => {
                 self.wait(engine, now, node_message(NodeOp::Search, bytes))
             }
             HandOverTo::Shard(_) | HandOverTo::SearchShards => {
-                self.send_to_shard(engine, shard, ShardMessage::Received(bytes, arrival))
+                let is_queued = self.sender.send(shard, ShardMessage::Received(arrival), bytes);
+                engine.counters().add(Counter::HandOverDropped, (!is_queued).into());
             }
             HandOverTo::Node(slot) => self.route(engine, now, node_message(NodeOp::Serve(slot.index() as u16), bytes)),
             HandOverTo::SearchNodes if arrival.flow.node == self.node => {
@@ -104,18 +99,13 @@ impl Dispatcher {
         }
     }
 
-    fn send_to_shard(&mut self, engine: &mut Engine, shard: usize, message: ShardMessage) {
-        let is_queued = self.sender.send(shard, message);
-        engine.counters().add(Counter::HandOverDropped, (!is_queued).into());
-    }
-
     /// Returns a request that could not be sent to the shard or node whose transaction it is.
-    pub fn return_undeliverable(&mut self, engine: &mut Engine, now: Time, bytes: Box<[u8]>) {
-        if let Some(slot) = engine.foreign_sender_of(&bytes) {
+    pub fn return_undeliverable(&mut self, engine: &mut Engine, now: Time, bytes: &[u8]) {
+        if let Some(slot) = engine.foreign_sender_of(bytes) {
             let (op, arrival) = (NodeOp::ReturnUndeliverable(slot.index() as u16), Arrival::new(Flow::internal(), now));
-            self.route(engine, now, NodeMessage { op, hops: 0, arrival, bytes });
-        } else if let Some(shard) = engine.contain(|engine| engine.undeliverable(now, &bytes)).flatten() {
-            self.sender.send(shard, ShardMessage::Undeliverable(bytes));
+            self.route(engine, now, NodeMessage { op, hops: 0, arrival, bytes: bytes.into() });
+        } else if let Some(shard) = engine.contain(|engine| engine.undeliverable(now, bytes)).flatten() {
+            self.sender.send(shard, ShardMessage::Undeliverable, bytes);
         }
     }
 
@@ -133,16 +123,17 @@ impl Dispatcher {
         if let Some(slot) = node_message.slot().filter(|&slot| !engine.serves(slot)) {
             let (owner, shard) = (map.owners[slot.index()], slot.shard(engine.settings().shards));
             if owner == self.node && shard != self.shard {
-                self.send_to_shard(engine, shard, ShardMessage::Relayed(node_message));
+                let is_queued = node_message.send_to_shard(&mut self.sender, shard);
+                engine.counters().add(Counter::HandOverDropped, (!is_queued).into());
                 return None;
             }
             return (node_message.hops >= MAX_HOPS || !self.relay(engine, now, owner, &node_message))
                 .then_some(node_message);
         }
         match node_message.op {
-            NodeOp::Serve(_) => self.deliver(engine, now, node_message.bytes, node_message.arrival),
+            NodeOp::Serve(_) => self.deliver(engine, now, &node_message.bytes, node_message.arrival),
             NodeOp::Search => {
-                self.deliver(engine, now, node_message.bytes, Arrival { searched: 0, ..node_message.arrival })
+                self.deliver(engine, now, &node_message.bytes, Arrival { searched: 0, ..node_message.arrival })
             }
             // The node that received the CANCEL asks each other node in turn, so it follows its INVITE on the same link.
             NodeOp::NotFound(last) => {
@@ -152,13 +143,13 @@ impl Dispatcher {
                     self.deliver(
                         engine,
                         now,
-                        node_message.bytes,
+                        &node_message.bytes,
                         Arrival { searched: Arrival::EVERYWHERE, ..node_message.arrival },
                     );
                 }
             }
             NodeOp::Send => engine.send_for_another_node(node_message.arrival.flow, &node_message.bytes),
-            NodeOp::ReturnUndeliverable(_) => self.return_undeliverable(engine, now, node_message.bytes),
+            NodeOp::ReturnUndeliverable(_) => self.return_undeliverable(engine, now, &node_message.bytes),
         }
         None
     }

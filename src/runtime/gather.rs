@@ -2,7 +2,8 @@
 //!
 //! Waking for one datagram costs far more than proxying it: three system calls, a context
 //! switch and cold caches. So a shard that forwards many requests starts its turns no closer
-//! than a set interval, and finds a batch each time. A message waits at most that interval.
+//! than a set interval, and finds a batch each time. A message waits at most that interval. This buys CPU time with
+//! delay, so it is off unless `sip.gather` is set.
 
 use std::time::Duration;
 
@@ -19,19 +20,13 @@ pub struct Gather {
     window_began: Time,
     proxied_before_window: u64,
     was_busy: bool,
-    has_media: bool,
 }
 
 impl Gather {
     /// An interval of zero turns it off.
     pub fn new(interval: Duration) -> Gather {
         let (turn_began, window_began) = (Time::ZERO, Time::ZERO);
-        Gather { interval, turn_began, window_began, proxied_before_window: 0, was_busy: false, has_media: false }
-    }
-
-    /// Speech and floor control are not made to wait, so a shard that carries them does not gather.
-    pub fn note_media(&mut self) {
-        (self.has_media, self.was_busy) = (true, false);
+        Gather { interval, turn_began, window_began, proxied_before_window: 0, was_busy: false }
     }
 
     /// `proxied` is how many requests the shard has ever forwarded.
@@ -40,8 +35,8 @@ impl Gather {
         let elapsed = now - self.window_began;
         if elapsed >= WINDOW {
             let requests = proxied - std::mem::replace(&mut self.proxied_before_window, proxied);
-            let had_media = std::mem::take(&mut self.has_media);
-            self.was_busy = !had_media && requests >= BUSY && elapsed < 2 * WINDOW;
+
+            self.was_busy = requests >= BUSY && elapsed < 2 * WINDOW;
             self.window_began = now;
         }
     }
@@ -50,9 +45,10 @@ impl Gather {
         self.was_busy && !self.interval.is_zero()
     }
 
-    /// When a shard that has run out of work should next look for more, if not at once.
-    pub fn next_turn(&self) -> Option<Time> {
-        self.is_gathering().then(|| self.turn_began + self.interval)
+    /// When the shard should next look for input, if not at once. That is never after its `deadline`.
+    pub fn next_turn(&self, deadline: Option<Time>) -> Option<Time> {
+        let pause_ends = self.is_gathering().then(|| self.turn_began + self.interval)?;
+        Time::earliest([Some(pause_ends), deadline])
     }
 }
 
@@ -73,21 +69,21 @@ mod tests {
 
     #[test]
     fn only_a_busy_shard_gathers() {
-        assert_eq!(after_requests_every(1, INTERVAL).next_turn(), Some(Time::from_millis(1001)));
-        assert_eq!(after_requests_every(5, INTERVAL).next_turn(), None);
-        assert_eq!(after_requests_every(1, Duration::ZERO).next_turn(), None);
+        assert_eq!(after_requests_every(1, INTERVAL).next_turn(None), Some(Time::from_millis(1001)));
+        assert_eq!(after_requests_every(5, INTERVAL).next_turn(None), None);
+        assert_eq!(after_requests_every(1, Duration::ZERO).next_turn(None), None);
     }
 
     #[test]
-    fn media_or_a_lull_ends_it() {
-        let mut gather = after_requests_every(1, INTERVAL);
-        gather.note_media();
-        assert_eq!(gather.next_turn(), None);
-        gather.begin_turn(Time::from_millis(1050), 2000);
-        assert_eq!(gather.next_turn(), None);
+    fn it_never_delays_a_timer() {
+        let (gather, timer) = (after_requests_every(1, INTERVAL), Time::from_micros(1_000_200));
+        assert_eq!(gather.next_turn(Some(timer)), Some(timer));
+    }
 
+    #[test]
+    fn a_lull_ends_it() {
         let mut gather = after_requests_every(1, INTERVAL);
         gather.begin_turn(Time::from_millis(5000), 1040);
-        assert_eq!(gather.next_turn(), None);
+        assert_eq!(gather.next_turn(None), None);
     }
 }

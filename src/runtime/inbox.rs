@@ -1,37 +1,71 @@
 //! The queues by which shards reach each other: the only thing that they share.
+//!
+//! Messages cross in batches, end to end in one buffer. A batch costs one allocation and a few writes to shared cache
+//! lines, however many messages it holds.
 
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering, fence};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering, fence};
 
 use crossbeam::queue::{ArrayQueue, SegQueue};
+use mio::net::UdpSocket;
 use mio::{Poll, Waker};
 
 use super::Shard;
-use super::node_link::NodeMessage;
-use super::shard::PollSource;
-use crate::engine::Arrival;
-use crate::sip::Flow;
+use super::node_link::NodeOp;
+use super::poll_source::PollSource;
+use crate::engine::{Arrival, RECEIVE_BATCH};
+use crate::media::Packets;
+use crate::sip::{ConnectionId, Flow, Transport, WriteState};
 
 /// Messages that may wait for one shard, and as many again at each sender for those that must not be lost.
 const CAPACITY: usize = 16_384;
+/// Slices of other shards' media that may wait for one shard.
+const MEDIA_CAPACITY: usize = 128;
 
+/// What the receiving shard is to do with the bytes that come with it.
+#[derive(Clone, Copy)]
 pub enum ShardMessage {
-    /// A message that the receiving shard owns.
-    Received(Box<[u8]>, Arrival),
-    /// A message for a connection that the receiving shard holds.
-    Send(Box<[u8]>, Flow),
-    /// A request of the receiving shard's that could not be sent.
-    Undeliverable(Box<[u8]>),
-    /// From another node.
-    Relayed(NodeMessage),
+    /// Handle a message that it owns.
+    Received(Arrival),
+    /// Write to a connection that it holds.
+    Send(Flow),
+    /// Fail a request of its own that could not be sent.
+    Undeliverable,
+    /// Route a message from another node.
+    Relayed { op: NodeOp, hops: u8, arrival: Arrival },
+    /// Hold or release its requests for the sender's connection. This has no bytes.
+    WriteState(ConnectionId, WriteState),
+}
+
+pub struct ShardBatch {
+    /// Each with the length of its bytes.
+    messages: Vec<(ShardMessage, usize)>,
+    bytes: Vec<u8>,
+}
+
+impl ShardBatch {
+    pub fn iter(&self) -> impl Iterator<Item = (ShardMessage, &[u8])> {
+        let mut rest = &self.bytes[..];
+        self.messages.iter().map(move |&(message, length)| (message, rest.split_off(..length).unwrap_or_default()))
+    }
+}
+
+/// Packets of a very large call that another shard is to send. They must leave by their own shard's sockets, since
+/// listeners know those ports.
+pub struct MediaSlice {
+    pub sockets: Arc<[UdpSocket]>,
+    pub packets: Packets,
 }
 
 pub type Task = Box<dyn FnOnce(&mut Shard) + Send>;
 
 pub struct Inbox {
-    message: ArrayQueue<ShardMessage>,
+    batches: SegQueue<ShardBatch>,
+    /// How many messages are in `batches`.
+    queued: AtomicUsize,
+    media: ArrayQueue<MediaSlice>,
     /// Work from control threads. It needs no limit, since they wait for their answers.
     tasks: SegQueue<Task>,
     /// A busy shard needs no wake-up, which saves the sender a system call.
@@ -41,9 +75,11 @@ pub struct Inbox {
 }
 
 impl Inbox {
-    pub fn new(poll: &Poll, has_senders: bool) -> io::Result<Inbox> {
+    pub fn new(poll: &Poll) -> io::Result<Inbox> {
         Ok(Inbox {
-            message: ArrayQueue::new(if has_senders { CAPACITY } else { 1 }),
+            batches: SegQueue::new(),
+            queued: AtomicUsize::new(0),
+            media: ArrayQueue::new(MEDIA_CAPACITY),
             tasks: SegQueue::new(),
             asleep: AtomicBool::new(false),
             closed: AtomicBool::new(false),
@@ -57,6 +93,11 @@ impl Inbox {
         if self.closed.load(Ordering::SeqCst) {
             self.close();
         }
+    }
+
+    /// Gives the slice back if the queue is full.
+    pub fn push_media(&self, slice: MediaSlice) -> Result<(), MediaSlice> {
+        self.media.push(slice).map(|()| self.wake())
     }
 
     /// Drops the tasks that will never run, which frees those who wait for them.
@@ -73,23 +114,32 @@ impl Inbox {
         }
     }
 
-    /// Asks senders to wake the shard from now on. Returns false if something has come already, so that it must not sleep.
+    /// Asks senders to wake the shard from now on. Returns false if something has come already, so that it must not
+    /// sleep.
     pub fn may_sleep(&self) -> bool {
         self.asleep.store(true, Ordering::Relaxed);
         fence(Ordering::SeqCst);
         self.is_empty()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.message.is_empty() && self.tasks.is_empty()
-    }
-
     pub fn awake(&self) {
         self.asleep.store(false, Ordering::Relaxed);
     }
 
-    pub fn pop(&self) -> Option<ShardMessage> {
-        self.message.pop()
+    pub fn is_empty(&self) -> bool {
+        self.batches.is_empty() && self.media.is_empty() && self.tasks.is_empty()
+    }
+
+    pub fn has_messages(&self) -> bool {
+        !self.batches.is_empty()
+    }
+
+    pub fn pop(&self) -> Option<ShardBatch> {
+        self.batches.pop().inspect(|batch| _ = self.queued.fetch_sub(batch.messages.len(), Ordering::Relaxed))
+    }
+
+    pub fn pop_media(&self) -> Option<MediaSlice> {
+        self.media.pop()
     }
 
     pub fn pop_task(&self) -> Option<Task> {
@@ -97,54 +147,81 @@ impl Inbox {
     }
 }
 
+/// What one shard has for another, until [`ShardSender::flush`] finds room for it.
+#[derive(Default)]
+struct Unsent {
+    batches: VecDeque<ShardBatch>,
+    count: usize,
+    /// The inbox was full at the last flush.
+    is_blocked: bool,
+}
+
 /// One shard's end of the queues to all the others.
 pub struct ShardSender {
     inboxes: Arc<[Inbox]>,
-    /// For each shard: whether it has new messages, and those that did not fit in its inbox.
-    outgoing: Vec<(bool, VecDeque<ShardMessage>)>,
+    unsent: Vec<Unsent>,
+    has_unsent: bool,
     is_backed_up: bool,
 }
 
 impl ShardSender {
     pub fn new(inboxes: Arc<[Inbox]>) -> ShardSender {
-        ShardSender { outgoing: inboxes.iter().map(|_| Default::default()).collect(), inboxes, is_backed_up: false }
+        let unsent = inboxes.iter().map(|_| Unsent::default()).collect();
+        ShardSender { inboxes, unsent, has_unsent: false, is_backed_up: false }
     }
 
     /// Returns false if it was dropped. A datagram is dropped first, since its sender will retransmit it.
-    pub fn send(&mut self, shard: usize, message: ShardMessage) -> bool {
-        let Some((has_new_messages, overflow)) = self.outgoing.get_mut(shard) else { return false };
-        *has_new_messages = true;
-        let Err(message) = (if overflow.is_empty() { self.inboxes[shard].message.push(message) } else { Err(message) })
-        else {
-            return true;
+    #[inline]
+    pub fn send(&mut self, shard: usize, message: ShardMessage, bytes: &[u8]) -> bool {
+        let Some(Unsent { batches, count, is_blocked }) = self.unsent.get_mut(shard) else { return false };
+        let is_dropped = match message {
+            ShardMessage::Received(arrival) if *is_blocked && arrival.flow.transport == Transport::Udp => true,
+            // Without it, requests could be held for ever.
+            ShardMessage::WriteState(..) => false,
+            _ => *count >= CAPACITY,
         };
-        let keeps = overflow.len() < CAPACITY
-            && !matches!(&message, ShardMessage::Received(_, arrival) if !arrival.flow.transport.is_reliable());
-        overflow.extend(keeps.then_some(message));
-        self.is_backed_up |= keeps;
-        keeps
+        if is_dropped {
+            return false;
+        }
+        if batches.back().is_none_or(|batch| batch.messages.len() == RECEIVE_BATCH) {
+            batches.push_back(ShardBatch {
+                messages: Vec::with_capacity(RECEIVE_BATCH),
+                bytes: Vec::with_capacity(8 << 10),
+            });
+        }
+        if let Some(batch) = batches.back_mut() {
+            batch.messages.push((message, bytes.len()));
+            batch.bytes.extend_from_slice(bytes);
+        }
+        *count += 1;
+        self.has_unsent = true;
+        true
     }
 
-    /// Whether messages wait for room in an inbox. Connections are not read meanwhile, so that their peers slow down.
+    /// Whether messages wait for room in an inbox.
     pub fn is_backed_up(&self) -> bool {
         self.is_backed_up
     }
 
-    /// Wakes each shard that has new messages, once for the whole batch.
+    /// Queues all that fits, and wakes each shard that has new messages.
+    #[inline]
     pub fn flush(&mut self) {
+        if !self.has_unsent {
+            return;
+        }
         self.is_backed_up = false;
-        for (inbox, (has_new_messages, overflow)) in
-            self.inboxes.iter().zip(&mut self.outgoing).filter(|(_, (has_new_messages, _))| *has_new_messages)
-        {
-            while let Some(message) = overflow.pop_front() {
-                if let Err(message) = inbox.message.push(message) {
-                    overflow.push_front(message);
-                    break;
-                }
+        for (inbox, unsent) in self.inboxes.iter().zip(&mut self.unsent).filter(|(_, unsent)| unsent.count > 0) {
+            while inbox.queued.load(Ordering::Relaxed) < CAPACITY
+                && let Some(batch) = unsent.batches.pop_front()
+            {
+                unsent.count -= batch.messages.len();
+                inbox.queued.fetch_add(batch.messages.len(), Ordering::Relaxed);
+                inbox.batches.push(batch);
             }
             inbox.wake();
-            *has_new_messages = !overflow.is_empty();
-            self.is_backed_up |= *has_new_messages;
+            unsent.is_blocked = unsent.count > 0;
+            self.is_backed_up |= unsent.is_blocked;
         }
+        self.has_unsent = self.is_backed_up;
     }
 }

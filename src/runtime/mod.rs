@@ -10,9 +10,12 @@ pub mod http_client;
 mod inbox;
 mod journal;
 pub mod node_link;
+mod poll_source;
 mod shard;
 mod sip_port;
 mod slot_migration;
+mod socket_io;
+mod steering;
 mod sys;
 mod tls;
 mod udp;
@@ -192,7 +195,6 @@ impl Runtime {
         mut engine: engine::EngineSettings,
         seeds: Seeds,
         journal: &Journal,
-        is_clustered: bool,
     ) -> Result<Runtime, StartError> {
         sys::raise_file_limit();
         let Bound { sockets, listening, own_media_ports } = bind::bind(settings, engine.shards)?;
@@ -201,11 +203,8 @@ impl Runtime {
             .map(|_| mio::Poll::new())
             .collect::<Result<Vec<_>, _>>()
             .map_err(StartError::of("cannot create an event queue"))?;
-        let inboxes = polls
-            .iter()
-            .map(|poll| Inbox::new(poll, engine.shards > 1 || is_clustered))
-            .collect::<Result<_, _>>()
-            .map_err(StartError::of("cannot create a waker"))?;
+        let inboxes =
+            polls.iter().map(Inbox::new).collect::<Result<_, _>>().map_err(StartError::of("cannot create a waker"))?;
         let shards = Shards { inboxes, clock: Clock::start() };
         let dns = Dns::start(settings.name_servers.clone(), shards.clone())
             .map_err(StartError::of("cannot start the DNS thread"))?;

@@ -158,6 +158,11 @@ impl NodeMessage {
         Some((NodeMessage { op: packed.op, hops: packed.hops, arrival, bytes: bytes.into() }, rest))
     }
 
+    /// Returns false if it was dropped.
+    pub(super) fn send_to_shard(&self, sender: &mut ShardSender, shard: usize) -> bool {
+        sender.send(shard, ShardMessage::Relayed { op: self.op, hops: self.hops, arrival: self.arrival }, &self.bytes)
+    }
+
     pub(super) fn slot(&self) -> Option<Slot> {
         let (NodeOp::Serve(index) | NodeOp::ReturnUndeliverable(index)) = self.op else { return None };
         Some(Slot::from_index(index.into()))
@@ -186,10 +191,7 @@ impl Inbound {
             (node_message, batch) = NodeMessage::unpack(now, batch)?;
             // Messages for one peer go through one shard, so that they keep their order.
             let by_peer = usize::from(node_message.arrival.flow.remote.port()) % count;
-            self.sender.send(
-                node_message.slot().map_or(by_peer, |slot| slot.shard(count)),
-                ShardMessage::Relayed(node_message),
-            );
+            node_message.send_to_shard(&mut self.sender, node_message.slot().map_or(by_peer, |slot| slot.shard(count)));
         }
         Some(())
     }

@@ -11,7 +11,7 @@ use mio::net::{TcpListener, UdpSocket};
 use mio::{Events, Interest, Poll, Waker};
 
 use super::connections::{Connections, Input};
-use super::shard::PollSource;
+use super::poll_source::PollSource;
 use super::{Clock, ConnectionLimits, Tls, bind, udp};
 use crate::base::{Addr, Counters, Time};
 use crate::directory::Routes;
@@ -104,7 +104,7 @@ impl SipPort {
             clock,
             connections: Connections::new(0, 0, connections, Tls::default(), max_message_size, &Routes::default()),
             evict_beyond,
-            receiver: udp::Receiver::new(),
+            receiver: udp::Receiver::default(),
             sender: udp::Sender::default(),
             events: Events::with_capacity(64),
             ready: Vec::new(),
@@ -170,7 +170,7 @@ impl SipPort {
                 self.inputs.extend(self.receiver.datagrams().map(|datagram| {
                     PortInput::Message(datagram.bytes.into(), Flow::new(datagram.from, Transport::Udp, LISTENER))
                 }));
-                count == udp::RECEIVE_BATCH
+                count == crate::engine::RECEIVE_BATCH
             }
             TCP => {
                 // Eviction bounds all peers together, so none needs an untrusted peer's quota.
@@ -192,6 +192,8 @@ impl SipPort {
         let mut unsent = Vec::new();
         // The connection counters are the shards' metrics, and this port stays out of them.
         self.connections.flush(now, &mut Counters::default(), &mut unsent);
+        // Its few requests need no back-pressure.
+        while self.connections.poll_write_state().is_some() {}
         let error = self.connections.last_error.take();
         for bytes in unsent {
             let cause = error.as_ref().map_or("the connection timed out or was closed".into(), io::Error::to_string);

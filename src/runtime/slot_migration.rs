@@ -13,7 +13,7 @@ impl Shard {
     pub fn adopt(&mut self, map: &Arc<ClusterMap>, records: &[StoreRecord]) {
         self.engine.learn_aliases(&map.aliases);
         self.engine.hold(map.held.clone());
-        self.dispatcher.set_map(map.clone());
+        self.io.dispatcher.set_map(map.clone());
         self.restore(records);
     }
 
@@ -30,16 +30,17 @@ impl Shard {
         let slots: SlotSet = offered.iter().filter(|&slot| self.engine.serves(slot)).take(most).collect();
         if !slots.is_empty() {
             self.relinquish(&slots);
-            self.submit_commits(self.now());
+            let now = self.now();
+            self.io.submit_commits(&mut self.engine, now);
         }
         slots
     }
 
     /// Drops all state, and all that was about to be sent or stored, after other nodes have taken this one's slots.
     pub fn abandon_slots(&mut self) {
-        self.engine.take_messages(&mut Default::default());
+        self.engine.discard_output();
         self.relinquish(&SlotSet::all());
-        self.engine.packets().into_iter().for_each(|packets| packets.clear());
+        self.engine.discard_media();
         self.engine.take_commits();
     }
 

@@ -9,8 +9,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::sys;
 use crate::base::Addr;
+use crate::engine::RECEIVE_BATCH;
+use crate::media::Packets;
 
-pub const RECEIVE_BATCH: usize = 32;
 const SEND_BATCH: usize = 256;
 /// A segment cannot be fragmented, and one of this size fits any IPv6 path.
 const MAX_SEGMENT: usize = 1232;
@@ -79,8 +80,8 @@ pub fn wall_clock() -> Duration {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
 }
 
-impl Receiver {
-    pub fn new() -> Receiver {
+impl Default for Receiver {
+    fn default() -> Receiver {
         // SAFETY: these are plain C structures, for which all zeroes is a valid value.
         let (name, vector, header) = unsafe { (zeroed(), zeroed(), zeroed()) };
         let mut receiver = Receiver {
@@ -106,7 +107,9 @@ impl Receiver {
         }
         receiver
     }
+}
 
+impl Receiver {
     /// Reads one batch, and returns its length. Less than a full one means that the socket is empty.
     pub fn receive(&mut self, socket: &impl AsRawFd) -> usize {
         for header in &mut self.headers[..self.count] {
@@ -230,6 +233,17 @@ impl Sender {
             self.queued.push((batch, libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() }));
         }
         self.flush(current, &mut failed);
+    }
+
+    /// Returns how many packets could not be sent.
+    pub fn send_media(&mut self, sockets: &[impl AsRawFd], packets: &Packets) -> u64 {
+        let mut lost = 0;
+        // Each goes to another listener, so there is nothing to coalesce.
+        self.coalesces = false;
+        let datagrams =
+            packets.iter().map(|(socket, to, bytes)| (sockets[usize::from(socket.0)].as_raw_fd(), to, bytes));
+        self.send(datagrams, |_, _| lost += 1);
+        lost
     }
 
     /// Only the latest batch to an address may be joined, or the datagram would overtake.

@@ -11,7 +11,7 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use mio::unix::SourceFd;
 use mio::{Interest, Registry};
 
-use super::shard::PollSource;
+use super::poll_source::PollSource;
 use crate::base::Time;
 
 pub struct WakeTimer {

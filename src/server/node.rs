@@ -49,8 +49,8 @@ impl ServerNode {
                 (database.seed(proposed).map_err(unusable())?, StoreLocation::Own(database))
             }
         };
-        let (seeds, is_clustered) = (Seeds { lasting, fresh }, config.cluster.is_some());
-        let runtime = Runtime::start(&config.runtime, config.engine.clone(), seeds, &queue.journal, is_clustered)?;
+        let seeds = Seeds { lasting, fresh };
+        let runtime = Runtime::start(&config.runtime, config.engine.clone(), seeds, &queue.journal)?;
         let shards = runtime.shards.clone();
         let snapshots = Arc::new(Snapshots::new(shards.clone(), config.engine.clone(), config.runtime.tls.clone()));
         // Restored calls need their groups, so the cached ones come first.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{Issuer, Listeners, Outbox, Role, Token};
+use super::{Congestion, Issuer, Listeners, Outbox, Role, Token};
 use crate::base::{Counters, Random, Secret, Slot, Time};
 
 /// The base values of RFC 3261's timers (table 4).
@@ -34,6 +34,7 @@ pub struct Context {
     /// The time of the input being handled.
     pub now: Time,
     pub out: Outbox,
+    pub congestion: Congestion,
     pub counters: Counters,
     pub listeners: Listeners,
     pub timing: Timing,
@@ -55,6 +56,7 @@ impl Context {
         Context {
             now: Time::ZERO,
             out: Outbox::default(),
+            congestion: Congestion::default(),
             counters: Counters::default(),
             listeners,
             timing,

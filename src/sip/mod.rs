@@ -1,6 +1,7 @@
 //! SIP by RFC 3261: syntax, transactions and the user agent core.
 
 pub mod agent;
+mod congestion;
 mod context;
 mod request;
 mod response;
@@ -10,6 +11,7 @@ pub mod transaction;
 mod transport;
 mod writer;
 
+pub use congestion::{Congestion, ConnectionKey, HeldRequest, WriteState};
 pub use context::{Context, Timing};
 pub use request::{Request, Source, refuse_malformed};
 pub use response::Response;

@@ -3,6 +3,8 @@
 //! Each is 25 hexadecimal digits: the issuer (5), the role (1), the slot (3) and 64 unguessable bits (16). So a message
 //! that carries one can be steered to its shard and role with no look-up.
 
+use std::ops::Range;
+
 use crate::base::{Emit, Hex, Sink, Slot, put, text};
 
 /// Which user of this SIP stack minted a token, as one hexadecimal digit. The layers above give the digits their
@@ -33,6 +35,8 @@ pub struct Issuer(u32);
 
 impl Issuer {
     pub const TOKEN_LENGTH: usize = 25;
+    /// Where a token has its slot.
+    pub const SLOT_DIGITS: Range<usize> = 6..9;
 
     pub fn new(bits: u64) -> Issuer {
         Issuer(bits as u32 & 0xf_ffff)
@@ -45,6 +49,11 @@ impl Issuer {
         let head = text::hex(head).filter(|head| head >> 16 == u64::from(self.0))?;
         let role = Role((head >> 12) as u8 & 15);
         Some(Token { role, slot: Slot::from_index(head as usize & 0xfff), secret: text::hex(secret)? })
+    }
+
+    /// The digits that each of our tokens begins with.
+    pub fn digits(self) -> Vec<u8> {
+        Hex::<5>(self.0.into()).to_bytes()
     }
 
     #[inline]

@@ -273,6 +273,12 @@ impl Outbox {
         &self.bytes[start..]
     }
 
+    pub(super) fn remove_last(&mut self) {
+        if let Some((_, range)) = self.messages.pop() {
+            self.bytes.truncate(range.start);
+        }
+    }
+
     pub(super) fn last_mut(&mut self) -> Option<(&mut Flow, &mut [u8])> {
         let (flow, range) = self.messages.last_mut()?;
         Some((flow, &mut self.bytes[range.clone()]))

@@ -264,7 +264,7 @@ fn a_change_in_a_large_call_rewrites_one_page_and_all_pages_are_resumed() {
     let setup = saving(Setup::new(group));
     let mut world = setup.start();
     world.dial(ENGINE, ENGINE.invite());
-    world.pass(0);
+    world.pass(10);
     let mut members: Vec<_> = world.take(CORE).iter().map(|invite| world.accept(CORE, invite)).collect();
     world.connected(ENGINE);
     world.pass(INTERVAL);

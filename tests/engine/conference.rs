@@ -183,7 +183,7 @@ fn a_thousand_joins_cost_each_of_a_thousand_subscribers_a_few_messages() {
     (0..1000).for_each(|index| world.send(CONSOLE, &subscribe().replace(&DISPATCH.id(), &member(index))));
     answer_notifications(&mut world);
     world.dial(ENGINE, ENGINE.invite());
-    world.pass(0);
+    world.pass(100);
     for invitation in world.take(CORE) {
         world.reply(CORE, &invitation, 200);
         world.pass(1);

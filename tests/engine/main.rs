@@ -17,6 +17,7 @@ mod corpus;
 mod dialogs;
 mod durability;
 mod emergency;
+mod fairness;
 mod fine_print;
 mod floor;
 mod forgery;

@@ -176,11 +176,11 @@ fn a_large_calls_ladder_is_cut_but_keeps_its_outcome() {
     let mut world = watched(World::of((0..500).fold(group, |group, n| group.listing(&format!("sip:{n}@{DOMAIN}")))));
     world.dial(ENGINE, ENGINE.invite());
     let dispatch = world.ring(DISPATCH);
-    world.pass(1);
+    world.pass(50);
     world.decline(DISPATCH, &dispatch, 603);
     let record = the_record(&mut world);
     assert!(record.ladder.len() <= 256 && record.steps_omitted > 300, "{}", record.steps_omitted);
-    assert!(ladder(&record).contains(&"1 engine < 603 Decline".into()));
+    assert!(ladder(&record).contains(&"50 engine < 603 Decline".into()));
     assert_eq!(record.explanation, "abandoned: dispatch, a required member, refused with 603 Decline");
 }
 

@@ -40,29 +40,7 @@ fn a_hundred_thousand_sessions_hold_tng1_at_once() {
     }
     // Nobody acknowledges or answers anything, and still nothing is left.
     world.now += std::time::Duration::from_secs(65 * 60);
-    world.engines.iter_mut().for_each(|engine| engine.handle_timeout(world.now));
+    world.collect();
+    world.take_all();
     world.expect_all_clear();
-}
-
-#[test]
-fn a_group_of_five_thousand_does_not_stall_its_shard() {
-    let large = (0..5000)
-        .fold(Group::of(&[CHIEF]).named("large"), |group, index| group.listing(&format!("sip:unit{index}@{DOMAIN}")));
-    let mut world = Setup::new(Group::of(&[ENGINE, DISPATCH]))
-        .group(large)
-        .set("sip.shards", "1")
-        .set("media.legs_per_port", "2000")
-        .start();
-    let invite = world.dial(CHIEF, CHIEF.invite().replace("sip:fire", "sip:large"));
-    let mut invitations = world.take(CORE);
-    assert!(invitations.len() <= 32);
-    world.establish([ENGINE, DISPATCH]);
-    world.pass(0);
-    invitations.extend(world.take(CORE));
-    assert_eq!(invitations.len(), 5000);
-    invitations.iter().for_each(|invitation| world.reply(CORE, invitation, 180));
-    world.send(CHIEF, &invite.cancel());
-    assert!(world.take(CORE).len() <= 32);
-    world.pass(0);
-    assert_eq!(world.gauges().legs, 2);
 }

@@ -135,7 +135,7 @@ fn a_constituent_of_thousands_is_invited_whole() {
     let mut world =
         Setup::new(Group::of(&[]).made_of(&["north"])).group(large).set("media.legs_per_port", "1000").start();
     world.dial(ENGINE, ENGINE.invite());
-    world.pass(1);
+    world.pass(250);
     let invitations = world.take(CORE);
     let invited: HashSet<_> = invitations.iter().map(|invite| invite.xml("mcptt-request-uri")).collect();
     assert_eq!((invitations.len(), invited.len()), (2500, 2500));

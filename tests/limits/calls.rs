@@ -6,6 +6,8 @@ use rtc_srtp::context::Context;
 use rtc_srtp::protection_profile::ProtectionProfile;
 
 use crate::memory::expect_flat;
+use muster::internal::sip::{Flow, Transport};
+
 use crate::support::*;
 use crate::{status, unit, with_units};
 
@@ -77,11 +79,16 @@ fn fan_outs_that_wait() {
     // The route's name is never resolved, so the fan-outs have nothing to write.
     let route = "[[route]]\ndomain = 'far.example'\nnext_hop = 'udp:far.example:5060'";
     let group = (0..40).fold(pair(), |group, index| group.listing(&format!("sip:{index}@far.example")));
-    let mut world = Setup::new(group).table(route).start();
-    for index in 0..1030 {
-        let alert = [ENGINE, DISPATCH][index % 2].about_group("MESSAGE").param("alert-ind", "true");
-        assert_eq!(status(&mut world, [ENGINE, DISPATCH][index % 2], &alert), if index < 1024 { "200" } else { "500" });
+    let mut world = Setup::new(group).table(route).set("sip.shards", "1").start();
+    for who in [ENGINE, DISPATCH].into_iter().cycle().take(1100) {
+        let alert = who.about_group("MESSAGE").param("alert-ind", "true");
+        world.enqueue(Flow::new(who.addr(), Transport::Udp, 0), alert.text.as_bytes());
     }
+    world.collect();
+    let sent = world.take_all();
+    let [accepted, refused] = ["200", "500"].map(|status| sent.iter().filter(|it| it.kind() == status).count());
+    // One fan-out ends for every 128 alerts that are read meanwhile.
+    assert_eq!((accepted, refused), (1024 + 1100 / 128, 76 - 1100 / 128));
 }
 
 #[test]

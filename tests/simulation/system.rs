@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use muster::internal::base::{Addr, Counter, Gauges, Time};
-use muster::internal::engine::{Arrival, Engine, Placement};
+use muster::internal::base::{Counter, Gauges, Time};
+use muster::internal::engine::{Arrival, Engine, Placement, ShardIo};
 use muster::internal::journal::{Commit, PendingResponse, StoreRecord};
-use muster::internal::media::Socket;
+use muster::internal::media::{Packets, Socket};
 use muster::internal::sip::{Flow, Listener, Listeners, Outbox, Transport};
 
 use crate::message::{Message, hash};
@@ -29,7 +29,6 @@ enum Input {
 }
 
 struct Shard {
-    engine: Engine,
     queue: VecDeque<Input>,
     next_turn: Option<Time>,
     stall_ends: Time,
@@ -41,25 +40,17 @@ pub struct System {
     generation: u32,
     /// Empty while the system is down.
     shards: Vec<Shard>,
+    engines: Vec<Engine>,
     /// The seed and the stored records survive a crash.
     seed: Option<[u8; 32]>,
     stored: Vec<StoreRecord>,
     pub disk_failure_ends: Time,
-    outbox: Outbox,
 }
 
 impl System {
     pub fn new(index: usize) -> System {
         let (shards, stored) = (Vec::new(), Vec::new());
-        System {
-            index,
-            generation: 0,
-            shards,
-            seed: None,
-            stored,
-            disk_failure_ends: Time::ZERO,
-            outbox: Outbox::default(),
-        }
+        System { index, generation: 0, shards, seed: None, stored, disk_failure_ends: Time::ZERO, engines: Vec::new() }
     }
 
     pub fn is_up(&self) -> bool {
@@ -77,10 +68,9 @@ impl System {
             let media_pairs =
                 (first..first + 2 * net.plan.media_pairs).step_by(2).map(|port| addr.with_port(port)).collect();
             let placement = Placement { shard, seed, listeners: Listeners::new(listeners.into(), &[]), media_pairs };
-            let (engine, queue) = (Engine::new(settings.clone(), placement).with_entropy(entropy), VecDeque::new());
+            self.engines.push(Engine::new(settings.clone(), placement).with_entropy(entropy));
             self.shards.push(Shard {
-                engine,
-                queue,
+                queue: VecDeque::new(),
                 next_turn: None,
                 stall_ends: Time::ZERO,
                 last_write_ends: Time::ZERO,
@@ -88,7 +78,7 @@ impl System {
         }
         self.stored.sort_by_key(|record| matches!(record, StoreRecord::Call(_)));
         for record in self.stored.iter().filter(|record| record.is_live_at(net.now)) {
-            record.shards(count).for_each(|shard| self.shards[shard].engine.apply(net.now, record, false));
+            record.shards(count).for_each(|shard| self.engines[shard].apply(net.now, record, false));
             oracle.applied(net, self.index, record);
         }
         (0..count).for_each(|shard| self.wake(net, shard, net.now));
@@ -98,13 +88,14 @@ impl System {
     pub fn crash(&mut self, net: &mut Network, oracle: &mut Oracle) {
         self.add_counters(net);
         self.shards.clear();
+        self.engines.clear();
         self.generation += 1;
         oracle.crashed(self.index);
     }
 
     pub fn reload(&mut self, net: &mut Network) {
         let settings = net.plan.settings(self.index, self.shards.len());
-        self.shards.iter_mut().for_each(|shard| shard.engine.reconfigure(net.now, settings.clone()));
+        self.engines.iter_mut().for_each(|engine| engine.reconfigure(net.now, settings.clone()));
     }
 
     pub fn stall(&mut self, net: &mut Network) {
@@ -151,103 +142,22 @@ impl System {
         }
     }
 
-    /// One turn of a shard's loop: its queue, then its timers.
+    /// Lets the shard's scheduler take a turn, unless the shard has stalled.
     pub fn turn(&mut self, net: &mut Network, oracle: &mut Oracle, shard: usize) {
         let now = net.now;
         if self.shards.get(shard).is_none_or(|shard| shard.next_turn != Some(now)) {
             return;
         }
+        let mut deadline = Some(now);
         if self.shards[shard].stall_ends <= now {
-            while let Some(input) = self.shards[shard].queue.pop_front() {
-                self.take(net, oracle, shard, input);
-                self.flush(net, oracle, shard);
-            }
-            if self.shards[shard].engine.next_deadline().is_some_and(|deadline| deadline <= now) {
-                self.shards[shard].engine.handle_timeout(now);
-                self.flush(net, oracle, shard);
-            }
+            let mut engines = std::mem::take(&mut self.engines);
+            deadline = engines[shard].turn(&mut SimulatedIo { system: self, net, oracle, shard });
+            self.engines = engines;
         }
-        let Shard { engine, queue, next_turn, .. } = &mut self.shards[shard];
-        *next_turn = None;
-        if let Some(at) = if queue.is_empty() { engine.next_deadline() } else { Some(now) } {
+        self.shards[shard].next_turn = None;
+        if let Some(at) = if self.shards[shard].queue.is_empty() { deadline } else { Some(now) } {
             self.wake(net, shard, at);
         }
-    }
-
-    fn take(&mut self, net: &mut Network, oracle: &mut Oracle, shard: usize, input: Input) {
-        let (now, count) = (net.now, self.shards.len());
-        let engine = &mut self.shards[shard].engine;
-        match input {
-            Input::Sip(message, arrival) => match engine.receive(now, message.text.as_bytes(), arrival) {
-                Some(over) => self.enqueue(net, over.shard, Input::Sip(message, over.arrival)),
-                None => oracle.received(net, self.index, &message),
-            },
-            Input::Media(packet, bytes) => {
-                let socket = Socket((packet.to.port() - FIRST_MEDIA_PORT) % MEDIA_PORTS_A_SHARD);
-                engine.receive_media(now, socket, packet.from, &bytes);
-                oracle.received_media(net, self.index, &packet, &bytes);
-            }
-            Input::Undeliverable(message) => match engine.undeliverable(now, message.text.as_bytes()) {
-                Some(owner) => self.enqueue(net, owner, Input::Undeliverable(message)),
-                None => oracle.bounced(self.index, &message),
-            },
-            Input::StoreRecord(record) => {
-                engine.apply(now, &record, true);
-                if record.shards(count).next() == Some(shard) {
-                    oracle.applied(net, self.index, &record);
-                }
-            }
-            Input::PendingResponse(response, stored) => engine.committed(now, &response, stored),
-        }
-    }
-
-    /// Shows the oracle all that one input caused, and sends it on its way.
-    fn flush(&mut self, net: &mut Network, oracle: &mut Oracle, shard: usize) {
-        let (own, mut outbox) = (system_addr(self.index), std::mem::take(&mut self.outbox));
-        self.shards[shard].engine.take_messages(&mut outbox);
-        for (flow, bytes) in outbox.iter() {
-            let message = Message::read(String::from_utf8(bytes.to_vec()).unwrap());
-            let to = if flow.transport == Transport::Internal { own } else { flow.remote };
-            let packet = Packet { from: own, to, payload: Payload::Sip(message.clone(), flow.transport) };
-            checked(net, &packet, |net| oracle.sent(net, self.index, to, &message));
-            match (flow.transport, Party::at(to)) {
-                (Transport::Internal, _) => {
-                    net.trace.push(Entry::Arrived(net.now, packet));
-                    self.enqueue(net, shard, Input::Sip(message, Arrival::new(flow, net.now)));
-                }
-                // A TCP send fails across a partition, and always to a radio, since radios listen only on UDP.
-                (Transport::Tcp, party) if net.is_partitioned() || matches!(party, Party::User(_)) => {
-                    net.trace.push(Entry::Lost(net.now, packet));
-                    self.enqueue(net, shard, Input::Undeliverable(message));
-                }
-                _ => net.send(packet),
-            }
-        }
-        outbox.clear();
-        self.outbox = outbox;
-        for (from, to, bytes) in self.take_packets(shard) {
-            let packet = Packet { from, to, payload: Payload::Media(bytes.clone()) };
-            checked(net, &packet, |net| oracle.sent_media(net, self.index, &packet, &bytes));
-            net.send(packet);
-        }
-        oracle.step_ended();
-        let Shard { engine, last_write_ends, .. } = &mut self.shards[shard];
-        for commit in engine.take_commits() {
-            *last_write_ends = (net.now + net.rng.millis(1..30)).max(*last_write_ends);
-            net.schedule(
-                *last_write_ends,
-                Event::Written { system: self.index, generation: self.generation, shard, commit },
-            );
-        }
-    }
-
-    fn take_packets(&mut self, shard: usize) -> Vec<(Addr, Addr, Rc<[u8]>)> {
-        let Some(packets) = self.shards[shard].engine.packets() else { return Vec::new() };
-        let (own, first) = (system_addr(self.index), FIRST_MEDIA_PORT + shard as u16 * MEDIA_PORTS_A_SHARD);
-        let taken =
-            packets.iter().map(|(socket, to, bytes)| (own.with_port(first + socket.0), to, bytes.into())).collect();
-        packets.clear();
-        taken
     }
 
     pub fn written(&mut self, net: &mut Network, generation: u32, origin: usize, commit: Commit) {
@@ -269,12 +179,12 @@ impl System {
 
     pub fn gauges(&self) -> Gauges {
         let mut total = Gauges::default();
-        self.shards.iter().for_each(|shard| total += shard.engine.gauges());
+        self.engines.iter().for_each(|engine| total += engine.gauges());
         total
     }
 
     pub fn add_counters(&mut self, net: &mut Network) {
-        for counters in self.shards.iter_mut().map(|shard| shard.engine.counters()) {
+        for counters in self.engines.iter_mut().map(Engine::counters) {
             assert_eq!(counters[Counter::Malformed], 0, "a system counted a valid message as malformed");
             counters.iter().for_each(|(counter, count)| net.tally.add(counter.name(), count));
         }
@@ -298,5 +208,99 @@ fn replaces(record: &StoreRecord, earlier: &StoreRecord) -> bool {
         (StoreRecord::Emergency(new), StoreRecord::Emergency(old)) => new.group == old.group,
         (StoreRecord::Call(new), StoreRecord::Call(old)) => new.key == old.key,
         _ => false,
+    }
+}
+
+/// One shard's input and output during its turn. The oracle sees all of both.
+struct SimulatedIo<'a> {
+    system: &'a mut System,
+    net: &'a mut Network,
+    oracle: &'a mut Oracle,
+    shard: usize,
+}
+
+impl SimulatedIo<'_> {
+    fn take(&mut self, engine: &mut Engine, input: Input) {
+        let SimulatedIo { system, net, oracle, shard } = self;
+        let now = net.now;
+        match input {
+            Input::Sip(message, arrival) => match engine.receive(now, message.text.as_bytes(), arrival) {
+                Some(over) => system.enqueue(net, over.shard, Input::Sip(message, over.arrival)),
+                None => oracle.received(net, system.index, &message),
+            },
+            Input::Media(packet, bytes) => {
+                let socket = Socket((packet.to.port() - FIRST_MEDIA_PORT) % MEDIA_PORTS_A_SHARD);
+                engine.receive_media(now, socket, packet.from, &bytes);
+                oracle.received_media(net, system.index, &packet, &bytes);
+            }
+            Input::Undeliverable(message) => match engine.undeliverable(now, message.text.as_bytes()) {
+                Some(owner) => system.enqueue(net, owner, Input::Undeliverable(message)),
+                None => oracle.bounced(system.index, &message),
+            },
+            Input::StoreRecord(record) => {
+                engine.apply(now, &record, true);
+                if record.shards(system.shards.len()).next() == Some(*shard) {
+                    oracle.applied(net, system.index, &record);
+                }
+            }
+            Input::PendingResponse(response, stored) => engine.committed(now, &response, stored),
+        }
+    }
+}
+
+impl ShardIo for SimulatedIo<'_> {
+    fn now(&self) -> Time {
+        self.net.now
+    }
+
+    /// One input a turn, so that the oracle can tell what each has caused.
+    fn read(&mut self, engine: &mut Engine) -> bool {
+        self.oracle.step_ended();
+        if let Some(input) = self.system.shards[self.shard].queue.pop_front() {
+            self.take(engine, input);
+        }
+        !self.system.shards[self.shard].queue.is_empty()
+    }
+
+    fn deliver(&mut self, engine: &mut Engine, bytes: &[u8], arrival: Arrival) {
+        self.take(engine, Input::Sip(Message::read(String::from_utf8(bytes.to_vec()).unwrap()), arrival));
+    }
+
+    fn send(&mut self, engine: &mut Engine, messages: &Outbox) {
+        let SimulatedIo { system, net, oracle, shard } = self;
+        let own = system_addr(system.index);
+        for (flow, bytes) in messages.iter() {
+            let message = Message::read(String::from_utf8(bytes.to_vec()).unwrap());
+            let to = if flow.transport == Transport::Internal { own } else { flow.remote };
+            let packet = Packet { from: own, to, payload: Payload::Sip(message.clone(), flow.transport) };
+            checked(net, &packet, |net| oracle.sent(net, system.index, to, &message));
+            match (flow.transport, Party::at(to)) {
+                (Transport::Internal, _) => net.trace.push(Entry::Arrived(net.now, packet)),
+                // A TCP send fails across a partition, and always to a radio, since radios listen only on UDP.
+                (Transport::Tcp, party) if net.is_partitioned() || matches!(party, Party::User(_)) => {
+                    net.trace.push(Entry::Lost(net.now, packet));
+                    system.enqueue(net, *shard, Input::Undeliverable(message));
+                }
+                _ => net.send(packet),
+            }
+        }
+        let last_write_ends = &mut system.shards[*shard].last_write_ends;
+        for commit in engine.take_commits() {
+            *last_write_ends = (net.now + net.rng.millis(1..30)).max(*last_write_ends);
+            let written = Event::Written { system: system.index, generation: system.generation, shard: *shard, commit };
+            net.schedule(*last_write_ends, written);
+        }
+    }
+
+    fn send_media(&mut self, packets: &mut Packets) -> u64 {
+        let SimulatedIo { system, net, oracle, shard } = self;
+        let first_port = FIRST_MEDIA_PORT + *shard as u16 * MEDIA_PORTS_A_SHARD;
+        for (socket, to, bytes) in packets.iter() {
+            let (from, bytes) = (system_addr(system.index).with_port(first_port + socket.0), Rc::<[u8]>::from(bytes));
+            let packet = Packet { from, to, payload: Payload::Media(bytes.clone()) };
+            checked(net, &packet, |net| oracle.sent_media(net, system.index, &packet, &bytes));
+            net.send(packet);
+        }
+        0
     }
 }

@@ -27,7 +27,7 @@ JOBS = {
     "members": "the_members_of_a_call",
     "subscribers": "the_subscribers_to_a_call",
 }
-ENTRANCES = ["receive", "receive_media", "handle_timeout", "next_deadline"]
+ENTRANCES = ["turn", "receive_media", "next_deadline"]
 CONNECTIONS = 100
 # The most that a tenfold job may cost, as a multiple. It is over 10 since sorted sets and heaps take n log n.
 MOST = 12

@@ -11,7 +11,7 @@ use crate::directory::{Group, Id, MemberIndex};
 use crate::media::{LegKey, SessionKey};
 
 /// Messages written before the shard looks at its sockets again.
-const SLICE: usize = 32;
+pub const SLICE: usize = 32;
 
 pub enum FanOutJob {
     /// Invite the members that the session has queued.

@@ -258,6 +258,10 @@ impl Controlling {
         }
     }
 
+    pub fn send_held(&mut self, cx: &mut Context, branch: Token) {
+        self.agent.send_held(cx, branch);
+    }
+
     pub fn undeliverable(&mut self, cx: &mut Env, media: &mut MediaPlane, branch: Token, method: Method) {
         if let Some((usage, event)) = self.agent.undeliverable(cx, branch, method) {
             self.handle(cx, media, usage, event, Cause::Timer);
@@ -303,9 +307,6 @@ impl Controlling {
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
-        if !self.jobs.is_empty() {
-            return Some(Time::ZERO);
-        }
         Time::earliest([
             self.agent.next_deadline(),
             self.calls.next_deadline(),
@@ -336,6 +337,11 @@ impl Controlling {
             self.handle(env, media, usage, event, Cause::Timer);
         }
         self.calls.clear_current();
+    }
+
+    #[inline]
+    pub fn has_fan_out(&self) -> bool {
+        !self.jobs.is_empty()
     }
 
     /// Does one slice of the job that has waited longest.

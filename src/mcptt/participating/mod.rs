@@ -269,6 +269,10 @@ impl Participating {
         }
     }
 
+    pub fn send_held(&mut self, cx: &mut Context, branch: Token) {
+        self.agent.send_held(cx, branch);
+    }
+
     pub fn undeliverable(&mut self, cx: &mut Env, branch: Token, method: Method) {
         if let Some((usage, event)) = self.agent.undeliverable(cx, branch, method) {
             self.handle(cx, usage, event, Cause::Timer);

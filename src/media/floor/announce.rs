@@ -1,5 +1,7 @@
 //! The messages that the floor control server sends.
 
+use std::ops::Range;
+
 use super::{
     Denial, FloorField, FloorMessageKind, FloorParticipant, FloorServer, FloorState, FloorWriter, Indicator, Revocation,
 };
@@ -54,7 +56,16 @@ impl FloorServer<'_> {
     /// Sends Floor Taken or Floor Idle to every participant but the floor holder.
     pub(super) fn announce(&mut self) {
         self.floor.sequence = self.floor.sequence.wrapping_add(1);
-        for &leg in self.connected {
+        if self.needs_slices {
+            self.announces_later = true;
+        } else {
+            self.announce_to(0..self.connected.len());
+        }
+    }
+
+    /// As [`FloorServer::announce`], to the connected legs at these positions.
+    pub fn announce_to(&mut self, positions: Range<usize>) {
+        for &leg in &self.connected[positions] {
             self.send_state(leg);
         }
     }

@@ -16,6 +16,7 @@ pub use self::constituents::Talker;
 pub use self::message::{FloorField, FloorMessage, FloorMessageKind, FloorWriter, is_report};
 pub use self::track::Track;
 use self::uplink::Uplink;
+use super::broadcast::Broadcast;
 use super::leg::MediaLeg;
 use super::{LegKey, MediaEvent, MediaPlane, Packets, SessionKey};
 use crate::base::Time;
@@ -244,6 +245,9 @@ pub(super) struct FloorServer<'a> {
     holds_speech: bool,
     /// Set to have the speech buffer discarded after this event, because another talker cannot wait for it.
     discards_speech: bool,
+    /// Whether there are too many participants to tell at once. An announcement then only sets `announces_later`.
+    needs_slices: bool,
+    announces_later: bool,
 }
 
 /// How the sender of an implicit floor request (6.3.4.2.2) is told that it was granted.
@@ -272,6 +276,7 @@ impl MediaPlane {
         act: impl FnOnce(&mut FloorServer<'_>) -> T,
     ) -> Option<T> {
         let session = self.sessions.get_mut(key)?;
+        let needs_slices = session.needs_slices();
         let mut server = FloorServer {
             cx,
             key,
@@ -285,9 +290,15 @@ impl MediaPlane {
             is_buffering: session.speech_buffer.is_some(),
             holds_speech: session.speech_buffer.as_ref().is_some_and(|speech_buffer| speech_buffer.holds_speech()),
             discards_speech: false,
+            needs_slices,
+            announces_later: false,
         };
         let result = act(&mut server);
-        if server.discards_speech {
+        let FloorServer { discards_speech, announces_later, .. } = server;
+        if announces_later {
+            self.broadcast(cx, key, Broadcast::FloorState);
+        }
+        if discards_speech {
             self.discard_buffer(cx, key);
         }
         Some(result)

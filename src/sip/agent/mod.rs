@@ -53,6 +53,8 @@ pub struct Capabilities {
 /// What the agent tells the role about a dialog. The message that caused it, if any, is the [`Cause`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DialogEvent {
+    /// A 100 to our INVITE: the next hop has it.
+    Trying,
     /// A provisional response to our INVITE. The agent has sent PRACK if it was reliable.
     Progress,
     /// The first 2xx to our INVITE. The agent has sent the ACK.
@@ -214,6 +216,10 @@ impl<U: Copy> Agent<U> {
             standalone: SlotMap::with_key(),
             timers: Wheel::default(),
         }
+    }
+
+    pub fn send_held(&mut self, cx: &mut Context, branch: Token) {
+        self.clients.send_held(cx, branch);
     }
 
     pub fn add_gauges(&self, gauges: &mut Gauges) {

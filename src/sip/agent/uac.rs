@@ -125,6 +125,7 @@ impl<U: Copy> Agent<U> {
         let (stamped, call_id) = (cx.issuer.stamp(tag), cx.issuer.stamp(call_id));
         let outgoing = Outgoing {
             failover_timeout: to.failover_timeout,
+            session: to.identity.slot,
             ..Outgoing::new(to.target, tag.slot, method, to.uri.as_bytes())
         };
         self.clients.start(cx, &outgoing, purpose, |w| {
@@ -191,7 +192,8 @@ impl<U: Copy> Agent<U> {
         let refreshes_session = matches!(method, Method::Invite | Method::Update);
         let contact = refreshes_session
             .then(|| contact_uri(cx, dialog.identity, dialog.peer.flow.listener, dialog.peer.is_secure()));
-        self.clients.start(cx, &dialog.peer.outgoing(dialog.tag.slot, method), purpose, |w| {
+        let outgoing = Outgoing { session: dialog.identity.slot, ..dialog.peer.outgoing(dialog.tag.slot, method) };
+        self.clients.start(cx, &outgoing, purpose, |w| {
             dialog.peer.write_headers(w, dialog.cseq, method);
             if let Some(contact) = contact {
                 capabilities.write_contact(w, &contact);
@@ -248,7 +250,7 @@ impl<U: Copy> Agent<U> {
 
     fn progressed(&mut self, cx: &mut Context, key: DialogKey, response: &Response<'_>) -> Option<(U, DialogEvent)> {
         if response.status == Status::TRYING {
-            return None;
+            return self.event(key, DialogEvent::Trying);
         }
         if let Some(rseq) = rseq_of(response) {
             let dialog = self.dialogs.get_mut(key)?;

@@ -8,8 +8,8 @@ use slotmap::{SlotMap, new_key_type};
 use super::expiring::{ExpiringMap, Interner};
 use crate::base::{Counter, Emit, Gauges, Hex, PrehashedMap, Sink, Slot, Time, put};
 use crate::sip::{
-    Context, Envelope, Flow, MAGIC_COOKIE, Message, Method, Name, Response, Role, StartLine, Status, Target, Token,
-    Transport, Writer, no_more,
+    Context, Envelope, Flow, HeldRequest, MAGIC_COOKIE, Message, Method, Name, Response, Role, StartLine, Status,
+    Target, Token, Transport, Writer, no_more,
 };
 use crate::timer::{TimerId, Wheel};
 
@@ -31,6 +31,8 @@ pub trait TransactionUser: Copy {
 pub struct Outgoing<'a> {
     pub target: Target,
     pub slot: Slot,
+    /// The slot of the call that it is part of. Requests that wait for a congested connection take turns by this.
+    pub session: Slot,
     pub method_name: &'a [u8],
     pub uri: &'a [u8],
     /// Appended to the branch, for loop detection (16.6 step 8).
@@ -46,6 +48,7 @@ impl<'a> Outgoing<'a> {
         Outgoing {
             target,
             slot,
+            session: slot,
             method_name: method.name(),
             uri,
             loop_hash: None,
@@ -125,6 +128,8 @@ struct ClientTransaction<U> {
     flow: Flow,
     method: Method,
     request: Box<[u8]>,
+    /// The request waits for a congested connection, and has not been sent yet.
+    is_held: bool,
     proceeding: bool,
     /// Whether the request went by TCP only because of its size, so that UDP is the fallback.
     upgraded: bool,
@@ -209,7 +214,23 @@ impl<U: TransactionUser> ClientTransactions<U> {
         );
         (client.upgraded, client.in_dialog) = (flow != outgoing.target.flow, outgoing.in_dialog);
         client.failover_at = outgoing.failover_timeout.map_or(NEVER, |failover_timeout| cx.now + failover_timeout);
+        if cx.congestion.holds(flow, outgoing.session, HeldRequest { branch, method: client.method }) {
+            cx.out.remove_last();
+            cx.counters.count(Counter::RequestsHeld);
+            client.is_held = true;
+        }
         self.insert(client)
+    }
+
+    /// Sends a request that has waited for its connection, unless its transaction has ended meanwhile.
+    pub fn send_held(&mut self, cx: &mut Context, branch: Token) {
+        let Some(&key) = self.by_id.get(&branch.secret) else { return };
+        let client = &mut self.live[key];
+        if client.is_held && client.cancel == CancelState::No {
+            cx.out.send(client.flow, |out| put!(out, client.request));
+            (client.is_held, client.give_up_at) = (false, cx.now + cx.timing.timeout());
+            self.schedule(key);
+        }
     }
 
     fn insert(&mut self, client: ClientTransaction<U>) -> ClientKey {
@@ -247,6 +268,11 @@ impl<U: TransactionUser> ClientTransactions<U> {
         if !client.proceeding {
             client.cancel = CancelState::Wanted;
             client.failover_at = NEVER;
+            if client.is_held {
+                // The peer has never seen the INVITE, so the transaction simply ends.
+                client.give_up_at = cx.now;
+                self.schedule(key);
+            }
             return;
         }
         client.cancel = CancelState::Sent;
@@ -351,6 +377,7 @@ impl<U: TransactionUser> ClientTransactions<U> {
         if !std::mem::take(&mut client.upgraded) {
             return self.remove(key)?.user;
         }
+        client.is_held = false;
         change_transport(&mut client.flow, &mut client.request, Transport::Udp);
         cx.out.send(client.flow, |out| put!(out, client.request));
         client.resend_at = cx.now + client.interval;
@@ -377,7 +404,7 @@ impl<U: TransactionUser> ClientTransactions<U> {
                 self.cancel(cx, key);
                 return None;
             }
-            cx.counters.count(Counter::Timeouts);
+            cx.counters.add(Counter::Timeouts, (!client.is_held || client.cancel == CancelState::No).into());
             return self
                 .remove(key)
                 .map(|client| if client.proceeding { ClientFailure::Unfinished } else { ClientFailure::TimedOut });
@@ -413,6 +440,7 @@ impl<U> ClientTransaction<U> {
             flow,
             method,
             request,
+            is_held: false,
             proceeding: false,
             upgraded: false,
             in_dialog: false,

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use muster::internal::base::{Addr, Counter, Gauges, Time};
 use muster::internal::config::engine_settings;
-use muster::internal::engine::{Arrival, Engine, EngineSettings, Placement};
+use muster::internal::engine::{Arrival, Engine, EngineSettings, MemoryIo, Placement, ShardIo};
 use muster::internal::journal::StoreRecord;
 use muster::internal::routing::{Resolution, ResolvedAddress};
-use muster::internal::sip::{Flow, Listener, Listeners, Outbox, Transport};
+use muster::internal::sip::{Flow, Listener, Listeners, Transport};
 
 use super::{CORE, Call, DOMAIN, Group, RADIOS, Radio, Sip};
 
@@ -104,6 +104,7 @@ impl Setup {
         };
         World {
             engines: (0..settings.shards).map(engine).collect(),
+            io: Vec::new(),
             now: Time::ZERO,
             next_shard: 0,
             sip: HashMap::new(),
@@ -129,6 +130,7 @@ pub enum Disk {
 
 pub struct World {
     pub engines: Vec<Engine>,
+    io: Vec<MemoryIo>,
     pub now: Time,
     /// Messages land on each shard in turn, so that every test exercises steering.
     next_shard: usize,
@@ -155,16 +157,23 @@ impl World {
     }
 
     pub fn send_bytes(&mut self, flow: Flow, bytes: &[u8]) {
-        self.next_shard = (self.next_shard + 1) % self.engines.len();
-        let at = Time::from_micros(self.now.as_micros().saturating_sub(self.delay * 1000));
-        self.deliver(self.next_shard, bytes, Arrival::new(flow, at));
+        let (shard, arrival) = self.next_arrival(flow);
+        self.io[shard].deliver(&mut self.engines[shard], bytes, arrival);
         self.collect();
     }
 
-    fn deliver(&mut self, mut shard: usize, bytes: &[u8], mut arrival: Arrival) {
-        while let Some(hand_over) = self.engines[shard].receive(self.now, bytes, arrival) {
-            (shard, arrival) = (hand_over.shard, hand_over.arrival);
-        }
+    /// Puts a message in a shard's receive queue, and runs nothing.
+    pub fn enqueue(&mut self, flow: Flow, bytes: &[u8]) {
+        let (shard, arrival) = self.next_arrival(flow);
+        self.io[shard].input.push_back((bytes.into(), arrival));
+    }
+
+    fn next_arrival(&mut self, flow: Flow) -> (usize, Arrival) {
+        self.next_shard = (self.next_shard + 1) % self.engines.len();
+        let at = Time::from_micros(self.now.as_micros().saturating_sub(self.delay * 1000));
+        self.io.resize_with(self.engines.len(), MemoryIo::default);
+        self.io[self.next_shard].now = self.now;
+        (self.next_shard, Arrival::new(flow, at))
     }
 
     /// Tells the server that the transport could not send a message.
@@ -176,36 +185,37 @@ impl World {
         self.collect();
     }
 
-    /// Does all that the runtime and the store would, until there is no more.
+    /// Runs the shards and the store until nothing is left to do at this moment.
     pub fn collect(&mut self) {
-        let (at, mut outbox, mut internal, mut commits) = (self.millis(), Outbox::default(), Vec::new(), Vec::new());
+        while self.turn() {}
+    }
+
+    /// Gives each shard one turn of the scheduler, and the store its own. Returns whether there is more to do now.
+    pub fn turn(&mut self) -> bool {
+        let (at, mut is_due, mut commits) = (self.millis(), false, Vec::new());
+        self.io.resize_with(self.engines.len(), MemoryIo::default);
         for (shard, engine) in self.engines.iter_mut().enumerate() {
-            engine.take_messages(&mut outbox);
-            for (flow, bytes) in outbox.iter() {
-                match flow.transport {
-                    Transport::Internal => internal.push((shard, flow, bytes.to_vec())),
-                    _ => self.sip.entry(flow.remote).or_default().push_back(Sip {
-                        text: String::from_utf8_lossy(bytes).into(),
-                        flow: Some(flow),
-                        at,
-                    }),
-                }
+            let io = &mut self.io[shard];
+            io.now = self.now;
+            is_due |= engine.turn(io).is_some_and(|deadline| deadline <= self.now);
+            for (flow, bytes) in io.sent.iter() {
+                let text = String::from_utf8_lossy(bytes).into();
+                self.sip.entry(flow.remote).or_default().push_back(Sip { text, flow: Some(flow), at });
             }
-            outbox.clear();
-            if let Some(packets) = engine.packets() {
-                packets
-                    .iter()
-                    .for_each(|(_, to, bytes)| self.packets.entry(to).or_default().push_back((at, bytes.to_vec())));
-                packets.clear();
+            io.packets
+                .iter()
+                .for_each(|(_, to, bytes)| self.packets.entry(to).or_default().push_back((at, bytes.to_vec())));
+            io.sent.clear();
+            io.packets.clear();
+            for (bytes, hand_over) in std::mem::take(&mut io.hand_overs) {
+                self.io[hand_over.shard].input.push_back((bytes, hand_over.arrival));
+                is_due = true;
             }
             if self.disk != Disk::Stalled {
                 commits.extend(engine.take_commits().into_iter().map(|commit| (shard, commit)));
             }
         }
-        if internal.is_empty() && commits.is_empty() {
-            return;
-        }
-        internal.into_iter().for_each(|(shard, flow, bytes)| self.deliver(shard, &bytes, Arrival::new(flow, self.now)));
+        is_due |= !commits.is_empty();
         for (origin, commit) in commits {
             let stored = self.disk == Disk::Healthy;
             for record in commit.records.into_iter().filter(|_| stored) {
@@ -223,7 +233,7 @@ impl World {
             }
             commit.response.iter().for_each(|response| self.engines[origin].committed(self.now, response, stored));
         }
-        self.collect();
+        is_due
     }
 
     /// Restarts the server, which loses all but what was stored.
@@ -244,7 +254,7 @@ impl World {
             self.engines.iter().filter_map(Engine::next_deadline).min().filter(|&deadline| deadline <= end)
         {
             self.now = self.now.max(deadline);
-            self.engines.iter_mut().for_each(|engine| engine.handle_timeout(self.now));
+
             self.collect();
         }
         self.now = end;

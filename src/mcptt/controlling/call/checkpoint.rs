@@ -272,7 +272,7 @@ impl Calls {
     pub fn resume(&mut self, cx: &mut CallEnv<'_>, session: SessionKey) {
         self.release_if_deserted(cx, session);
         FanOutJob::Reinvite { session, next: 0 }.start(self, cx);
-        FanOutJob::Invite(session).start(self, cx);
+        self.continue_inviting(cx, session);
     }
 
     /// The final response to the re-INVITE that resumes a leg. Without an SDP answer the leg has no media, and ends.

@@ -8,7 +8,6 @@ use super::session::LegState;
 use super::{CallEnv, CallTimer, Calls};
 use crate::base::text;
 use crate::directory::{Id, Member, MemberIndex, Party, Urgency};
-use crate::mcptt::controlling::fan_out::FanOutJob;
 use crate::mcptt::controlling::regrouping::PAGE;
 use crate::mcptt::info::Info;
 use crate::mcptt::member_list::MemberList;
@@ -184,7 +183,7 @@ impl Calls {
             (Some(next), LegState::Ringing(ringing)) => {
                 ringing.page = next;
                 self.send_invitation(cx, leg);
-                FanOutJob::Invite(key).start(self, cx);
+                self.continue_inviting(cx, key);
             }
             _ => self.member_excused(cx, leg, None),
         }

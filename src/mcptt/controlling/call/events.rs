@@ -2,7 +2,6 @@
 
 use super::{CallEnv, CallTimer, Calls};
 use crate::mcptt::controlling::affiliation::AffiliationChange;
-use crate::mcptt::controlling::fan_out::FanOutJob;
 use crate::mcptt::controlling::refuse;
 use crate::media::{LegKey, MediaEvent};
 use crate::report::{EndReason, Signal};
@@ -20,6 +19,10 @@ impl Calls {
             }
             return;
         };
+        self.note_response(cx, leg);
+        if event == DialogEvent::Trying {
+            return;
+        }
         self.sessions[session].member_changed(cx, member);
         self.note_event(cx, leg, event, cause);
         match (event, cause) {
@@ -69,6 +72,7 @@ impl Calls {
                     self.note_leg(cx, leg, Signal::RingTimeout, None);
                     self.member_absent(cx, leg, None);
                 }
+                CallTimer::Pacing(session) => self.pause_expired(cx, session),
                 CallTimer::Merging(session) => self.end_merging(cx, session),
             }
         }
@@ -82,7 +86,7 @@ impl Calls {
         match (change.is_affiliated, session.states[index].leg) {
             (true, None) if session.group.invites_members => {
                 session.enqueue(index);
-                FanOutJob::Invite(key).start(self, cx);
+                self.continue_inviting(cx, key);
             }
             (false, Some(leg)) => self.participant_left(cx, leg, DialogEnd::Lost),
             (false, None) => {

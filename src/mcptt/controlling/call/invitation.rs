@@ -10,7 +10,6 @@ use super::{CallEnv, CallTimer, Calls};
 use crate::base::{Counter, Emit, Sink, put};
 use crate::directory::{MemberIndex, Party, Urgency};
 use crate::mcptt::controlling::ControllingUsage;
-use crate::mcptt::controlling::fan_out::FanOutJob;
 use crate::mcptt::controlling::interworking::write_priority;
 use crate::mcptt::controlling::regrouping::PAGE;
 use crate::mcptt::info::{self, Info, text_of};
@@ -54,18 +53,6 @@ impl Session {
 const EVENTS: [u8; 2] = [101, 102];
 
 impl Calls {
-    /// Invites the next member whose turn it is. Returns whether there was one.
-    pub fn invite_next(&mut self, cx: &mut CallEnv<'_>, key: SessionKey) -> bool {
-        let Some(session) = self.sessions.get_mut(key).filter(|session| session.quota > 0) else { return false };
-        let Some(index) = session.uninvited.pop_front() else { return false };
-        session.quota -= 1;
-        if session.uninvited.is_empty() {
-            session.uninvited.shrink_to_fit();
-        }
-        self.invite(cx, key, index);
-        true
-    }
-
     /// 10.1.1.4.1.1 for a user, and 10.1.1.4.1.2 for a group.
     pub fn invite(&mut self, cx: &mut CallEnv<'_>, key: SessionKey, index: MemberIndex) {
         self.sessions[key].states[index].was_invited = true;
@@ -99,6 +86,7 @@ impl Calls {
         let target = route.hops.remove(0);
         let ringing = Ringing {
             timer,
+            has_response: false,
             uri: route.uri,
             target,
             other_hops: route.hops,
@@ -275,7 +263,7 @@ impl Calls {
         self.drop_leg(cx, key);
         if let Some((session, index)) = member {
             self.count_absence(cx, session, index, status);
-            FanOutJob::Invite(session).start(self, cx);
+            self.continue_inviting(cx, session);
         }
     }
 

@@ -13,6 +13,7 @@ mod invitation;
 mod join;
 mod legs;
 mod non_controlling;
+mod pacing;
 mod priority;
 mod private;
 mod record;
@@ -84,6 +85,8 @@ enum CallTimer {
     Ringing(LegKey),
     /// The floor of a temporary group has waited long enough for its constituents.
     Merging(SessionKey),
+    /// A session's invitations have paused long enough.
+    Pacing(SessionKey),
 }
 
 /// The sessions of one shard. A session and a leg have the same keys here as in the media plane.

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use super::session::LegState;
 use super::{CallEnv, Calls};
 use crate::directory::{Group, Id, Member, MemberIndex, Party, Rights, Urgency};
-use crate::mcptt::controlling::fan_out::FanOutJob;
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::{Refusal, floor_request, headers};
 use crate::media::{LegKey, SessionKey};
@@ -81,7 +80,7 @@ impl Calls {
             }
             self.decide(cx, key, None);
         }
-        FanOutJob::Invite(key).start(self, cx);
+        self.continue_inviting(cx, key);
     }
 
     /// The member who began the earlier call was not invited then, as its originator, and so is now.

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::acknowledged::{AcknowledgedSetup, OpenInvitations};
 use super::constituents::Merging;
+use super::pacing::Pacing;
 use crate::base::{Hex, Secret, Sink, put};
 use crate::directory::{Group, Id, Member, MemberIndex, Urgency};
 use crate::mcptt::info::Indications;
@@ -40,6 +41,7 @@ pub struct Session {
     /// beyond the maximum participant count, and are invited only in place of someone who refuses.
     pub uninvited: VecDeque<MemberIndex>,
     pub quota: u32,
+    pub pacing: Pacing,
     pub invitation: InvitationTemplate,
     pub is_broadcast: bool,
     /// A private call without floor control.
@@ -117,6 +119,7 @@ pub enum LegState {
 
 pub struct Ringing {
     pub timer: Option<TimerId>,
+    pub has_response: bool,
     pub uri: Id,
     pub target: Target,
     /// Where to try if this attempt fails, or gets no response within `failover_timeout`.
@@ -195,6 +198,7 @@ impl Session {
             ringing: 0,
             uninvited: VecDeque::new(),
             quota: 0,
+            pacing: Pacing::default(),
             invitation,
             is_broadcast: false,
             is_duplex: false,

@@ -10,7 +10,6 @@ use super::{CallEnv, CallTimer, Calls};
 use crate::base::Counter;
 use crate::directory::{MemberIndex, Party, Urgency};
 use crate::mcptt::Warning;
-use crate::mcptt::controlling::fan_out::FanOutJob;
 use crate::mcptt::refusal::write_warning;
 use crate::media::SessionKey;
 use crate::report::{CallLog, EndReason, Report, Signal};
@@ -69,7 +68,7 @@ impl Calls {
             }
         }
         // Step 9f iii: the invitations.
-        FanOutJob::Invite(key).start(self, cx);
+        self.start_inviting(cx, key);
     }
 
     /// Makes the set-up, if it is still under way, wait for a member who is not in the session.
