@@ -31,10 +31,12 @@ CAPPED_SHARE = 0.25
 LIMITED_ELSEWHERE = "the generator or the machine was the limit"
 
 
+def is_complete(trial: Trial) -> bool:
+    return trial.result.completed >= LEAST_COMPLETED * trial.result.offered > 0
+
+
 def is_carried(trial: Trial, rate: int, plan: Plan) -> bool:
-    result = trial.result
-    keeps_pace = plan.is_small or result.rate >= LEAST_PACE * rate
-    return result.offered > 0 and result.completed >= LEAST_COMPLETED * result.offered and keeps_pace
+    return is_complete(trial) and (plan.is_small or trial.result.rate >= LEAST_PACE * rate)
 
 
 def saturate(contender: Contender, length: float = 1) -> Trial:

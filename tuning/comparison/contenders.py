@@ -57,7 +57,8 @@ class Contender:
     def offer(self, *load: str, mode: str = "calls", length: float = 1) -> Trial:
         """`length` is a multiple of the plan's time for a trial."""
         seconds, before = f"--seconds={length * self.plan.trial_seconds}", cpu_seconds(self.server)
-        result = generator.run(self.plan.profile, mode, self.port, *self.options, seconds, *load)
+        patience = ["--timeout=10"] if self.plan.is_small else []
+        result = generator.run(self.plan.profile, mode, self.port, *self.options, seconds, *load, *patience)
         trial = Trial(result, cpu_seconds(self.server) - before)
         print(f"{self.label:20} {load[0].removeprefix('--'):14}{result}", flush=True)
         return trial

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from comparison.capacity import SMALL_RATE, in_most, is_carried, rate_row, saturate
+from comparison.capacity import SMALL_RATE, in_most, is_carried, is_complete, rate_row, saturate
 from comparison.contenders import PEERS, Name, in_rounds, proxy
 from comparison.table import Curve, Incomplete, Plan, Point, Row, Series
 from rigs.generator import Result
@@ -16,17 +16,19 @@ POINT_LENGTH = 0.5
 
 
 def closed_loop(plan: Plan) -> list[Row]:
+    counts = (1, 2) if plan.is_small else IN_FLIGHT
+
     def measure(name: Name) -> dict[int, Result]:
         with proxy(plan, name) as contender:
             saturate(contender, 0.5)
-            results = {count: contender.offer(f"--in-flight={count}").result for count in IN_FLIGHT}
+            results = {count: contender.offer(f"--in-flight={count}").result for count in counts}
         for count, result in results.items():
             if result.completed < 0.99 * result.offered:
                 raise Incomplete(f"{name} lost calls with {count} in flight: {result}")
         return results
 
     found, rows = in_rounds(plan, PEERS, measure), []
-    for count in IN_FLIGHT:
+    for count in counts:
         results = {name: [each[count] for each in rounds] for name, rounds in found.items()}
         ours, theirs = (Series(name, [result.rate for result in results[name]]) for name in PEERS)
         limited = [in_most(result.generator_was_limit for result in results[name]) for name in PEERS]
@@ -37,22 +39,23 @@ def closed_loop(plan: Plan) -> list[Row]:
 
 
 def climb(plan: Plan, name: Name, transport: str) -> dict[int, Result]:
-    """Offers rising rates until two in a row are not carried. Returns the results of those that were."""
+    """Offers rising rates until the server falls behind. Returns the results of those whose calls completed."""
     results, misses = {}, 0
     with proxy(plan, name, transport) as contender:
         peak = saturate(contender, POINT_LENGTH).result.rate
         for rate in (SMALL_RATE, 2 * SMALL_RATE) if plan.is_small else RATES:
             trial = contender.offer(f"--rate={rate}", length=POINT_LENGTH)
-            if is_carried(trial, rate, plan):
-                results[rate], misses = trial.result, 0
+            if is_complete(trial):
+                results[rate] = trial.result
+            misses = 0 if is_carried(trial, rate, plan) else misses + 1
             # Below the peak, one miss may be a pause of the machine's.
-            elif (misses := misses + 1) == 2 or rate > peak:
+            if misses >= (1 if rate > peak else 2):
                 break
     return results
 
 
 def curve(name: str, transport: str, rounds: Sequence[dict[int, Result]]) -> Curve:
-    """Has a point for each rate that most rounds carried."""
+    """Has a point for each rate whose calls completed in most rounds."""
     points = []
     for rate in sorted({rate for each in rounds for rate in each}):
         results = [each[rate] for each in rounds if rate in each]

@@ -106,7 +106,7 @@ def _delay_panel(curves: Sequence[Curve], left: float, right: float, decades: ra
 
 
 def delay(curves: Sequence[Curve]) -> str:
-    """A panel for each transport, with the delay on a logarithmic axis. Each curve ends at the last rate carried."""
+    """A panel for each transport, with the delay on a logarithmic axis."""
     points = [point for curve in curves for point in curve.points]
     powers = [math.log10(max(value, 1)) for point in points for value in (*point.p50_us.values, *point.p99_us.values)]
     decades = range(math.floor(min(powers)), math.floor(max(powers)) + 2)

@@ -19,7 +19,7 @@ USERS = 10_000
 # Muster answers once a write is on disk, so it needs many under way to fill a commit.
 IN_FLIGHT = 256
 # The first clients make a server set up what all share, so only the later ones are counted.
-FIRST_CLIENTS, COUNTED_CLIENTS = 100, 2000
+FIRST_CLIENTS, COUNTED_CLIENTS = 100, 1000
 SETTLING = 0.5
 
 
@@ -28,7 +28,7 @@ def registrations(plan: Plan) -> list[Row]:
 
     def measure(name: Name) -> generator.Result:
         load = [f"--in-flight={in_flight}", f"--users={users}", f"--sources={users}"]
-        load += [f"--most={users}", "--timeout=5"] if plan.is_small else []
+        load += [f"--most={users}"] if plan.is_small else []
         with registrar(plan, name, users) as contender:
             result = contender.offer(*load, mode="register", length=2).result
         if result.completed < 0.99 * result.offered:
@@ -85,6 +85,6 @@ def tls_memory(plan: Plan) -> list[Row]:
         print(f"{contender.label:20} {counted} idle clients, {each:,.0f} bytes each", flush=True)
         return each / 1024
 
-    found = in_rounds(plan, PEERS, measure)
-    ours, theirs = (Series(name, found[name]) for name in PEERS)
+    # One round is enough, since memory does not depend on how busy the machine is.
+    ours, theirs = (Series(name, [measure(name)]) for name in PEERS)
     return [Row("Memory an idle, registered TLS client", "KiB", ours, theirs, at_most=0.25)]

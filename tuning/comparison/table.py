@@ -116,7 +116,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Curve:
-    """One side's set-up delay at each rate that it carried."""
+    """One side's set-up delay at each rate whose calls it completed."""
 
     name: str
     transport: str
