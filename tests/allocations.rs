@@ -157,5 +157,16 @@ fn an_established_leg_keeps_to_its_budget() {
     let before = heap::bytes();
     (0..400).for_each(|_| _ = rig.start_group_call());
     let bytes = (heap::bytes() - before) as usize / rig.engine.gauges().legs;
-    assert!((1..=1600).contains(&bytes), "{bytes}");
+    assert!((1..=1250).contains(&bytes), "{bytes}");
+}
+
+#[test]
+fn an_established_leg_of_a_client_keeps_to_its_budget() {
+    let mut rig = Rig::with_clients(400);
+    let before = heap::bytes();
+    (0..400).for_each(|_| _ = rig.start_group_call());
+    let gauges = rig.engine.gauges();
+    assert_eq!(gauges.client_calls, gauges.legs);
+    let bytes = (heap::bytes() - before) as usize / gauges.legs;
+    assert!((1..=2850).contains(&bytes), "{bytes}");
 }

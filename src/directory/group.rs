@@ -1,5 +1,6 @@
 //! A group, as its document (TS 24.481) defines it.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use super::{Id, Rights};
@@ -12,12 +13,17 @@ pub enum OnExpiry {
 }
 
 /// A member's position in its group's list. Members are invited in this order.
+/// It is held plus one, so that an optional index takes no more room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct MemberIndex(u32);
+pub struct MemberIndex(NonZeroU32);
 
 impl MemberIndex {
+    fn new(index: u32) -> MemberIndex {
+        MemberIndex(NonZeroU32::MIN.saturating_add(index))
+    }
+
     pub fn index(self) -> usize {
-        self.0 as usize
+        self.0.get() as usize - 1
     }
 }
 
@@ -112,7 +118,7 @@ impl Group {
     pub fn private_call(id: Id, parties: [Member; 2], maximum_duration: Option<Duration>) -> (Group, MemberIndex) {
         let mut group = Group { is_private_call: true, maximum_duration, ..Group::empty(id) };
         group.set_members(parties.into());
-        (group, MemberIndex(0))
+        (group, MemberIndex::new(0))
     }
 
     /// A group with no members, and every default of a group document.
@@ -140,7 +146,7 @@ impl Group {
 
     pub(super) fn set_members(&mut self, mut members: Vec<Member>) {
         members.sort_by_key(|member| (!member.required, std::cmp::Reverse(member.priority)));
-        self.by_id = (0..members.len() as u32).map(MemberIndex).collect();
+        self.by_id = (0..members.len() as u32).map(MemberIndex::new).collect();
         self.by_id.sort_unstable_by_key(|index| &members[index.index()].id);
         members.shrink_to_fit();
         self.members = members;
@@ -149,7 +155,7 @@ impl Group {
     /// Appends a member, so existing indices stay valid. A running call uses it for someone that its copy of the group
     /// lacks.
     pub fn add_member(&mut self, member: Member) -> MemberIndex {
-        let index = MemberIndex(self.members.len() as u32);
+        let index = MemberIndex::new(self.members.len() as u32);
         let place = self.by_id.partition_point(|&other| self.member(other).id < member.id);
         self.by_id.insert(place, index);
         self.members.push(member);
@@ -173,7 +179,7 @@ impl Group {
     }
 
     pub fn members_from(&self, index: usize) -> impl Iterator<Item = (MemberIndex, &Member)> {
-        (index as u32..).map(MemberIndex).zip(self.members.get(index..).unwrap_or_default())
+        (index as u32..).map(MemberIndex::new).zip(self.members.get(index..).unwrap_or_default())
     }
 
     /// Panics if `index` is not from this group.

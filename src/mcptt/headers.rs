@@ -1,5 +1,9 @@
 //! The SIP headers that mark a request as MCPTT, and its priority.
 
+use std::sync::LazyLock;
+
+use memchr::memmem::Finder;
+
 use super::Priorities;
 use crate::base::{Emit, Sink, put, text};
 use crate::directory::{Id, Urgency};
@@ -111,5 +115,6 @@ pub fn write_bodies(w: &mut Writer<'_>, bodies: &[(impl Emit, &dyn Emit)]) {
 
 /// Whether a peer's body is free of the multipart boundary that [`write_bodies`] uses, and so can be copied as a part.
 pub fn is_safe_as_part(body: &[u8]) -> bool {
-    memchr::memmem::find(body, b"--muster").is_none()
+    static BOUNDARY: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(b"--muster"));
+    BOUNDARY.find(body).is_none()
 }

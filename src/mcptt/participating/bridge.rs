@@ -16,6 +16,7 @@ use crate::mcptt::info::{self, Info};
 use crate::mcptt::route::PeerRoute;
 use crate::mcptt::{Refusal, headers, status_for_caller};
 use crate::role::{self, Env};
+use crate::sdp::PackedSdp;
 use crate::sip::agent::{Cause, DialogEvent, DialogKey};
 use crate::sip::{
     Address, Context, Flow, Message, Method, Name, Parts, Request, Response, Status, Token, Transport, no_more,
@@ -32,7 +33,7 @@ pub enum Side {
     Controller,
     /// A client, by its index in [`Bridge::clients`]. All of a user's clients are invited, and the first to answer
     /// wins.
-    Client(usize),
+    Client(u32),
 }
 
 #[derive(Default)]
@@ -43,7 +44,7 @@ pub struct BridgeEnd {
     /// The client's signalling address. `None` on the controlling function's side.
     pub source: Option<Addr>,
     /// The SDP that we last sent to this side, kept for session refreshes.
-    pub last_sdp: Box<[u8]>,
+    pub last_sdp: PackedSdp,
     /// The SDP of this side's provisional response, which its 200 need not repeat.
     pub early_answer: Option<Box<Relayed>>,
     /// The other side's offer, until this side answers it, and whether our re-INVITE with it has been sent.
@@ -118,14 +119,14 @@ impl Bridge {
     pub fn end(&mut self, side: Side) -> &mut BridgeEnd {
         match side {
             Side::Controller => &mut self.controller,
-            Side::Client(index) => &mut self.clients[index],
+            Side::Client(index) => &mut self.clients[index as usize],
         }
     }
 
     fn opposite(&self, side: Side) -> Side {
         match side {
             Side::Controller => {
-                Side::Client(self.clients.iter().position(|client| client.dialog.is_some()).unwrap_or(0))
+                Side::Client(self.clients.iter().position(|client| client.dialog.is_some()).unwrap_or(0) as u32)
             }
             Side::Client(_) => Side::Controller,
         }
@@ -151,7 +152,14 @@ impl Bridge {
 }
 
 impl Participating {
-    pub(super) fn add_bridge(&mut self, cx: &Context, bridge: Bridge) -> BridgeKey {
+    pub(super) fn add_bridge(&mut self, cx: &Context, mut bridge: Bridge) -> BridgeKey {
+        // Share the IDs that are held anyway, and let the request's copies go.
+        if let Some((user, _)) = self.users.get_key_value(&bridge.user) {
+            bridge.user = user.clone();
+        }
+        if let Some(group) = bridge.group.as_ref().and_then(|group| self.directory.group(group.as_bytes())) {
+            bridge.group = Some(group.id.clone());
+        }
         let (user, limit) = (bridge.user.clone(), SETUP_LIMIT.max(2 * self.settings.invitation_timeout));
         let key = self.bridges.insert_with_key(|key| Bridge {
             setup_timer: Some(self.timers.start(cx.now + limit, ParticipatingTimer::Setup(key))),
@@ -192,7 +200,7 @@ impl Participating {
             .chain([&bridge.controller])
             .filter_map(|end| end.dialog)
             .for_each(|dialog| self.agent.hang_up(cx, dialog));
-        self.user(&bridge.user).calls.retain(|&call| call != key);
+        self.user(&bridge.user).calls.retain(|call| *call != key);
         self.forget_if_idle(&bridge.user);
     }
 
@@ -233,7 +241,9 @@ impl Participating {
         let (other, caller) = (bridge.opposite(side), bridge.waiting.and_then(|caller| bridge.end(caller).dialog));
         match (event, cause) {
             (DialogEvent::Progress, Cause::Response(response)) => {
-                if let Some(sdp) = bridge.relay(side, response.message, false).ok().as_ref().and_then(Relayed::sdp) {
+                let has_body = !response.message.body().is_empty();
+                let relayed = has_body.then(|| bridge.relay(side, response.message, false).ok()).flatten();
+                if let Some(sdp) = relayed.as_ref().and_then(Relayed::sdp) {
                     bridge.end(side).early_answer = Some(Box::new(Relayed::of_sdp(sdp)));
                 }
                 caller
@@ -272,7 +282,7 @@ impl Participating {
                     self.send_offer(cx, key, side);
                 }
                 BridgeEnd { dialog: Some(dialog), last_sdp, .. } => {
-                    _ = self.agent.reinvite(cx, *dialog, |w| Relayed::of_sdp(last_sdp).write(w))
+                    _ = self.agent.reinvite(cx, *dialog, |w| Relayed::of_sdp(&*last_sdp).write(w))
                 }
                 _ => {}
             },
@@ -310,7 +320,7 @@ impl Participating {
             .clients
             .iter_mut()
             .enumerate()
-            .filter(|&(index, _)| caller == Side::Controller && Side::Client(index) != side)
+            .filter(|&(index, _)| caller == Side::Controller && Side::Client(index as u32) != side)
         {
             loser.dialog.take().into_iter().for_each(|dialog| self.agent.hang_up(cx, dialog));
         }
@@ -329,7 +339,7 @@ impl Participating {
 
     fn accept(&mut self, cx: &mut Env, key: BridgeKey, side: Side, dialog: DialogKey, relayed: &Relayed) {
         if let Some(sdp) = relayed.sdp() {
-            self.bridges[key].end(side).last_sdp = sdp.into();
+            self.bridges[key].end(side).last_sdp = PackedSdp::new(sdp);
         }
         self.agent.accept(cx, dialog, |w| relayed.write(w));
     }
@@ -370,7 +380,7 @@ impl Participating {
         };
         *is_sent = self.agent.reinvite(cx, *dialog, |w| offer.write(w));
         if *is_sent {
-            *last_sdp = offer.sdp().unwrap_or_default().into();
+            *last_sdp = PackedSdp::new(offer.sdp().unwrap_or_default());
         }
     }
 }

@@ -1,15 +1,18 @@
 //! Saving clients' established calls, and resuming them after a restart or on another node.
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
 use smallvec::smallvec;
 
 use super::bridge::{Bridge, BridgeEnd, RemoteSession, Side};
 use super::record::PlacedCall;
 use super::{BridgeKey, Participating, ParticipatingUsage};
-use crate::base::{Addr, Time};
+use crate::base::{Addr, Emit, Time};
 use crate::directory::{Id, Urgency};
 use crate::journal::{Checkpoint, CheckpointKey};
 use crate::role::Env;
+use crate::sdp::PackedSdp;
 use crate::sip::agent::{Cause, DialogEvent, SavedDialog, SavedFlow};
 use crate::sip::{Method, no_more};
 
@@ -38,7 +41,8 @@ struct SavedEnd<'a> {
     dialog: SavedDialog<'a>,
     is_plain: bool,
     source: Option<[u8; 18]>,
-    last_sdp: &'a [u8],
+    #[serde(borrow)]
+    last_sdp: Cow<'a, [u8]>,
 }
 
 impl Participating {
@@ -56,7 +60,7 @@ impl Participating {
             return None;
         };
         let bridge = self.bridges.get(key)?;
-        let (_, identity) = self.agent.tokens_of(bridge.clients[index].dialog?)?;
+        let (_, identity) = self.agent.tokens_of(bridge.clients[index as usize].dialog?)?;
         let remote = self.remote_sessions.get(identity.secret);
         let placed = |it: PlacedCall| (it.started.as_millis(), it.answered.map(Time::as_millis), it.urgency);
         Checkpoint::encode(&SavedBridge {
@@ -67,13 +71,13 @@ impl Participating {
             placed: bridge.placed.map(placed),
             remote_session: remote.map(|remote| (remote.uri.as_str(), SavedFlow::of(remote.flow))),
             controller: self.save_end(&bridge.controller)?,
-            client: self.save_end(&bridge.clients[index])?,
+            client: self.save_end(&bridge.clients[index as usize])?,
         })
     }
 
     fn save_end<'a>(&'a self, end: &'a BridgeEnd) -> Option<SavedEnd<'a>> {
         let (dialog, source) = (self.agent.save(end.dialog?)?, end.source.map(Addr::encode));
-        Some(SavedEnd { dialog, is_plain: end.is_plain, source, last_sdp: &end.last_sdp })
+        Some(SavedEnd { dialog, is_plain: end.is_plain, source, last_sdp: end.last_sdp.to_bytes().into() })
     }
 
     pub fn restore(&mut self, cx: &mut Env, checkpoint_key: CheckpointKey, checkpoint: &Checkpoint) {
@@ -90,7 +94,7 @@ impl Participating {
             ),
             is_plain: end.is_plain,
             source: end.source.map(Addr::decode),
-            last_sdp: end.last_sdp.into(),
+            last_sdp: PackedSdp::new(&end.last_sdp),
             ..BridgeEnd::default()
         };
         let bridge = &mut self.bridges[key];

@@ -8,6 +8,7 @@ use crate::directory::Id;
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::route::{PeerRoute, route_for};
 use crate::role::Env;
+use crate::sdp::PackedSdp;
 use crate::sip::agent::{Addressing, DialogEvent, interval_demanded_by};
 use crate::sip::{Parts, Response, Status, Token, Transport};
 
@@ -46,7 +47,7 @@ impl Participating {
         let (identity, min_session) = (onward_invite.identity, onward_invite.min_interval_of(side).unwrap_or(0));
         let (dialog, is_plain) = match (&onward_invite.target, side) {
             (OnwardTarget::Clients { clients, for_phones }, Side::Client(index)) => {
-                let client = &clients[index];
+                let client = &clients[index as usize];
                 let group = for_phones.as_ref().filter(|_| !client.is_mcptt);
                 let addressing = Addressing { min_session, ..client.addressing(group.unwrap_or(psi), identity) };
                 let onward =
@@ -68,7 +69,7 @@ impl Participating {
             }
             _ => (None, false),
         };
-        let last_sdp = onward_invite.onward.sdp().unwrap_or_default().into();
+        let last_sdp = PackedSdp::new(onward_invite.onward.sdp().unwrap_or_default());
         *bridge.end(side) = BridgeEnd { dialog, is_plain, last_sdp, ..BridgeEnd::default() };
         bridge.onward_invite = Some(onward_invite);
     }

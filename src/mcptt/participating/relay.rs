@@ -1,11 +1,15 @@
 //! The headers and bodies that the participating function relays between a client and a controlling function.
 
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
 use crate::base::{Emit, Sink, put};
 use crate::directory::Id;
 use crate::mcptt::info::{self, Info, text_of};
 use crate::mcptt::{Refusal, headers};
 use crate::sdp;
-use crate::sip::{MediaType, Message, Name, Part, Parts, Status, Writer};
+use crate::sip::{Message, Name, Part, Parts, Status, Writer};
 
 /// The end-to-end headers, which are copied unchanged (6.3.2.1.3, 6.3.2.1.5.2, 6.3.2.2.3).
 const PASSED_HEADERS: [Name; 7] = [
@@ -22,9 +26,21 @@ const PASSED_HEADERS: [Name; 7] = [
 #[derive(Clone, Default)]
 pub struct Relayed {
     pub headers: Vec<u8>,
-    /// The Content-Type and content of each body.
-    bodies: Vec<(Vec<u8>, Vec<u8>)>,
+    /// The Content-Type and the content of each body, one after another.
+    text: Vec<u8>,
+    bodies: SmallVec<[RelayedBody; 2]>,
 }
+
+/// Where one body is in [`Relayed::text`].
+#[derive(Clone)]
+struct RelayedBody {
+    media_type: Range<usize>,
+    content: Range<usize>,
+    is_sdp: bool,
+}
+
+/// Room for the media types, and for an mcptt-info body that is written anew.
+const SPARE: usize = 512;
 
 fn is_info(part: &Part<'_>) -> bool {
     part.media_type.is(info::MEDIA_TYPE) || part.media_type.is(info::DRAFT_MEDIA_TYPE)
@@ -42,9 +58,30 @@ impl Relayed {
             .all()
             .iter()
             .filter(|part| !(info.is_some() && is_info(part)) && headers::is_safe_as_part(part.content));
-        relayed.bodies.extend(passed.map(|part| (part.media_type.to_bytes(), part.content.to_vec())));
-        relayed.bodies.extend(info.map(|info| (info::MEDIA_TYPE.into(), info.to_bytes())));
+        if !parts.all().is_empty() || info.is_some() {
+            relayed.text.reserve(message.body().len() + SPARE);
+        }
+        passed.for_each(|part| relayed.add_body(part.media_type, part.content, part.media_type.is(sdp::MEDIA_TYPE)));
+        if let Some(info) = info {
+            relayed.add_body(info::MEDIA_TYPE, info, false);
+        }
         relayed
+    }
+
+    fn append(&mut self, value: impl Emit) -> Range<usize> {
+        let start = self.text.len();
+        value.emit(&mut self.text);
+        start..self.text.len()
+    }
+
+    fn add_body(&mut self, media_type: impl Emit, content: impl Emit, is_sdp: bool) {
+        let (media_type, content) = (self.append(media_type), self.append(content));
+        self.bodies.push(RelayedBody { media_type, content, is_sdp });
+    }
+
+    /// A body's Content-Type and content.
+    fn read(&self, body: &RelayedBody) -> (&[u8], &[u8]) {
+        (&self.text[body.media_type.clone()], &self.text[body.content.clone()])
     }
 
     /// Relays a client's request. The mcptt-info body is rewritten to name `user` as the caller, with no access token.
@@ -78,11 +115,16 @@ impl Relayed {
 
     /// Relays a controlling function's message. A caller who asked for privacy is not named (RFC 3325 section 5).
     pub fn toward_client(message: &Message<'_>) -> Relayed {
-        let (parts, is_private) = (Parts::of(message).unwrap_or_default(), message.asks_for_privacy());
+        Relayed::toward_client_with(message, &Parts::of(message).unwrap_or_default())
+    }
+
+    /// As [`Relayed::toward_client`], for a message whose body has been split already.
+    pub fn toward_client_with(message: &Message<'_>, parts: &Parts<'_>) -> Relayed {
+        let is_private = message.asks_for_privacy();
         let mut relayed = Relayed::new(
             message,
-            &parts,
-            is_private.then(|| Info { calling_user: None, ..Info::of(&parts).unwrap_or_default() }),
+            parts,
+            is_private.then(|| Info { calling_user: None, ..Info::of(parts).unwrap_or_default() }),
         );
         if !is_private {
             [Name::PAssertedIdentity, Name::ReferredBy]
@@ -93,26 +135,33 @@ impl Relayed {
         relayed
     }
 
-    pub fn of_sdp(sdp: &[u8]) -> Relayed {
-        Relayed { headers: Vec::new(), bodies: vec![(sdp::MEDIA_TYPE.into(), sdp.into())] }
+    pub fn of_sdp(sdp: impl Emit) -> Relayed {
+        let mut relayed = Relayed::default();
+        relayed.add_body(sdp::MEDIA_TYPE, sdp, true);
+        relayed
     }
 
     pub fn sdp(&self) -> Option<&[u8]> {
-        self.bodies
-            .iter()
-            .find(|(media_type, _)| MediaType::parse(media_type).is_some_and(|found| found.is(sdp::MEDIA_TYPE)))
-            .map(|(_, body)| &body[..])
+        self.bodies.iter().find(|body| body.is_sdp).map(|body| self.read(body).1)
     }
 
     /// Replaces the group in `<mcptt-request-uri>`.
     pub fn readdress(&mut self, group: &Id) {
-        for (_, body) in self.bodies.iter_mut().filter(|(media_type, _)| media_type == info::MEDIA_TYPE.as_bytes()) {
-            *body = Info { request_uri: text_of(group), ..Info::parse(Some(body)).unwrap_or_default() }.to_bytes();
+        for index in 0..self.bodies.len() {
+            let (media_type, content) = self.read(&self.bodies[index]);
+            if media_type == info::MEDIA_TYPE.as_bytes() {
+                let info = Info { request_uri: text_of(group), ..Info::parse(Some(content)).unwrap_or_default() };
+                let content = info.to_bytes();
+                self.bodies[index].content = self.append(content);
+            }
         }
     }
 
     pub fn add_bodies_of(&mut self, other: Relayed) {
-        self.bodies.extend(other.bodies);
+        for body in &other.bodies {
+            let (media_type, content) = other.read(body);
+            self.add_body(media_type, content, body.is_sdp);
+        }
     }
 
     /// A copy with no body but the SDP, which is all that a plain phone can read.
@@ -122,8 +171,9 @@ impl Relayed {
 
     pub fn write(&self, w: &mut Writer<'_>) {
         put!(w, self.headers);
-        let bodies: Vec<(&[u8], &dyn Emit)> =
-            self.bodies.iter().map(|(media_type, body)| (&media_type[..], body as &dyn Emit)).collect();
+        let bodies: SmallVec<[_; 4]> = self.bodies.iter().map(|body| self.read(body)).collect();
+        let bodies: SmallVec<[_; 4]> =
+            bodies.iter().map(|(media_type, content)| (*media_type, content as &dyn Emit)).collect();
         headers::write_bodies(w, &bodies);
     }
 }

@@ -185,7 +185,7 @@ impl Participating {
         if clients.is_empty() || !self.directory.is_enabled(user.as_bytes()) {
             return Err(Refusal::because(Status::TEMPORARILY_UNAVAILABLE, "the user has no client signed on"));
         }
-        let mut onward = Relayed::toward_client(request.message);
+        let mut onward = Relayed::toward_client_with(request.message, parts);
         if request.method == Method::Message {
             self.agent.reply(cx, request, Status::OK, no_more);
             for client in &clients {
@@ -228,7 +228,7 @@ impl Participating {
         self.bridges[key].clients.resize_with(count, BridgeEnd::default);
         self.bridges[key].onward_invite =
             Some(OnwardInvite::new(onward, identity, OnwardTarget::Clients { clients, for_phones }));
-        (0..count).for_each(|index| self.invite(cx, key, Side::Client(index)));
+        (0..count as u32).for_each(|index| self.invite(cx, key, Side::Client(index)));
         Ok(())
     }
 }

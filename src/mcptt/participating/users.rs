@@ -1,5 +1,7 @@
 //! The participating function's state for each user.
 
+use smallvec::SmallVec;
+
 use super::bridge::Bridge;
 use super::{BridgeKey, Participating, PendingKey};
 use crate::base::Time;
@@ -13,7 +15,7 @@ pub struct User {
     pub affiliations: Vec<Affiliated>,
     pub expiry: Option<TimerId>,
     pub subscriptions: Vec<PendingKey>,
-    pub calls: Vec<BridgeKey>,
+    pub calls: SmallVec<[BridgeKey; 2]>,
 }
 
 pub struct Affiliated {

@@ -110,8 +110,8 @@ pub enum DialogEnd {
 
 #[derive(Debug)]
 enum Phase {
-    /// Our INVITE has no final response yet. The list has the peer ID and last RSeq of each early dialog.
-    Inviting(ClientKey, Vec<(u64, u32)>),
+    /// Our INVITE has no final response yet.
+    Inviting(ClientKey),
     /// The peer's INVITE has no final response.
     Invited,
     Confirmed,
@@ -119,6 +119,15 @@ enum Phase {
     Closing,
     /// The dialog is a subscription, in which we are the notifier.
     Subscribed(Box<Subscription>),
+}
+
+/// The reliable provisional responses (RFC 3262) that our latest INVITE has had.
+#[derive(Default)]
+struct ReliableResponses {
+    /// For the first INVITE: the peer ID and last RSeq of each early dialog.
+    early: Vec<(u64, u32)>,
+    /// For a re-INVITE: the first and last RSeq.
+    reinvite: Option<(u32, u32)>,
 }
 
 struct Dialog<U> {
@@ -140,8 +149,8 @@ struct Dialog<U> {
     unacknowledged: Option<(ServerKey, u32)>,
     /// Whether a re-INVITE of ours awaits its final response.
     reinviting: bool,
-    /// The first and last RSeq of the reliable provisional responses to that re-INVITE.
-    reinvite_rseqs: Option<(u32, u32)>,
+    /// Boxed, since few peers send any.
+    reliable: Option<Box<ReliableResponses>>,
     glare_timer: Option<TimerId>,
     session: SessionTimer,
 }
@@ -270,7 +279,7 @@ impl<U: Copy> Agent<U> {
             self.servers.respond(cx, offered, Status::REQUEST_TERMINATED, None, no_more);
         }
         match dialog.phase {
-            Phase::Inviting(invite, _) => self.clients.cancel(cx, invite),
+            Phase::Inviting(invite) => self.clients.cancel(cx, invite),
             Phase::Invited | Phase::Subscribed(_) => self.remove(cx, key),
             // BYE must wait for the ACK of our 2xx (section 15). `stop_retransmitting` then calls here again.
             Phase::Confirmed if dialog.unacknowledged.is_some() => {}
@@ -333,7 +342,7 @@ impl<U> Dialog<U> {
             offered: None,
             unacknowledged: None,
             reinviting: false,
-            reinvite_rseqs: None,
+            reliable: None,
             glare_timer: None,
             session: SessionTimer::default(),
         }

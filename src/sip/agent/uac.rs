@@ -93,7 +93,7 @@ impl<U: Copy> Agent<U> {
         };
         let dialog = Dialog::new(
             user,
-            Phase::Inviting(ClientKey::default(), Vec::new()),
+            Phase::Inviting(ClientKey::default()),
             tag,
             addressing.identity,
             RemoteParty::unknown(flow),
@@ -108,7 +108,7 @@ impl<U: Copy> Agent<U> {
             session.write_asked(w, true);
             write(w);
         });
-        self.dialogs[key].phase = Phase::Inviting(invite, Vec::new());
+        self.dialogs[key].phase = Phase::Inviting(invite);
         key
     }
 
@@ -174,7 +174,7 @@ impl<U: Copy> Agent<U> {
             matches!(dialog.phase, Phase::Confirmed) && !busy
         };
         let Some(dialog) = self.dialogs.get_mut(key).filter(is_free) else { return false };
-        (dialog.reinviting, dialog.reinvite_rseqs) = (true, None);
+        (dialog.reinviting, dialog.reliable) = (true, None);
         self.send_in_dialog(cx, key, Method::Invite, RequestPurpose::Reinvite(key), write);
         true
     }
@@ -253,8 +253,8 @@ impl<U: Copy> Agent<U> {
             return self.event(key, DialogEvent::Trying);
         }
         if let Some(rseq) = rseq_of(response) {
-            let dialog = self.dialogs.get_mut(key)?;
-            let Phase::Inviting(_, early) = &mut dialog.phase else { return None };
+            let dialog = self.dialogs.get_mut(key).filter(|dialog| matches!(dialog.phase, Phase::Inviting(_)))?;
+            let early = &mut dialog.reliable.get_or_insert_default().early;
             let (id, has_room) = (peer_id(cx, response.call_id, response.to.tag), early.len() < MAX_EARLY_DIALOGS);
             match early.iter_mut().find(|(known, _)| *known == id) {
                 _ if dialog.cseq > MAX_PRACKS => return None,
@@ -275,7 +275,7 @@ impl<U: Copy> Agent<U> {
 
     fn reinvite_progressed(&mut self, cx: &mut Context, key: DialogKey, response: &Response<'_>) {
         let Some((dialog, rseq)) = self.dialogs.get_mut(key).zip(rseq_of(response)) else { return };
-        match &mut dialog.reinvite_rseqs {
+        match &mut dialog.reliable.get_or_insert_default().reinvite {
             Some((first, last)) if last.checked_add(1) == Some(rseq) && rseq - *first < MAX_PRACKS => *last = rseq,
             Some(_) => return,
             none => *none = Some((rseq, rseq)),
@@ -288,7 +288,7 @@ impl<U: Copy> Agent<U> {
         let remote_cseq = dialog.peer.cseq;
         dialog.peer = RemoteParty::of_response(cx, response, dialog.peer.flow);
         dialog.peer.cseq = remote_cseq;
-        dialog.phase = Phase::Confirmed;
+        (dialog.phase, dialog.reliable) = (Phase::Confirmed, None);
         dialog.session.learn(response.message);
         send_ack(cx, &dialog.peer, dialog.tag, response);
         if dialog.user.is_none() {

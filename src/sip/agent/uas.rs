@@ -296,8 +296,9 @@ impl<U: Copy> Agent<U> {
         let (key, id) = (self.find(cx, request.to.tag)?, peer_id(cx, request.call_id, request.from.tag));
         let dialog = &self.dialogs[key];
         let matches = match &dialog.phase {
-            Phase::Inviting(_, early) => {
-                request.method == Method::Update && early.iter().any(|&(known, _)| known == id)
+            Phase::Inviting(_) => {
+                let mut early = dialog.reliable.iter().flat_map(|reliable| &reliable.early);
+                request.method == Method::Update && early.any(|&(known, _)| known == id)
             }
             _ => dialog.peer.is(id),
         };
