@@ -20,7 +20,21 @@ const ESCAPE: u8 = 0xff;
 const LEAST_RUN: usize = 6;
 const DIGITS: &[u8; 16] = b"0123456789abcdef";
 
-type PackedBytes = SmallVec<[u8; 256]>;
+type PackedBytes = SmallVec<[u8; 640]>;
+
+/// Writes into room that is known to suffice, which is quicker than growing a vector by a byte or two at a time.
+struct PackedWriter<'a> {
+    bytes: &'a mut [u8],
+    length: usize,
+}
+
+impl PackedWriter<'_> {
+    #[inline]
+    fn put<const N: usize>(&mut self, bytes: [u8; N]) {
+        self.bytes[self.length..][..N].copy_from_slice(&bytes);
+        self.length += N;
+    }
+}
 
 pub struct Packer {
     phrases: &'static [&'static str],
@@ -50,34 +64,43 @@ impl Packer {
     }
 
     pub fn pack(&self, text: &[u8]) -> PackedBytes {
-        let (mut out, mut at, mut last_host) = (PackedBytes::new(), 0, None);
-        while let Some(plain) = text[at..].iter().position(|&byte| self.may_begin_code[usize::from(byte)]) {
-            out.extend_from_slice(&text[at..at + plain]);
-            at += plain;
-            let rest = &text[at..];
-            let earlier_host = if rest[0] == b'@' { last_host.replace(at) } else { None };
+        // At worst every byte is escaped.
+        let mut packed = PackedBytes::from_elem(0, 2 * text.len());
+        let (mut out, mut at, mut last_host) = (PackedWriter { bytes: &mut packed, length: 0 }, 0, None);
+        while let Some(&byte) = text.get(at) {
+            if !self.may_begin_code[usize::from(byte)] {
+                out.put([byte]);
+                at += 1;
+                continue;
+            }
+            let earlier_host = if byte == b'@' { last_host.replace(at) } else { None };
             if let Some((distance, length)) = earlier_host.and_then(|earlier| repetition(text, earlier, at)) {
-                out.extend_from_slice(&[COPY, distance, length]);
+                out.put([COPY, distance, length]);
                 at += usize::from(length);
-            } else if let Some(index) = self.phrase_at(rest) {
-                out.push(FIRST_PHRASE + index as u8);
+            } else if let Some(index) = self.phrase_at(&text[at..]) {
+                out.put([FIRST_PHRASE + index as u8]);
                 at += self.phrases[index].len();
             } else {
-                out.extend_from_slice(&[ESCAPE, rest[0]][usize::from(rest[0] < FIRST_PHRASE)..]);
+                match byte {
+                    FIRST_PHRASE.. => out.put([ESCAPE, byte]),
+                    _ => out.put([byte]),
+                }
                 at += 1;
                 continue;
             }
             at += pack_hex(&text[at..], &mut out);
         }
-        out.extend_from_slice(&text[at..]);
-        out
+        let length = out.length;
+        packed.truncate(length);
+        packed
     }
 
     fn phrase_at(&self, text: &[u8]) -> Option<usize> {
         let first = usize::from(self.first_phrase[usize::from(text[0])]);
         let candidates = self.phrases[first..].iter().map(|phrase| phrase.as_bytes());
-        let found = candidates.take_while(|phrase| phrase[0] == text[0]).position(|phrase| text.starts_with(phrase));
-        Some(first + found?)
+        // The last byte rules most phrases out, for less than a whole comparison costs.
+        let matches = |phrase: &[u8]| text.get(phrase.len() - 1) == phrase.last() && text.starts_with(phrase);
+        Some(first + candidates.take_while(|phrase| phrase[0] == text[0]).position(matches)?)
     }
 
     /// The text that [`Packer::pack`] made `packed` from.
@@ -94,14 +117,14 @@ fn repetition(text: &[u8], earlier: usize, at: usize) -> Option<(u8, u8)> {
 }
 
 /// Packs the hexadecimal digits that `text` begins with, and returns how many it took.
-fn pack_hex(text: &[u8], out: &mut PackedBytes) -> usize {
+fn pack_hex(text: &[u8], out: &mut PackedWriter<'_>) -> usize {
     let length = text.iter().take(256).take_while(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f')).count() & !1;
     if length < LEAST_RUN {
         return 0;
     }
     let value = |digit: u8| (digit & 15) + 9 * (digit >> 6);
-    out.extend_from_slice(&[HEX, (length / 2) as u8]);
-    out.extend(text[..length].as_chunks().0.iter().map(|&[high, low]| value(high) << 4 | value(low)));
+    out.put([HEX, (length / 2) as u8]);
+    text[..length].as_chunks().0.iter().for_each(|&[high, low]| out.put([value(high) << 4 | value(low)]));
     length
 }
 
