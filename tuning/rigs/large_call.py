@@ -79,6 +79,11 @@ class LargeCall(contextlib.ExitStack):
 
     def set_up(self) -> None:
         """Returns when the caller has the floor and every member has been acknowledged."""
+        self.invited.clear()
+        self._ask(self.invite(), lambda: len(self.joined) == self.listeners)
+
+    def invite(self) -> str:
+        """The caller's INVITE."""
         offer = sdp(LOOPBACK, self.talker.getsockname()[1], self.floor.port, ";mc_implicit_request")
         info = (
             "<mcpttinfo><mcptt-Params><session-type>prearranged</session-type>"
@@ -88,8 +93,7 @@ class LargeCall(contextlib.ExitStack):
         body = f"--b\r\nContent-Type: application/sdp\r\n\r\n{offer}\r\n"
         body += f"--b\r\nContent-Type: {INFO}\r\n\r\n{info}\r\n--b--"
         invite = self.requests.request("INVITE", self.caller, FEATURES, "multipart/mixed;boundary=b", body)
-        self.invited.clear()
-        self._ask(invite.replace(uri("participating"), uri("controlling")), lambda: len(self.joined) == self.listeners)
+        return invite.replace(uri("participating"), uri("controlling"))
 
     def release(self) -> None:
         self._ask(self._in_dialog("BYE", 2), lambda: not self.joined)

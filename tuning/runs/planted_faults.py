@@ -36,38 +36,38 @@ FAULTS = {
         "sip/agent/uac.rs", "return send_ack(cx, &dialog.peer, tag, response);", "return;", "a 2xx got no ACK"
     ),
     "a group forgets its session when the caller leaves": Fault(
-        "mcptt/controlling/release.rs",
+        "mcptt/controlling/call/release.rs",
         "        self.decide(cx, key, None);\n",
         "self.decide(cx, key, None);"
-        "if let Some(group) = self.sessions.get(key).filter(|it| it.caller == seat).map(|it| it.group.id.clone()) {"
-        "self.state_of(&group).session = None; }",
+        "if let Some(group) = self.sessions.get(key).filter(|it| it.caller == index).map(|it| it.group.id.clone()) {"
+        "self.by_group.remove(&group); }",
         "the group has two sessions",
     ),
     "pre-emption does not wait for the holder": Fault(
         "media/floor/server.rs",
-        "return self.preempt(claim);",
-        "self.grant(claim, notice);",
+        "return self.preempt(request);",
+        "self.grant(request, delivery);",
         "the floor has two holders",
     ),
     "warning 111 is left out": Fault(
-        "mcptt/controlling/setup.rs", "Some(Warning::ProceededWithout)", "None", "200 without warning 111"
+        "mcptt/controlling/call/setup.rs", "Some(Warning::ProceededWithout)", "None", "200 without warning 111"
     ),
     "speech passes just after the floor is lost": Fault(
         "media/floor/server.rs",
-        "quiet_until => {}",
-        "quiet_until => return true,",
+        "no_revoke_before => {}",
+        "no_revoke_before => return true,",
         "hears one who does not hold the floor",
     ),
     "a former member still gets the roster": Fault(
-        "mcptt/controlling/conference.rs",
-        "if !self.may_follow(&subscriber.group, &subscriber.user) {",
+        "mcptt/controlling/conference/mod.rs",
+        "if !may_subscribe(policy, &subscriber.group, &subscriber.user) {",
         "if false {",
         "a roster for",
     ),
     "a dialog outlives a BYE that nobody answers": Fault(
         "sip/agent/uac.rs",
-        "            Sent::Bye(key) => {\n                self.remove(cx, key);",
-        "Sent::Bye(_) => {",
+        "            RequestPurpose::Bye(key) => {\n                self.remove(cx, key);",
+        "RequestPurpose::Bye(_) => {",
         "something is left once all is quiet",
     ),
 }
