@@ -87,10 +87,10 @@ fn transaction_of<'a>(envelope: &Envelope<'a>) -> ([&'a [u8]; 4], u32) {
     ([envelope.via.branch, envelope.from.text, envelope.call_id, envelope.method_name], envelope.cseq)
 }
 
-/// A relayed response loses its top Via, and nothing else.
+/// A relayed response loses its top Via and any overload control parameters, and nothing else.
 fn check_relay(response: &Response<'_>) {
     let mut bytes = Vec::new();
-    response.write_relayed(&mut bytes, b"");
+    response.write_relayed(&mut bytes, b"", None);
     let relayed = written(&bytes);
     let others = |message: &Message<'_>| -> Vec<u8> {
         let kept = message.all_headers().filter(|header| !matches!(header.name, Name::Via | Name::ContentLength));

@@ -12,6 +12,7 @@ use crate::base::Addr;
 use crate::directory::{Host, Keying, Locator, NextHop, Route, Routes, Talkgroup, Trust};
 use crate::engine::{OverloadSettings, RateLimit};
 use crate::runtime::{self, ConnectionLimits, Tls, TlsFiles};
+use crate::sip::overload::Advertise;
 use crate::sip::{Timing, Transport};
 
 const MAX_LISTENERS: usize = 32;
@@ -119,6 +120,8 @@ pub fn overload(mut section: TomlSection<'_>) -> (OverloadSettings, RateLimit) {
     let (mut overload, mut limit) = (OverloadSettings::default(), RateLimit::default());
     section.set("target_delay", period, &mut overload.target_delay);
     section.set("max_delay", duration, &mut overload.max_delay);
+    let next_hops = [("trusted", Advertise::Trusted), ("all", Advertise::All), ("off", Advertise::Off)];
+    section.set("advertise", choice(&next_hops), &mut overload.advertise);
     section.set("untrusted_rate", number(1..=1_000_000), &mut limit.per_second);
     section.set("untrusted_burst", number(1..=1_000_000), &mut limit.burst);
     (overload, limit)

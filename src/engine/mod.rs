@@ -7,6 +7,7 @@ mod back_pressure;
 mod checkpoint;
 mod containment;
 mod deferred;
+mod loss_control;
 mod memory_io;
 mod overload;
 mod peek;
@@ -17,6 +18,7 @@ mod records;
 mod reports;
 mod scheduler;
 mod slots;
+mod standing_queues;
 mod steer;
 
 use std::sync::Arc;
@@ -107,7 +109,8 @@ pub struct Engine {
 impl Engine {
     pub fn new(settings: Arc<EngineSettings>, placement: Placement) -> Engine {
         let Placement { shard, seed, listeners, media_pairs } = placement;
-        let sip = Context::new(seed, shard, listeners, settings.timing, settings.trusted.clone());
+        let mut sip = Context::new(seed, shard, listeners, settings.timing, settings.trusted.clone());
+        overload::configure(&mut sip, &settings);
         let mcptt = settings.mcptt.as_ref().map(|mcptt| Mcptt {
             controlling: Controlling::new(mcptt.clone(), settings.directory.clone()),
             participating: Participating::new(mcptt.clone(), settings.directory.clone()),
@@ -146,6 +149,7 @@ impl Engine {
     pub fn reconfigure(&mut self, now: Time, settings: Arc<EngineSettings>) {
         self.cx.now = now;
         self.cx.trusted.clone_from(&settings.trusted);
+        overload::configure(&mut self.cx, &settings);
         self.cx.checkpoints.interval = settings.checkpoint;
         if !Arc::ptr_eq(&settings.routes, &self.settings.routes) {
             self.cx.router.reconfigure(&self.cx.sip, settings.routes.clone());

@@ -66,7 +66,7 @@ impl Engine {
         let source = Source { flow: arrival.flow, trusted, waited: now - arrival.at };
         // A wait that we chose is no sign of overload.
         let source = if arrival.was_deferred { Source { waited: Duration::ZERO, ..source } } else { source };
-        self.overload.observe(&self.settings.overload, now, source.waited);
+        self.overload.observe(&mut self.cx, &self.settings.overload, &arrival, source);
         if self.overload.is_shedding(now) && overload::acknowledges_refusal(self.cx.issuer, bytes) {
             return None;
         }
@@ -147,7 +147,7 @@ impl Engine {
         }
         // A request from one role to another is never shed: its work was admitted when it came from outside.
         let overloaded = source.flow.transport != Transport::Internal
-            && (self.draining || self.overload.refuses(&self.settings.overload, self.cx.now, source.waited));
+            && (self.draining || self.overload.refuses(&mut self.cx, &self.settings.overload, &request));
         let overloaded = self.refused.decide(&self.cx, &request, overloaded);
         // The proxy treats a partner as untrusted, since the next server would believe whatever we let it assert.
         request.source.trusted &= role != role::PROXY || !self.settings.routes.is_partner(source.flow.remote.ip());

@@ -7,7 +7,7 @@ use super::info::{self, Indications, Info};
 use crate::base::{Sink, put};
 use crate::directory::NestingError;
 use crate::sdp::Unacceptable;
-use crate::sip::{Message, Quoted, Status, Writer};
+use crate::sip::{Context, Message, Quoted, Request, Status, Writer};
 
 macro_rules! warnings {
     ($($variant:ident $text:literal,)+) => {
@@ -78,6 +78,8 @@ pub struct Refusal {
     pub text: Cow<'static, str>,
     /// For an mcptt-info body that tells the client which emergency states are really in force (6.3.3.1.14).
     pub indications: Option<Indications>,
+    /// The seconds in the Retry-After of a 500.
+    pub retry_after: u8,
 }
 
 impl Refusal {
@@ -90,11 +92,12 @@ impl Refusal {
     }
 
     pub fn because(status: Status, cause: impl Into<Cow<'static, str>>) -> Refusal {
-        Refusal { status, text: cause.into(), indications: None }
+        Refusal { status, text: cause.into(), indications: None, retry_after: 1 }
     }
 
-    pub fn lack_of_resources() -> Refusal {
-        Refusal::because(Status::SERVER_INTERNAL_ERROR, "the server lacks resources for more calls")
+    pub fn lack_of_resources(cx: &Context, request: &Request<'_>) -> Refusal {
+        let refusal = Refusal::because(Status::SERVER_INTERNAL_ERROR, "the server lacks resources for more calls");
+        Refusal { retry_after: request.retry_after(cx), ..refusal }
     }
 
     pub fn unknown_user() -> Refusal {
@@ -124,7 +127,7 @@ impl Refusal {
     pub fn write(&self, w: &mut Writer<'_>, host: &str) {
         write_warning(w, host, &self.text);
         match self.status {
-            Status::SERVER_INTERNAL_ERROR => w.header("Retry-After", 1u8),
+            Status::SERVER_INTERNAL_ERROR => w.header("Retry-After", self.retry_after),
             Status::UNKNOWN_RESOURCE_PRIORITY => write_accepted_priorities(w),
             Status::BAD_EVENT => w.header("Allow-Events", self.text.trim_start_matches(SERVED_EVENTS)),
             _ => {}

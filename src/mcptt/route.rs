@@ -71,6 +71,7 @@ impl PeerRoute {
             identity,
             min_session: 0,
             failover_timeout: (self.hops.len() > 1).then_some(self.failover_timeout),
+            may_be_held_back: false,
         }
     }
 }

@@ -22,6 +22,12 @@ pub struct Priorities {
     pub emergency: String,
 }
 
+impl Default for Priorities {
+    fn default() -> Priorities {
+        Priorities { normal: "mcpttp.0".into(), imminent_peril: "mcpttp.14".into(), emergency: "mcpttp.15".into() }
+    }
+}
+
 impl Priorities {
     pub fn of(&self, urgency: Urgency) -> &str {
         match urgency {
@@ -88,11 +94,7 @@ impl McpttSettings {
             tng1: Duration::from_secs(5),
             tng2: Some(Duration::from_secs(600)),
             invitation_timeout: Duration::from_secs(30),
-            priorities: Priorities {
-                normal: "mcpttp.0".into(),
-                imminent_peril: "mcpttp.14".into(),
-                emergency: "mcpttp.15".into(),
-            },
+            priorities: Priorities::default(),
             message_on_proceed: false,
             release_when_caller_leaves: false,
             participant_types: vec!["dispatcher".into()],

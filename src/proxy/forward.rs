@@ -41,6 +41,8 @@ enum NextStep {
     Send(Target),
     Wait(Locator),
     Fail(Status),
+    /// Every address left is overloaded, and the request is among those to hold back from it.
+    HoldBack,
 }
 
 /// Takes the next address to try out of a destination.
@@ -61,9 +63,27 @@ fn next_hop(cx: &mut Env, request: &Request<'_>, destination: &mut Destination) 
         {
             NextStep::Fail(Status::FORBIDDEN)
         }
-        Hops::Known(targets) if !targets.is_empty() => NextStep::Send(targets.remove(0)),
+        Hops::Known(targets) if !targets.is_empty() => {
+            while !targets.is_empty() {
+                let target = targets.remove(0);
+                if !is_held_back(cx, request, target) {
+                    return NextStep::Send(target);
+                }
+            }
+            NextStep::HoldBack
+        }
         _ => NextStep::Fail(status_if_none),
     }
+}
+
+/// Whether to keep a request from an overloaded next hop (RFC 7339 5.10). Only ordinary new requests are kept.
+#[inline]
+fn is_held_back(cx: &mut Context, request: &Request<'_>, target: Target) -> bool {
+    request.to.tag.is_none()
+        && request.method != Method::Ack
+        && cx.overload.next_hops.percent(cx.now, target.flow.remote) > 0
+        && !cx.overload.is_urgent(request)
+        && cx.holds_back(target.flow)
 }
 
 impl Proxy {
@@ -77,6 +97,10 @@ impl Proxy {
     ) {
         let client = match next_hop(cx, request, &mut destination) {
             NextStep::Fail(status) => return self.finish_branch(cx, id, status, None),
+            NextStep::HoldBack => {
+                self.contexts[id.context].is_held_back = true;
+                return self.finish_branch(cx, id, Status::SERVICE_UNAVAILABLE, None);
+            }
             NextStep::Wait(locator) => {
                 self.waiting_for_dns.entry(locator).or_default().push(WaitingForDns::Branch(id));
                 None
@@ -141,7 +165,7 @@ impl Proxy {
                     (waiting.len() < MAX_WAITING_ACKS).then(|| WaitingForDns::Ack(StoredRequest::of(ack), destination)),
                 );
             }
-            NextStep::Fail(_) => {}
+            NextStep::Fail(_) | NextStep::HoldBack => {}
         }
     }
 

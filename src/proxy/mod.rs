@@ -27,6 +27,7 @@ use crate::base::{Counter, Gauges, Slot, Time};
 use crate::directory::{Account, Algorithm, Directory, Id, Locator};
 use crate::journal::{Binding, Pending};
 use crate::role::{self, Env};
+use crate::sip::overload::takes_part;
 use crate::sip::transaction::{
     ClientKey, ClientTransactions, RequestMatch, ServerKey, ServerTransactions, StoredRequest, TransactionUser,
 };
@@ -106,6 +107,8 @@ struct ResponseContext {
     is_initial: bool,
     /// Whether no more branches may start: the request was cancelled, or has had a 2xx or 6xx.
     closed: bool,
+    /// Whether a branch was not sent because its next hops are overloaded.
+    is_held_back: bool,
     branches: SmallVec<[Branch; 1]>,
     best: Option<Box<BestResponse>>,
     call: Option<Box<ProxiedCall>>,
@@ -126,13 +129,21 @@ struct Branch {
 struct BranchId {
     context: ContextKey,
     index: usize,
-    upstream: Flow,
+    upstream: Upstream,
+}
+
+/// What is needed to relay a response with no server transaction.
+#[derive(Clone, Copy, PartialEq)]
+struct Upstream {
+    flow: Flow,
+    /// Whether the sender takes part in overload control.
+    takes_part: bool,
 }
 
 impl TransactionUser for BranchId {
-    type Retained = Flow;
+    type Retained = Upstream;
 
-    fn retained(&self, _: Flow) -> Flow {
+    fn retained(&self, _: Flow) -> Upstream {
         self.upstream
     }
 }
@@ -270,7 +281,8 @@ impl Proxy {
         routes: &RouteSet<'_>,
         destinations: SmallVec<[Destination; 1]>,
     ) {
-        let (upstream, is_invite) = (request.reply_flow(), request.method == Method::Invite);
+        let upstream = Upstream { flow: request.reply_flow(), takes_part: takes_part(&request.via) };
+        let is_invite = request.method == Method::Invite;
         if is_invite {
             self.servers.trying(cx, request);
         }
@@ -279,6 +291,7 @@ impl Proxy {
             is_invite,
             is_initial: request.to.tag.is_none(),
             closed: false,
+            is_held_back: false,
             branches: destinations.iter().map(|_| Branch { pending: true, ..Branch::default() }).collect(),
             best: None,
             call: ProxiedCall::of(cx, request),

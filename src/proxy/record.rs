@@ -66,7 +66,7 @@ fn cause(status: Status) -> &'static str {
         Status::TEMPORARILY_UNAVAILABLE => "the callee is not registered",
         Status::LOOP_DETECTED | Status::TOO_MANY_HOPS => "the routes form a loop, or are too long",
         Status::SERVER_INTERNAL_ERROR => "no next hop could take the call",
-        Status::SERVICE_UNAVAILABLE => "the server is overloaded, or is stopping",
+        Status::SERVICE_UNAVAILABLE => "the server or its next hop is overloaded, or the server is stopping",
         other => other.reason(),
     }
 }

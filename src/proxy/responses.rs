@@ -1,10 +1,10 @@
 //! Forwarding responses, choosing the best one, and CANCEL (RFC 3261 16.7 to 16.10).
 
-use super::{BranchId, ContextKey, Proxy};
+use super::{BranchId, ContextKey, Proxy, Upstream};
 use crate::base::{Sink, put};
 use crate::role::Env;
 use crate::sip::transaction::{ClientFailure, ResponseMatch};
-use crate::sip::{Flow, Message, Method, Name, Request, Response, Source, Status, Token, no_more};
+use crate::sip::{Message, Method, Name, Request, Response, Source, Status, Token, no_more};
 
 /// Limit on the bytes of challenges gathered from other branches.
 const MAX_CHALLENGES: usize = 8 << 10;
@@ -22,7 +22,7 @@ impl Proxy {
     pub fn receive_response(&mut self, cx: &mut Env, branch: Token, response: &Response<'_>) {
         let id = match self.clients.receive(cx, branch, response) {
             ResponseMatch::Live(id) => id,
-            ResponseMatch::Accepted { retained: upstream, .. } => return relay_statelessly(cx, upstream, response),
+            ResponseMatch::Accepted(upstream) => return relay_statelessly(cx, upstream, response),
             ResponseMatch::Absorbed => return,
         };
         let status = response.status;
@@ -120,6 +120,8 @@ impl Proxy {
         let status = match best.status {
             Status::REQUEST_TIMEOUT if !context.is_invite => return self.servers.abandon(cx, context.server),
             Status::REQUEST_TIMEOUT if context.closed => Status::REQUEST_TERMINATED,
+            // What is held back gets our own 503, with no Retry-After (RFC 7339 5.10).
+            Status::SERVICE_UNAVAILABLE if context.is_held_back && best.response.is_none() => best.status,
             // A forwarded 503 would tell the sender that this proxy is unavailable (step 6).
             Status::SERVICE_UNAVAILABLE => Status::SERVER_INTERNAL_ERROR,
             status => status,
@@ -164,8 +166,9 @@ impl Proxy {
     }
 }
 
-fn relay_statelessly(cx: &mut Env, upstream: Flow, response: &Response<'_>) {
+fn relay_statelessly(cx: &mut Env, upstream: Upstream, response: &Response<'_>) {
     if response.has_more_vias() {
-        cx.out.send(upstream, |out| response.write_relayed(out, &[]));
+        let feedback = cx.feedback_if(upstream.takes_part);
+        cx.out.send(upstream.flow, |out| response.write_relayed(out, &[], feedback));
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::overload::OverloadControl;
 use super::{Congestion, Issuer, Listeners, Outbox, Role, Token};
 use crate::base::{Counters, Random, Secret, Slot, Time};
 
@@ -43,6 +44,7 @@ pub struct Context {
     pub issuer: Issuer,
     pub secret: Secret,
     pub random: Random,
+    pub overload: OverloadControl,
 }
 
 impl Context {
@@ -64,6 +66,7 @@ impl Context {
             issuer: Issuer::new(shared.u64()),
             secret: Secret::new(secret),
             random: Random::new(own_seed, shard as u64),
+            overload: OverloadControl::default(),
         }
     }
 

@@ -3,6 +3,7 @@
 pub mod agent;
 mod congestion;
 mod context;
+pub mod overload;
 mod request;
 mod response;
 mod syntax;

@@ -4,11 +4,15 @@
 use std::ops::Deref;
 use std::time::Duration;
 
+use super::overload::{self, Feedback};
 use super::{
     Context, Envelope, Fault, Flow, MAGIC_COOKIE, MediaType, Message, Method, Name, Role, StartLine, Status, Token,
-    Uri, Via, Writer,
+    Uri, Via, Writer, is_overload_parameter,
 };
 use crate::base::{Emit, Secret, Sink, Slot, put, text};
+
+/// In seconds.
+const MAX_RETRY_AFTER: u64 = 5;
 
 /// How a message reached us.
 #[derive(Clone, Copy, Debug)]
@@ -85,22 +89,23 @@ impl<'a> Request<'a> {
         reply_flow(&self.via, self.source.flow)
     }
 
-    /// Writes all the Via headers, with `received` and `rport` filled in on the topmost.
+    /// What a response sent now must tell the sender, if it takes part in overload control.
     #[inline]
-    pub fn write_vias(&self, out: &mut Vec<u8>) {
-        write_vias(out, self.message, &self.via, self.source.flow);
+    pub fn feedback(&self, cx: &Context) -> Option<Feedback> {
+        cx.feedback_if(overload::takes_part(&self.via))
     }
 
-    /// Writes only the topmost Via header, with `received` and `rport` filled in.
+    /// Writes the topmost Via header for forwarding, with `received` and `rport` filled in.
     #[inline]
     pub fn write_top_via(&self, out: &mut Vec<u8>) {
-        write_top_via(out, &self.via, self.source.flow);
+        write_top_via(out, &self.via, self.source.flow, None);
     }
 
     /// Writes the headers that a response copies from its request. `tag` is added to a To that has none.
     #[inline]
-    pub fn write_echo(&self, out: &mut Vec<u8>, tag: Option<impl Emit>) {
-        self.write_vias(out);
+    pub fn write_echo(&self, out: &mut Vec<u8>, tag: Option<impl Emit>, feedback: Option<Feedback>) {
+        write_top_via(out, &self.via, self.source.flow, feedback);
+        self.message.headers(Name::Via).skip(1).for_each(|header| put!(out, header.line));
         put!(out, "From: ", self.from.text, "\r\nTo: ", self.to.text);
         if let (None, Some(tag)) = (self.to.tag, tag) {
             put!(out, ";tag=", tag);
@@ -115,16 +120,27 @@ impl<'a> Request<'a> {
         }
         let tag =
             cx.issuer.stamp(Token { role: Role::STATELESS, slot: self.slot, secret: self.branch_hash(&cx.secret) });
+        let feedback = self.feedback(cx);
         cx.out.send(self.reply_flow(), |out| {
             put!(out, "SIP/2.0 ", status, "\r\n");
-            self.write_echo(out, Some(tag));
+            self.write_echo(out, Some(tag), feedback);
             Writer::complete(out, write);
         });
     }
 
-    /// Sends a stateless 503 with `Retry-After: 1`.
+    /// The seconds for the Retry-After of a refusal under overload. They vary from one request to the next, so that
+    /// refused senders do not all return at once.
+    pub fn retry_after(&self, cx: &Context) -> u8 {
+        1 + (self.branch_hash(&cx.secret) % MAX_RETRY_AFTER) as u8
+    }
+
+    /// Sends a stateless 503. It has no Retry-After for a sender that is being asked to hold a share back, since that
+    /// would stop all its requests (RFC 3261 21.5.4).
     pub fn reply_unavailable(&self, cx: &mut Context) {
-        self.reply_statelessly(cx, Status::SERVICE_UNAVAILABLE, |w| w.header("Retry-After", 1u8));
+        let seconds = self.feedback(cx).is_none_or(|feedback| feedback.percent == 0).then(|| self.retry_after(cx));
+        self.reply_statelessly(cx, Status::SERVICE_UNAVAILABLE, |w| {
+            seconds.into_iter().for_each(|seconds| w.header("Retry-After", seconds))
+        });
     }
 
     /// Whether the request's Accept header is absent or allows this media type.
@@ -158,6 +174,12 @@ pub fn refuse_malformed(cx: &mut Context, message: &Message<'_>, from: Flow, fau
     let Some((via, _)) = message.header(Name::Via).and_then(Via::parse_leniently) else { return };
     let secret = cx.secret.hash(&[via.text]);
     let tag = cx.issuer.stamp(Token { role: Role::STATELESS, slot: Slot::default(), secret });
+    let mut filled_in =
+        cx.feedback_if(overload::takes_part(&via)).zip(message.header(Name::Via)).map(|(feedback, top)| {
+            let mut value = Vec::new();
+            overload::write_without_parameters(&mut value, top, Some(feedback));
+            value
+        });
     cx.out.send(reply_flow(&via, from), |out| {
         put!(out, "SIP/2.0 ", fault.status().code(), " ", fault.to_string(), "\r\n");
         // A malformed header may hold a stray CR or LF, which is echoed as a space.
@@ -166,7 +188,9 @@ pub fn refuse_malformed(cx: &mut Context, message: &Message<'_>, from: Flow, fau
             out.extend(value.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }));
             put!(out, tag.map(|_| ";tag="), tag, "\r\n");
         };
-        message.headers(Name::Via).for_each(|header| echo(Name::Via, header.value(), None));
+        message
+            .headers(Name::Via)
+            .for_each(|header| echo(Name::Via, filled_in.take().as_deref().unwrap_or(header.value()), None));
         for name in [Name::From, Name::To, Name::CallId, Name::CSeq] {
             if let Some(value) = message.header(name) {
                 let untagged = name == Name::To && super::Address::parse(value).is_some_and(|to| to.tag.is_none());
@@ -188,21 +212,16 @@ fn reply_flow(via: &Via<'_>, source: Flow) -> Flow {
     Flow { remote: source.remote.with_port(port), ..source }
 }
 
-#[inline]
-fn write_vias(out: &mut Vec<u8>, message: &Message<'_>, top: &Via<'_>, source: Flow) {
-    write_top_via(out, top, source);
-    message.headers(Name::Via).skip(1).for_each(|header| put!(out, header.line));
-}
-
-/// Adds `received` (18.2.1) and fills in `rport` (RFC 3581 section 4).
-fn write_top_via(out: &mut Vec<u8>, via: &Via<'_>, source: Flow) {
+/// Adds `received` (18.2.1) and fills in `rport` (RFC 3581 section 4). The sender's overload control parameters are
+/// for this hop alone (RFC 7339 5.6), and give way to `feedback`.
+fn write_top_via(out: &mut Vec<u8>, via: &Via<'_>, source: Flow, feedback: Option<Feedback>) {
     put!(out, "Via: ");
-    if via.has_rport || via.has_received {
+    if via.has_rport || via.has_received || via.has_overload_parameter {
         put!(out, via.text[..via.text.len() - via.params.as_bytes().len()]);
         for (name, value) in via.params {
             if text::is(name, "rport") {
                 put!(out, ";rport=", source.remote.port());
-            } else if !text::is(name, "received") {
+            } else if !text::is(name, "received") && !is_overload_parameter(name) {
                 put!(out, ";", name, if value.is_empty() { "" } else { "=" }, value);
             }
         }
@@ -212,5 +231,5 @@ fn write_top_via(out: &mut Vec<u8>, via: &Via<'_>, source: Flow) {
     if via.has_rport || text::ip(via.host) != Some(source.remote.ip()) {
         put!(out, ";received=", source.remote.ip());
     }
-    put!(out, if via.rest.is_empty() { "" } else { ", " }, via.rest, "\r\n");
+    put!(out, feedback, if via.rest.is_empty() { "" } else { ", " }, via.rest, "\r\n");
 }

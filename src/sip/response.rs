@@ -2,6 +2,7 @@
 
 use std::ops::Deref;
 
+use super::overload::{self, Feedback};
 use super::{Envelope, Fault, Issuer, MAGIC_COOKIE, Message, Name, Source, StartLine, Status, Token, Writer};
 use crate::base::{Sink, put};
 
@@ -41,15 +42,26 @@ impl<'a> Response<'a> {
         !self.via.rest.is_empty() || self.message.is_repeated(Name::Via)
     }
 
-    /// Writes the response without our Via, and otherwise byte for byte (RFC 3261 16.7 step 3).
-    pub fn write_relayed(&self, out: &mut Vec<u8>, more_headers: &[u8]) {
+    /// Writes the response without our Via, and otherwise byte for byte (RFC 3261 16.7 step 3). The exception
+    /// is overload control: the next Via gets `feedback`, and none keeps what came from downstream (RFC 7339 5.4).
+    pub fn write_relayed(&self, out: &mut Vec<u8>, more_headers: &[u8], mut feedback: Option<Feedback>) {
         put!(out, "SIP/2.0 ", self.status.code(), " ", self.reason, "\r\n");
         let mut top = true;
         for header in self.message.all_headers() {
-            if header.name != Name::Via || !std::mem::take(&mut top) {
+            if header.name != Name::Via {
                 put!(out, header.line);
-            } else if !self.via.rest.is_empty() {
-                put!(out, "Via: ", self.via.rest, "\r\n");
+                continue;
+            }
+            let is_ours = std::mem::take(&mut top);
+            let values = if is_ours { self.via.rest } else { header.value() };
+            if !values.is_empty() && (feedback.is_some() || overload::may_have_parameters(values)) {
+                put!(out, "Via: ");
+                overload::write_without_parameters(out, values, feedback.take());
+                put!(out, "\r\n");
+            } else if !is_ours {
+                put!(out, header.line);
+            } else if !values.is_empty() {
+                put!(out, "Via: ", values, "\r\n");
             }
         }
         put!(out, more_headers);

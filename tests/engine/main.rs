@@ -26,6 +26,8 @@ mod invitation;
 mod joining;
 mod non_controlling;
 mod overload;
+mod overload_control;
+mod overload_model;
 mod plain_phones;
 mod private_calls;
 mod proxy;

@@ -1,13 +1,16 @@
 //! Shedding by queueing delay, draining, and rate limits.
 
+use std::collections::BTreeSet;
+
 use muster::internal::base::Counter;
+use muster::internal::sip::{Flow, Transport};
 
 use crate::support::*;
 
 const TRIO: [Radio; 3] = [ENGINE, DISPATCH, LADDER];
 
 /// Makes every message wait 100 ms, for long enough that overload control starts to shed.
-fn congest(world: &mut World) {
+pub fn congest(world: &mut World) {
     world.delay = 100;
     for _ in 0..10 {
         world.pass(100);
@@ -146,4 +149,78 @@ fn an_authorised_emergency_re_joins_or_calls_one_user_all_the_same() {
     world.send(LADDER, &LADDER.invite().replace(PSI, &engine.dialog.target).emergency());
     world.reply_ok(LADDER, "BYE");
     world.connected(LADDER);
+}
+
+fn one_shard() -> World {
+    Setup::new(Group::of(&TRIO)).set("sip.shards", "1").start()
+}
+
+/// For half a second, messages on the `late` flows wait 100 ms, and those on the `prompt` ones not at all.
+fn mix_waits(world: &mut World, late: &[Flow], prompt: &[Flow]) {
+    for _ in 0..25 {
+        world.pass(20);
+        for (flows, delay) in [(late, 100), (prompt, 0)] {
+            world.delay = delay;
+            flows.iter().for_each(|&flow| world.send_bytes(flow, ROUTER.request("OPTIONS", PSI).text.as_bytes()));
+        }
+    }
+    world.take_all();
+    world.delay = 100;
+}
+
+fn flow(from: Radio, transport: Transport) -> Flow {
+    Flow::new(from.addr(), transport, (transport == Transport::Tcp).into())
+}
+
+#[test]
+fn one_standing_queue_starts_shedding_whatever_the_others_show() {
+    let (socket, connection) = (flow(ROUTER, Transport::Udp), flow(CORE, Transport::Tcp));
+    let others = [Flow::internal(), flow(MEDIC, Transport::Tcp), flow(UNTRUSTED, Transport::Tcp)];
+    for (late, prompt) in [(socket, connection), (connection, socket)] {
+        let mut world = one_shard();
+        mix_waits(&mut world, &[late], &[&others[..], &[prompt]].concat());
+        world.ask(ENGINE, &ENGINE.invite(), "500");
+    }
+}
+
+#[test]
+fn a_queue_that_keeps_emptying_does_not_stand() {
+    let (mut world, socket) = (one_shard(), flow(ROUTER, Transport::Udp));
+    mix_waits(&mut world, &[socket], &[socket]);
+    world.establish(TRIO);
+}
+
+#[test]
+fn two_stalls_far_apart_are_not_a_standing_queue() {
+    let mut world = one_shard();
+    world.delay = 100;
+    world.pass(1000);
+    world.ask(ROUTER, &ROUTER.request("OPTIONS", PSI), "200");
+    world.pass(1000);
+    world.establish(TRIO);
+}
+
+#[test]
+fn slow_untrusted_connections_start_shedding_only_when_many_hosts_have_them() {
+    let mut world = one_shard();
+    let one_host = [1, 2, 3, 4].map(|port| flow(Radio { port, ..UNTRUSTED }, Transport::Tcp));
+    mix_waits(&mut world, &one_host, &[]);
+    world.establish(TRIO);
+
+    let mut world = one_shard();
+    let hosts = ["203.0.113.1", "203.0.113.2", "203.0.113.3", "203.0.113.4"];
+    mix_waits(&mut world, &hosts.map(|host| flow(UNTRUSTED.at(host), Transport::Tcp)), &[]);
+    world.ask(ENGINE, &ENGINE.invite(), "500");
+}
+
+#[test]
+fn refused_senders_are_told_to_return_at_different_times() {
+    let mut world = Setup::new(Group::of(&TRIO)).start();
+    congest(&mut world);
+    let requests: [fn() -> Sip; 3] = [|| ENGINE.invite(), || ENGINE.call(), || ENGINE.request("INVITE", &MEDIC.id())];
+    for (request, status) in requests.into_iter().zip(["500", "500", "503"]) {
+        let seconds: BTreeSet<String> =
+            (0..150).map(|_| world.ask(ENGINE, &request(), status).header("Retry-After").into()).collect();
+        assert_eq!(Vec::from_iter(seconds), ["1", "2", "3", "4", "5"]);
+    }
 }

@@ -278,3 +278,16 @@ fn with_no_registrar_an_untrusted_peer_reaches_nobody() {
     }
     world.expect_all_clear();
 }
+
+#[test]
+fn every_forks_2xx_is_relayed_and_none_is_remembered() {
+    let mut world = proxy();
+    world.dial(ENGINE, ENGINE.request("INVITE", BOB));
+    let forwarded = world.expect(DISPATCH, "INVITE");
+    let mut after_first = None;
+    for n in 0..100 {
+        world.send(DISPATCH, &forwarded.response(200, &format!("fork{n}")));
+        assert!(world.expect(ENGINE, "200").header("To").ends_with(&format!("fork{n}")));
+        assert_eq!(*after_first.get_or_insert(world.gauges()), world.gauges());
+    }
+}

@@ -215,3 +215,27 @@ fn byes_may_cross() {
     world.reply(DISPATCH, &ours, 200);
     world.expect_all_clear();
 }
+
+#[test]
+fn only_sixteen_forks_of_an_invitation_are_answered() {
+    let mut world = World::of(Group::of(&[ENGINE, DISPATCH]));
+    world.dial(ENGINE, ENGINE.invite());
+    let invitation = world.reply_ok(DISPATCH, "INVITE");
+    world.connected(ENGINE);
+    let ok = DISPATCH.response(&invitation, 200);
+    let fork = |n: u32| ok.replace(";tag=dispatch", &format!(";tag=fork{n}"));
+    for n in 1..16 {
+        world.send(DISPATCH, &fork(n));
+        world.expect(DISPATCH, "ACK");
+        world.reply_ok(DISPATCH, "BYE");
+    }
+    let before = world.gauges();
+    (16..100).for_each(|n| world.send(DISPATCH, &fork(n)));
+    world.expect_silence();
+    assert_eq!((world.gauges(), world.count(muster::internal::base::Counter::ForksIgnored)), (before, 84));
+    for retransmission in [&ok, &fork(15)] {
+        world.send(DISPATCH, retransmission);
+        world.expect(DISPATCH, "ACK");
+    }
+    world.expect_silence();
+}

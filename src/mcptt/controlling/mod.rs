@@ -187,7 +187,7 @@ impl Controlling {
             return false;
         }
         cx.counters.count(Counter::Overloaded);
-        let refusal = Refusal::lack_of_resources();
+        let refusal = Refusal::lack_of_resources(cx, request);
         report_refusal(cx, request, &refusal, false);
         request.reply_statelessly(cx, refusal.status, |w| refusal.write(w, &self.policy.settings.domain));
         true

@@ -14,6 +14,7 @@ use crate::mcptt::refusal::write_warning;
 use crate::mcptt::route::{PeerRoute, route_for};
 use crate::mcptt::{Refusal, Warning, check_accept, headers, initial_processing};
 use crate::role::{self, Env};
+use crate::sip::agent::Addressing;
 use crate::sip::agent::{DialogKey, Notified};
 use crate::sip::{Method, Name, Parts, Request, Status};
 
@@ -200,7 +201,7 @@ impl Participating {
         let pending = self.pending.insert(PendingWork::Publish(publish.clone()));
         self.agent.request_outside_dialog(
             cx,
-            &route.addressing(psi, identity),
+            &Addressing { may_be_held_back: true, ..route.addressing(psi, identity) },
             Method::Publish,
             ParticipatingUsage::PendingWork(pending),
             |w| {

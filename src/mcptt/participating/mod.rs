@@ -242,7 +242,7 @@ impl Participating {
             || (request.method == Method::Invite && info.indications.urgency() > Urgency::Normal);
         if overloaded && !is_urgent {
             cx.counters.count(Counter::Overloaded);
-            return Err(Denied::Stateless(Refusal::lack_of_resources()));
+            return Err(Denied::Stateless(Refusal::lack_of_resources(cx, request)));
         }
         if terminating::is_terminating(request, parts) {
             return Ok(self.terminate(cx, proxy, request, parts, &info)?);

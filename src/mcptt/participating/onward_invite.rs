@@ -4,7 +4,7 @@ use super::bridge::{BridgeEnd, Side};
 use super::relay::Relayed;
 use super::terminating::Client;
 use super::{BridgeKey, Participating, ParticipatingUsage};
-use crate::directory::Id;
+use crate::directory::{Id, Urgency};
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::route::{PeerRoute, route_for};
 use crate::role::Env;
@@ -15,6 +15,7 @@ use crate::sip::{Parts, Response, Status, Token, Transport};
 pub struct OnwardInvite {
     onward: Relayed,
     identity: Token,
+    urgency: Urgency,
     target: OnwardTarget,
     /// Each side that has answered 422, with its Min-SE.
     min_intervals: Vec<(Side, u32)>,
@@ -28,8 +29,8 @@ pub enum OnwardTarget {
 }
 
 impl OnwardInvite {
-    pub fn new(onward: Relayed, identity: Token, target: OnwardTarget) -> Box<OnwardInvite> {
-        Box::new(OnwardInvite { onward, identity, target, min_intervals: Vec::new() })
+    pub fn new(onward: Relayed, identity: Token, urgency: Urgency, target: OnwardTarget) -> Box<OnwardInvite> {
+        Box::new(OnwardInvite { onward, identity, urgency, target, min_intervals: Vec::new() })
     }
 
     fn min_interval_of(&self, side: Side) -> Option<u32> {
@@ -45,11 +46,13 @@ impl Participating {
         let (psi, slot, usage) =
             (&self.settings.participating_psi, bridge.user.slot(), ParticipatingUsage::Call(key, side));
         let (identity, min_session) = (onward_invite.identity, onward_invite.min_interval_of(side).unwrap_or(0));
+        let may_be_held_back = onward_invite.urgency == Urgency::Normal && min_session == 0;
         let (dialog, is_plain) = match (&onward_invite.target, side) {
             (OnwardTarget::Clients { clients, for_phones }, Side::Client(index)) => {
                 let client = &clients[index as usize];
                 let group = for_phones.as_ref().filter(|_| !client.is_mcptt);
-                let addressing = Addressing { min_session, ..client.addressing(group.unwrap_or(psi), identity) };
+                let addressing =
+                    Addressing { min_session, may_be_held_back, ..client.addressing(group.unwrap_or(psi), identity) };
                 let onward =
                     if group.is_some() { &onward_invite.onward.for_plain_phone() } else { &onward_invite.onward };
                 let dialog = self.agent.invite(cx, &addressing, slot, usage, |w| {
@@ -60,7 +63,7 @@ impl Participating {
             }
             (OnwardTarget::Controller { route, .. }, Side::Controller) => {
                 bridge.is_local = route.hops[0].flow.transport == Transport::Internal;
-                let addressing = Addressing { min_session, ..route.addressing(psi, identity) };
+                let addressing = Addressing { min_session, may_be_held_back, ..route.addressing(psi, identity) };
                 let dialog = self.agent.invite(cx, &addressing, identity.slot, usage, |w| {
                     bridge.write_client_source(Side::Client(0), w);
                     onward_invite.onward.write(w);

@@ -112,8 +112,8 @@ impl Participating {
         if let Some(group) = &group {
             info.request_uri = Some(group.as_str().to_owned().into());
         }
-        let placed =
-            Some(PlacedCall { started: cx.now, answered: None, urgency: info.indications.urgency(), names_no_group });
+        let urgency = info.indications.urgency();
+        let placed = Some(PlacedCall { started: cx.now, answered: None, urgency, names_no_group });
         let mut onward = Relayed::request_of(&user, request.message, parts, info);
         put!(onward.headers, headers::SERVICE, "P-Asserted-Identity: <", user, ">\r\n");
         let identity = cx.mint(role::PARTICIPATING, request.slot);
@@ -126,8 +126,12 @@ impl Participating {
             ..BridgeEnd::new(dialog)
         });
         (self.bridges[key].placed, self.bridges[key].origin) = (placed, (cx.now, None));
-        self.bridges[key].onward_invite =
-            Some(OnwardInvite::new(onward, identity, OnwardTarget::Controller { route, is_redirected: false }));
+        self.bridges[key].onward_invite = Some(OnwardInvite::new(
+            onward,
+            identity,
+            urgency,
+            OnwardTarget::Controller { route, is_redirected: false },
+        ));
         self.invite(cx, key, Side::Controller);
         Ok(())
     }

@@ -35,6 +35,7 @@ impl Client {
             identity,
             min_session: 0,
             failover_timeout: None,
+            may_be_held_back: false,
         }
     }
 
@@ -226,8 +227,12 @@ impl Participating {
         }
         let count = clients.len();
         self.bridges[key].clients.resize_with(count, BridgeEnd::default);
-        self.bridges[key].onward_invite =
-            Some(OnwardInvite::new(onward, identity, OnwardTarget::Clients { clients, for_phones }));
+        self.bridges[key].onward_invite = Some(OnwardInvite::new(
+            onward,
+            identity,
+            info.indications.urgency(),
+            OnwardTarget::Clients { clients, for_phones },
+        ));
         (0..count as u32).for_each(|index| self.invite(cx, key, Side::Client(index)));
         Ok(())
     }

@@ -11,6 +11,8 @@ mod session_timer;
 mod uac;
 mod uas;
 
+use std::collections::VecDeque;
+
 use slotmap::{SlotMap, new_key_type};
 
 pub use self::checkpoint::{SavedDialog, SavedFlow};
@@ -209,6 +211,8 @@ pub struct Agent<U> {
     /// How many of the dialogs are subscriptions.
     subscriptions: usize,
     standalone: SlotMap<StandaloneKey, U>,
+    /// Requests that were not sent because their next hop is overloaded, and whose users have yet to be told.
+    held_back: VecDeque<RequestPurpose>,
     timers: Wheel<DialogTimer>,
 }
 
@@ -223,6 +227,7 @@ impl<U: Copy> Agent<U> {
             by_tag: PrehashedMap::default(),
             subscriptions: 0,
             standalone: SlotMap::with_key(),
+            held_back: VecDeque::new(),
             timers: Wheel::default(),
         }
     }
@@ -240,13 +245,18 @@ impl<U: Copy> Agent<U> {
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
+        if !self.held_back.is_empty() {
+            return Some(Time::ZERO);
+        }
         Time::earliest([self.timers.next_deadline(), self.servers.next_deadline(), self.clients.next_deadline()])
     }
 
     /// Runs the timers that are due. Call again until `None`.
     pub fn poll_timeout(&mut self, cx: &mut Context) -> Option<(U, DialogEvent)> {
         loop {
-            let event = if let Some((purpose, failure)) = self.clients.poll_timeout(cx) {
+            let event = if let Some(purpose) = self.held_back.pop_front() {
+                self.fail_held_back(cx, purpose)
+            } else if let Some((purpose, failure)) = self.clients.poll_timeout(cx) {
                 self.request_failed(cx, purpose, failure)
             } else if let Some(key) = self.servers.poll_timeout(cx) {
                 self.dialogs

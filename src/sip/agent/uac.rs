@@ -9,7 +9,7 @@ use super::{
     RequestPurpose,
 };
 use crate::base::{Counter, Emit, Sink, Slot, put, text};
-use crate::sip::transaction::{ClientFailure, ClientKey, Outgoing, ResponseMatch};
+use crate::sip::transaction::{ClientFailure, ClientKey, Fork, Outgoing, ResponseMatch};
 use crate::sip::{Context, Method, Name, Params, Request, Response, Status, Target, Token, Transport, Writer};
 
 /// The most early dialogs of one INVITE that get PRACKs.
@@ -29,6 +29,9 @@ pub struct Addressing<'a> {
     pub min_session: u32,
     /// How long to wait for any response before reporting [`DialogEvent::NoResponseYet`].
     pub failover_timeout: Option<Duration>,
+    /// Whether this is ordinary new work, which an overloaded next hop may have us hold back (RFC 7339). The request
+    /// then fails as if the hop had answered 503.
+    pub may_be_held_back: bool,
 }
 
 impl Capabilities {
@@ -121,6 +124,10 @@ impl<U: Copy> Agent<U> {
         purpose: RequestPurpose,
         write: impl FnOnce(&mut Writer<'_>),
     ) -> ClientKey {
+        if to.may_be_held_back && cx.holds_back(to.target.flow) {
+            self.held_back.push_back(purpose);
+            return ClientKey::default();
+        }
         let call_id = cx.mint(tag.role, tag.slot);
         let (stamped, call_id) = (cx.issuer.stamp(tag), cx.issuer.stamp(call_id));
         let outgoing = Outgoing {
@@ -219,8 +226,12 @@ impl<U: Copy> Agent<U> {
         let status = response.status;
         match self.clients.receive(cx, branch, response) {
             ResponseMatch::Absorbed | ResponseMatch::Live(RequestPurpose::Unattended) => None,
-            ResponseMatch::Accepted { retained, is_new_fork } => {
-                self.receive_late_2xx(cx, branch.slot, response, retained, is_new_fork);
+            ResponseMatch::Accepted(retained) => {
+                match self.clients.remember_fork(cx, branch, response) {
+                    // With no ACK, the fork ends its dialog by itself (13.3.1.4).
+                    Fork::TooMany => cx.counters.count(Counter::ForksIgnored),
+                    fork => self.receive_late_2xx(cx, branch.slot, response, retained, fork == Fork::New),
+                }
                 None
             }
             ResponseMatch::Live(RequestPurpose::Invite(key)) => match status.class() {
@@ -387,6 +398,14 @@ impl<U: Copy> Agent<U> {
     pub fn undeliverable(&mut self, cx: &mut Context, branch: Token, method: Method) -> Option<(U, DialogEvent)> {
         let purpose = self.clients.undeliverable(cx, branch, method)?;
         self.request_failed(cx, purpose, ClientFailure::Undeliverable)
+    }
+
+    /// Reports the failure of a request that was held back.
+    pub(super) fn fail_held_back(&mut self, cx: &mut Context, purpose: RequestPurpose) -> Option<(U, DialogEvent)> {
+        match purpose {
+            RequestPurpose::Invite(key) => self.refused(cx, key, Some(Status::SERVICE_UNAVAILABLE)),
+            _ => self.request_failed(cx, purpose, ClientFailure::Undeliverable),
+        }
     }
 
     pub(super) fn request_failed(

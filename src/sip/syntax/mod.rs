@@ -30,4 +30,4 @@ pub use name::Name;
 pub use status::Status;
 pub use stream::{Frame, Framer};
 pub use uri::{Canonical, Scheme, Uri, unescape};
-pub use via::{MAGIC_COOKIE, Via};
+pub use via::{MAGIC_COOKIE, Via, is_overload_parameter};

@@ -20,6 +20,8 @@ pub struct Via<'a> {
     pub branch: &'a [u8],
     pub has_rport: bool,
     pub has_received: bool,
+    /// Whether any parameter is one of overload control (RFC 7339).
+    pub has_overload_parameter: bool,
 }
 
 impl<'a> Via<'a> {
@@ -45,12 +47,13 @@ impl<'a> Via<'a> {
         }
         let mut walk = Params::new(rest);
         let (mut branch, mut has_rport, mut has_received) = (&header[..0], false, false);
+        let mut has_overload_parameter = false;
         for (name, value) in &mut walk {
             match name.len() {
                 6 if text::is(name, "branch") => branch = value,
                 5 if text::is(name, "rport") => has_rport = true,
                 8 if text::is(name, "received") => has_received = true,
-                _ => {}
+                _ => has_overload_parameter |= is_overload_parameter(name),
             }
         }
         let unread = walk.as_bytes();
@@ -60,8 +63,17 @@ impl<'a> Via<'a> {
             [b',', rest @ ..] => (rest.trim_ascii_start(), true),
             other => (&other[..0], other.is_empty()),
         };
-        Some((Via { text, rest, transport, host, port, params, branch, has_rport, has_received }, whole))
+        Some((
+            Via { text, rest, transport, host, port, params, branch, has_rport, has_received, has_overload_parameter },
+            whole,
+        ))
     }
+}
+
+/// Whether a Via parameter is one of the four that RFC 7339 defines.
+#[inline]
+pub fn is_overload_parameter(name: &[u8]) -> bool {
+    ["oc", "oc-algo", "oc-validity", "oc-seq"].into_iter().any(|known| text::is(name, known))
 }
 
 fn token_and_slash(bytes: &[u8]) -> Option<&[u8]> {

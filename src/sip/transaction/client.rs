@@ -7,6 +7,7 @@ use slotmap::{SlotMap, new_key_type};
 
 use super::expiring::{ExpiringMap, Interner};
 use crate::base::{Counter, Emit, Gauges, Hex, PrehashedMap, Sink, Slot, Time, put};
+use crate::sip::overload::{NextHops, OFFER};
 use crate::sip::{
     Context, Envelope, Flow, HeldRequest, MAGIC_COOKIE, Message, Method, Name, Response, Role, StartLine, Status,
     Target, Token, Transport, Writer, no_more,
@@ -17,6 +18,8 @@ new_key_type! { pub struct ClientKey; }
 
 /// Larger requests go by TCP, unless a transport was named (18.1.1).
 const LARGEST_FOR_UDP: usize = 1300;
+/// The most forks whose 2xx is remembered for one INVITE.
+const MAX_FORKS: u8 = 16;
 const NEVER: Time = Time::from_micros(u64::MAX);
 
 /// The transaction user (TU): a handle to whatever waits for a client transaction's responses.
@@ -60,6 +63,7 @@ impl<'a> Outgoing<'a> {
     /// Sends the request with no transaction, as for the ACK of a 2xx. Returns the flow that was used.
     pub fn send(&self, cx: &mut Context, branch: Token, write: impl FnOnce(&mut Writer<'_>)) -> Flow {
         let flow = self.target.flow;
+        let offer = cx.offers_overload_control(flow).then_some(OFFER);
         let (branch, sent_by) = (cx.issuer.stamp(branch), &cx.listeners.get(flow.listener).sent_by);
         let sent = cx.out.send(flow, |out| {
             put!(
@@ -72,7 +76,8 @@ impl<'a> Outgoing<'a> {
                 " ",
                 sent_by
             );
-            put!(out, ";branch=", MAGIC_COOKIE, branch, self.loop_hash.map(|hash| Hex::<8>(hash.into())), ";rport\r\n");
+            put!(out, ";branch=", MAGIC_COOKIE, branch, self.loop_hash.map(|hash| Hex::<8>(hash.into())));
+            put!(out, ";rport", offer, "\r\n");
             Writer::complete(out, write);
         });
         if self.target.tcp_if_large
@@ -98,9 +103,18 @@ pub enum ResponseMatch<U: TransactionUser> {
     /// It belongs to a transaction in progress. For an INVITE's failure, the ACK has been sent.
     Live(U),
     /// A 2xx after an INVITE's first final response: a retransmission, or the first from another fork.
-    Accepted { retained: U::Retained, is_new_fork: bool },
+    Accepted(U::Retained),
     /// The transaction user has nothing to do: the response was retransmitted, stray, or for a CANCEL.
     Absorbed,
+}
+
+/// Whether a 2xx with the same To tag has come before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fork {
+    Known,
+    New,
+    /// It has not, and the INVITE has no room to remember another.
+    TooMany,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -160,7 +174,8 @@ pub struct ClientTransactions<U: TransactionUser> {
     live: SlotMap<ClientKey, ClientTransaction<U>>,
     by_id: PrehashedMap<ClientKey>,
     timers: Wheel<ClientKey>,
-    /// Finished INVITE transactions, each with the [`fork_hash`] of its first 2xx.
+    /// Finished INVITE transactions, each with the [`fork_hash`] of its first 2xx, and the entries that
+    /// [`ClientTransactions::remember_fork`] adds for later ones.
     finished: ExpiringMap<(Rc<ClientTombstone<U::Retained>>, u64)>,
     interner: Interner<ClientTombstone<U::Retained>>,
 }
@@ -290,6 +305,9 @@ impl<U: TransactionUser> ClientTransactions<U> {
             return self.receive_late(cx, id, response);
         };
         let user = self.live[key].user;
+        if response.via.has_overload_parameter {
+            NextHops::learn(cx, self.live[key].flow, response);
+        }
         if !response.status.is_final() {
             self.proceed(cx, key, response.status);
         } else if let Some(client) = self.remove(key).filter(|client| client.method == Method::Invite) {
@@ -348,19 +366,14 @@ impl<U: TransactionUser> ClientTransactions<U> {
     }
 
     fn receive_late(&mut self, cx: &mut Context, id: u64, response: &Response<'_>) -> ResponseMatch<U> {
-        let Some((tombstone, first_fork)) = self.finished.get(id).filter(|_| response.method == Method::Invite) else {
+        let Some((tombstone, _)) = self.finished.get(id).filter(|_| response.method == Method::Invite) else {
             cx.counters.count(Counter::StrayResponses);
             return ResponseMatch::Absorbed;
         };
         match (&**tombstone, response.status.class()) {
             // A 2xx is reported even after a failure, since a proxy must forward it (16.7 step 5).
             (&ClientTombstone::Accepted(retained) | &ClientTombstone::Failed { retained, .. }, 2) => {
-                let fork = fork_hash(cx, id, response);
-                let is_new_fork = fork != *first_fork && self.finished.get(fork).is_none();
-                if is_new_fork {
-                    self.finished.insert(fork, (tombstone.clone(), fork), cx.now + cx.timing.timeout());
-                }
-                ResponseMatch::Accepted { retained, is_new_fork }
+                ResponseMatch::Accepted(retained)
             }
             (ClientTombstone::Failed { flow, uri, routes, .. }, 3..) => {
                 send_ack(cx, *flow, uri, routes, response);
@@ -368,6 +381,27 @@ impl<U: TransactionUser> ClientTransactions<U> {
             }
             _ => ResponseMatch::Absorbed,
         }
+    }
+
+    /// Notes the fork that a [`ResponseMatch::Accepted`] came from. Each has an entry under a key made from its number,
+    /// so the usual INVITE with one answer pays nothing for a list.
+    pub fn remember_fork(&mut self, cx: &Context, branch: Token, response: &Response<'_>) -> Fork {
+        let (id, fork) = (branch.secret, fork_hash(cx, branch.secret, response));
+        let Some((tombstone, _)) = self.finished.get(id).filter(|&&(_, first)| first != fork) else {
+            return Fork::Known;
+        };
+        for number in 1..MAX_FORKS {
+            let key = cx.secret.hash(&[&[number], &id.to_le_bytes()]);
+            match self.finished.get(key) {
+                Some(&(_, known)) if known == fork => return Fork::Known,
+                Some(_) => {}
+                None => {
+                    self.finished.insert(key, (tombstone.clone(), fork), cx.now + cx.timing.timeout());
+                    return Fork::New;
+                }
+            }
+        }
+        Fork::TooMany
     }
 
     /// Handles a transport error. Returns the transaction's user, unless the request can fall back to UDP (18.1.1).
@@ -471,10 +505,11 @@ fn write_cancel(out: &mut Vec<u8>, invite: &[u8]) -> Option<()> {
 
 /// Sends the ACK of a failure (17.1.1.3). Its Via is rebuilt as in the INVITE, without the server's `received`.
 fn send_ack(cx: &mut Context, flow: Flow, uri: &[u8], routes: &[u8], response: &Response<'_>) {
+    let offer = cx.offers_overload_control(flow).then_some(OFFER);
     let sent_by = &cx.listeners.get(flow.listener).sent_by;
     cx.out.send(flow, |out| {
         put!(out, "ACK ", uri, " SIP/2.0\r\nVia: SIP/2.0/", flow.transport.via_name(), " ", sent_by);
-        put!(out, ";branch=", response.via.branch, ";rport\r\n", routes);
+        put!(out, ";branch=", response.via.branch, ";rport", offer, "\r\n", routes);
         write_hop_by_hop_rest(out, response, Method::Ack);
     });
 }

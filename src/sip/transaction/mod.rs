@@ -7,6 +7,6 @@ mod client;
 mod expiring;
 mod server;
 
-pub use client::{ClientFailure, ClientKey, ClientTransactions, Outgoing, ResponseMatch, TransactionUser};
+pub use client::{ClientFailure, ClientKey, ClientTransactions, Fork, Outgoing, ResponseMatch, TransactionUser};
 pub use expiring::ExpiringMap;
 pub use server::{RequestMatch, ServerKey, ServerTransactions, StoredRequest};

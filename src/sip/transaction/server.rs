@@ -7,6 +7,7 @@ use slotmap::{SlotMap, new_key_type};
 
 use super::expiring::{ExpiringMap, Interner};
 use crate::base::{Counter, Emit, Gauges, PrehashedMap, Sink, Slot, Time, put};
+use crate::sip::overload::takes_part;
 use crate::sip::{
     Context, Flow, IssuedToken, Message, Method, Name, Request, Response, Role, Source, Status, Token, Writer, no_more,
 };
@@ -38,6 +39,8 @@ struct ServerTransaction<U> {
     state: ServerState,
     source: Source,
     reply_flow: Flow,
+    /// Whether the sender takes part in overload control.
+    takes_part: bool,
     /// The request, kept until the final response is sent.
     request: Option<Rc<[u8]>>,
     /// The last response other than 100, for retransmission.
@@ -160,12 +163,12 @@ impl<U: Copy> ServerTransactions<U> {
     }
 
     fn retransmit_cached(&self, cx: &mut Context, request: &Request<'_>, hash: u64, cached: &CachedResponse) {
-        let derived = self.tag(cx, request.slot, hash);
+        let (derived, feedback) = (self.tag(cx, request.slot, hash), request.feedback(cx));
         cx.out.send(request.reply_flow(), |out| {
             put!(out, "SIP/2.0 ", cached.status, "\r\n");
             match &cached.tag[..] {
-                [] => request.write_echo(out, Some(derived)),
-                tag => request.write_echo(out, Some(tag)),
+                [] => request.write_echo(out, Some(derived), feedback),
+                tag => request.write_echo(out, Some(tag), feedback),
             }
             put!(out, cached.tail);
         });
@@ -213,6 +216,7 @@ impl<U: Copy> ServerTransactions<U> {
             state: ServerState::Proceeding,
             source: request.source,
             reply_flow: request.reply_flow(),
+            takes_part: takes_part(&request.via),
             request: bytes,
             response: None,
             timer: None,
@@ -277,11 +281,11 @@ impl<U: Copy> ServerTransactions<U> {
             return;
         };
         server.tag = tag.unwrap_or(server.tag);
-        let stamped = cx.issuer.stamp(server.tag);
+        let (stamped, feedback) = (cx.issuer.stamp(server.tag), cx.feedback_if(server.takes_part));
         let mut tail_length = 0;
         let sent = cx.out.send(server.reply_flow, |out| {
             put!(out, "SIP/2.0 ", status, "\r\n");
-            request.write_echo(out, Some(stamped));
+            request.write_echo(out, Some(stamped), feedback);
             let tail_at = out.len();
             Writer::complete(out, write);
             tail_length = out.len() - tail_at;
@@ -309,7 +313,8 @@ impl<U: Copy> ServerTransactions<U> {
         let Some(server) = self.live.get_mut(key).filter(|server| server.state == ServerState::Proceeding) else {
             return;
         };
-        let sent = cx.out.send(server.reply_flow, |out| response.write_relayed(out, more_headers));
+        let feedback = cx.feedback_if(server.takes_part);
+        let sent = cx.out.send(server.reply_flow, |out| response.write_relayed(out, more_headers, feedback));
         match (server.method, response.status.class()) {
             // Only the UAS retransmits a 2xx.
             (Method::Invite, 2) => self.finish(cx, key, Some(self.accepted.clone())),
@@ -397,9 +402,10 @@ impl<U: Copy> ServerTransactions<U> {
 }
 
 fn send_trying(cx: &mut Context, request: &Request<'_>) {
+    let feedback = request.feedback(cx);
     cx.out.send(request.reply_flow(), |out| {
         put!(out, "SIP/2.0 100 Trying\r\n");
-        request.write_echo(out, None::<&str>);
+        request.write_echo(out, None::<&str>, feedback);
         Writer::complete(out, |w| w.copy(request.message, Name::Timestamp));
     });
 }

@@ -140,7 +140,7 @@ impl Calls {
             cx.media.has_room_for(legs) && (ongoing.is_some() || self.sessions.len() < cx.policy.settings.max_sessions);
         if !has_room && !is_authorised_urgent(cx, cx.policy, self, request) {
             cx.counters.count(Counter::Overloaded);
-            return Err(Refusal::lack_of_resources());
+            return Err(Refusal::lack_of_resources(cx, request));
         }
         let invite = Invite { request, sdp: parts.find(sdp::MEDIA_TYPE), info: &info, group, is_gateway, resumed };
         match (function, cx.policy.addressee(cx.env, &request.uri)) {

@@ -87,7 +87,7 @@ impl Calls {
 
     fn accept_for_fan_out(&mut self, cx: &mut CallEnv<'_>, request: &Request<'_>) -> Result<(), Refusal> {
         if cx.jobs.len() >= MAX_BACKLOG {
-            return Err(Refusal::lack_of_resources());
+            return Err(Refusal::lack_of_resources(cx, request));
         }
         cx.agent.reply(cx.env, request, Status::OK, no_more);
         Ok(())

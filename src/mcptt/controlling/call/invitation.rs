@@ -125,6 +125,7 @@ impl Calls {
             identity: session.identity,
             min_session: ringing.min_session,
             failover_timeout: (!ringing.other_hops.is_empty()).then_some(ringing.failover_timeout),
+            may_be_held_back: urgency == Urgency::Normal && ringing.min_session == 0 && ringing.page == 0,
         };
         let dialog = cx.agent.invite(cx.env, &invitation, session.identity.slot, ControllingUsage::Leg(key), |w| {
             if is_gateway {

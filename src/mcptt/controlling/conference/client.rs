@@ -40,7 +40,7 @@ impl Conferences {
         identity: &Id,
     ) -> Result<(), Refusal> {
         if self.identity_queries.len() >= MAX_IDENTITY_QUERIES {
-            return Err(Refusal::lack_of_resources());
+            return Err(Refusal::lack_of_resources(cx, request));
         }
         let usage = ControllingUsage::IdentityQuery(self.identity_queries.insert(StoredRequest::of(request)));
         let route = PeerRoute::internal(policy.settings.participating_psi.clone());
@@ -66,8 +66,8 @@ impl Conferences {
             return Some((subscribe, user));
         }
         let is_unknown = response.is_some_and(|response| response.status.class() == 4);
-        let refusal = if is_unknown { Refusal::unknown_user() } else { Refusal::lack_of_resources() };
         subscribe.read(|request| {
+            let refusal = if is_unknown { Refusal::unknown_user() } else { Refusal::lack_of_resources(cx, request) };
             request.reply_statelessly(cx, refusal.status, |w| refusal.write(w, &policy.settings.domain))
         });
         None

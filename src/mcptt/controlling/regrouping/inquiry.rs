@@ -53,7 +53,7 @@ impl Regrouping {
         (temporary, constituents): (&Id, Vec<Id>),
     ) -> Result<(), Refusal> {
         if self.inquiries.len() >= MAX_INQUIRIES {
-            return Err(Refusal::lack_of_resources());
+            return Err(Refusal::lack_of_resources(cx, request));
         }
         let route = |constituent: Id| {
             Some((PeerRoute::group(cx, &policy.settings, &policy.directory, &constituent)?, constituent))
