@@ -218,6 +218,45 @@ fn a_call_to_a_remote_group_goes_to_its_controlling_function() {
 }
 
 #[test]
+fn a_remote_session_can_be_re_joined_for_four_hours_after_its_last_use() {
+    const HOUR: u64 = 3_600_000;
+    let mut world = with_far_controller(service()).start();
+    let call = |world: &mut World, uri: &str| {
+        world.dial(ENGINE, ENGINE.call().replace(GROUP, FAR_GROUP).replace(PARTICIPATING, uri).asserted(&ENGINE.id()));
+        world.answer(CORE);
+        world.connected(ENGINE)
+    };
+    let hang_up = |world: &mut World, mut call: Call| {
+        world.hang_up(&mut call);
+        world.reply_ok(CORE, "BYE");
+    };
+    let first = call(&mut world, PARTICIPATING);
+    let session = first.dialog.target.clone();
+    hang_up(&mut world, first);
+    for _ in 0..2 {
+        world.pass(3 * HOUR);
+        let again = call(&mut world, &session);
+        hang_up(&mut world, again);
+    }
+    // One call outlasts the four hours. Both ends accept each session refresh.
+    let long = call(&mut world, &session);
+    for _ in 0..5 * HOUR / 5000 {
+        world.pass(5000);
+        for who in [ENGINE, CORE] {
+            let refreshes = world.take(who).into_iter().filter(|request| request.kind() != "ACK");
+            refreshes.for_each(|refresh| world.reply(who, &refresh, 200));
+        }
+    }
+    world.take_all();
+    hang_up(&mut world, long);
+    world.pass(4 * HOUR - 1000);
+    let last = call(&mut world, &session);
+    hang_up(&mut world, last);
+    world.pass(4 * HOUR + 1000);
+    world.expect_all_clear();
+}
+
+#[test]
 fn a_remote_controlling_function_reaches_our_users() {
     let mut world = with_far_controller(service()).serving(&[LADDER]);
     let invitation = |user: Radio| {

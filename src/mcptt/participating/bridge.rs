@@ -1,6 +1,5 @@
 //! One call through this function: a dialog with a controlling function, joined to one with a client.
 
-use std::rc::Rc;
 use std::time::Duration;
 
 use smallvec::{SmallVec, smallvec};
@@ -25,7 +24,7 @@ use crate::timer::TimerId;
 
 /// Bounds call set-up, in case a peer dies after sending 100 Trying.
 const SETUP_LIMIT: Duration = Duration::from_secs(181);
-/// How long a client can re-join a remote session by the identity that we gave it.
+/// How long a client can re-join a remote session by the identity that we gave it, after its last call.
 const REMOTE_SESSION_MEMORY: Duration = Duration::from_secs(4 * 3600);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -193,6 +192,10 @@ impl Participating {
         let Some(mut bridge) = self.bridges.remove(key) else { return };
         self.timers.clear(&mut bridge.setup_timer);
         bridge.report_end(cx);
+        if let Some((secret, (session, timer))) = bridge.session.and_then(|it| self.remote_sessions.remove_entry(&it)) {
+            self.timers.stop(timer);
+            self.remember_session(cx, &bridge.user, secret, session);
+        }
         bridge.saved_as.into_iter().for_each(|checkpoint| cx.checkpoints.ended(cx.sip.now, checkpoint));
         bridge
             .clients
@@ -215,13 +218,25 @@ impl Participating {
         }
         let secret = cx.secret.hash(&[contact.map_or(&[], |uri| uri.text), user.as_bytes()]);
         if let Some(uri) = contact.and_then(|uri| Id::canonical(uri.text)) {
-            self.remember_session(cx, secret, RemoteSession { uri: Id::from_canonical(&uri), flow });
+            self.remember_session(cx, user, secret, RemoteSession { uri: Id::from_canonical(&uri), flow });
         }
         Token { role: role::PARTICIPATING, slot: user.slot(), secret }
     }
 
-    pub(super) fn remember_session(&mut self, cx: &Context, secret: u64, session: RemoteSession) {
-        self.remote_sessions.insert(secret, Rc::new(session), cx.now + REMOTE_SESSION_MEMORY);
+    pub(super) fn remember_session(&mut self, cx: &Context, user: &Id, secret: u64, session: RemoteSession) {
+        let expiry = ParticipatingTimer::RemoteSession(user.clone(), secret);
+        let timer = self.timers.start(cx.now + REMOTE_SESSION_MEMORY, expiry);
+        if let Some((_, earlier)) = self.remote_sessions.insert(secret, (session, timer)) {
+            self.timers.stop(earlier);
+        }
+    }
+
+    /// Forgets a remote session, unless the user is still in it.
+    pub(super) fn expire_session(&mut self, cx: &Context, user: &Id, secret: u64) {
+        let Some((session, _)) = self.remote_sessions.remove(&secret) else { return };
+        if self.calls_of(user).any(|call| call.session == Some(secret)) {
+            self.remember_session(cx, user, secret, session);
+        }
     }
 
     pub(super) fn handle_call(

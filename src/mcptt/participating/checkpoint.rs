@@ -61,7 +61,7 @@ impl Participating {
         };
         let bridge = self.bridges.get(key)?;
         let (_, identity) = self.agent.tokens_of(bridge.clients[index as usize].dialog?)?;
-        let remote = self.remote_sessions.get(identity.secret);
+        let remote = self.remote_sessions.get(&identity.secret);
         let placed = |it: PlacedCall| (it.started.as_millis(), it.answered.map(Time::as_millis), it.urgency);
         Checkpoint::encode(&SavedBridge {
             user: bridge.user.as_str(),
@@ -69,7 +69,7 @@ impl Participating {
             session: bridge.session,
             is_local: bridge.is_local,
             placed: bridge.placed.map(placed),
-            remote_session: remote.map(|remote| (remote.uri.as_str(), SavedFlow::of(remote.flow))),
+            remote_session: remote.map(|(remote, _)| (remote.uri.as_str(), SavedFlow::of(remote.flow))),
             controller: self.save_end(&bridge.controller)?,
             client: self.save_end(&bridge.clients[index as usize])?,
         })
@@ -116,7 +116,7 @@ impl Participating {
             .remote_session
             .and_then(|(uri, flow)| Some(RemoteSession { uri: Id::parse(uri).ok()?, flow: flow.revive(cx)? }));
         if let Some((remote, (_, identity))) = remote.zip(self.agent.tokens_of(client)) {
-            self.remember_session(cx, identity.secret, remote);
+            self.remember_session(cx, &self.bridges[key].user.clone(), identity.secret, remote);
         }
         self.resuming.push_back(key);
     }

@@ -18,7 +18,6 @@ mod terminating;
 mod users;
 
 use std::collections::VecDeque;
-use std::rc::Rc;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -38,7 +37,7 @@ use crate::proxy::{Challenge, Proxy};
 use crate::role::{self, Env};
 use crate::sdp;
 use crate::sip::agent::{Agent, Capabilities, Cause, DialogEvent, DialogKey, Received};
-use crate::sip::transaction::{ExpiringMap, ServerKey};
+use crate::sip::transaction::ServerKey;
 use crate::sip::{Context, Method, Parts, Request, Response, Status, Token};
 use crate::timer::{TimerId, Wheel};
 
@@ -104,6 +103,8 @@ enum ParticipatingTimer {
     Publish(Box<RemotePublish>),
     /// A call has had no final response for too long.
     Setup(BridgeKey),
+    /// The user's remote session with this `secret` is due to be forgotten.
+    RemoteSession(Id, u64),
 }
 
 /// Why a request is not served.
@@ -131,7 +132,7 @@ pub struct Participating {
     bridges: SlotMap<BridgeKey, Bridge>,
     pending: SlotMap<PendingKey, PendingWork>,
     /// Sessions on other servers, by the `secret` of the session identity that we gave the client.
-    remote_sessions: ExpiringMap<Rc<RemoteSession>>,
+    remote_sessions: HashMap<u64, (RemoteSession, TimerId)>,
     publishing: Pending<Id>,
     /// The public user identities whose sign-on is being stored.
     signing_on: Pending<Id>,
@@ -152,7 +153,7 @@ impl Participating {
             users: HashMap::new(),
             bridges: SlotMap::with_key(),
             pending: SlotMap::with_key(),
-            remote_sessions: ExpiringMap::default(),
+            remote_sessions: HashMap::new(),
             publishing: Pending::default(),
             signing_on: Pending::default(),
             timers: Wheel::default(),
@@ -328,15 +329,15 @@ impl Participating {
         if !self.resuming.is_empty() {
             return Some(Time::ZERO);
         }
-        Time::earliest([self.timers.next_deadline(), self.agent.next_deadline(), self.remote_sessions.next_deadline()])
+        Time::earliest([self.timers.next_deadline(), self.agent.next_deadline()])
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Env) {
-        self.remote_sessions.expire(cx.now);
         while let Some(timer) = self.timers.pop(cx.now) {
             match timer {
                 ParticipatingTimer::Publish(publish) => self.publish_remotely(cx, *publish),
                 ParticipatingTimer::Setup(bridge) => self.time_out(cx, bridge),
+                ParticipatingTimer::RemoteSession(user, secret) => self.expire_session(cx, &user, secret),
                 ParticipatingTimer::SignOn(identity) => self.sign_off(&identity),
                 ParticipatingTimer::Affiliations(user) => self.expire_affiliations(cx, &user),
             }

@@ -54,7 +54,7 @@ impl Participating {
 
     /// The route to the session behind a session identity that we gave a client. The inverse of `map_session`.
     fn mapped_session(&self, cx: &Context, identity: Token) -> Option<PeerRoute> {
-        if let Some(remote) = self.remote_sessions.get(identity.secret) {
+        if let Some((remote, _)) = self.remote_sessions.get(&identity.secret) {
             return Some(remote.route());
         }
         let mut uri = Vec::new();

@@ -52,7 +52,7 @@ impl Participating {
             ParticipatingTimer::SignOn(identity) => self.sign_ons.contains_key(identity),
             ParticipatingTimer::Affiliations(user) => self.users.contains_key(user),
             ParticipatingTimer::Publish(publish) => is_kept(publish),
-            ParticipatingTimer::Setup(_) => true,
+            ParticipatingTimer::Setup(_) | ParticipatingTimer::RemoteSession(..) => true,
         });
     }
 }

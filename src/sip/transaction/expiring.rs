@@ -37,6 +37,7 @@ impl<V> ExpiringMap<V> {
         self.entries.get(&id)
     }
 
+    /// A known key gets the new value, but keeps its deadline.
     #[inline]
     pub fn insert(&mut self, id: u64, value: V, until: Time) {
         if self.entries.insert(id, value).is_some() {
