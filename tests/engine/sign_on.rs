@@ -162,3 +162,25 @@ fn a_second_sign_on_is_refused_while_the_first_is_being_stored() {
     world.ask(CORE, &third_party(IMPU, 0), "200");
     world.expect_all_clear();
 }
+
+#[test]
+fn a_seventeenth_identity_signs_the_oldest_off_for_good() {
+    for shards in ["1", "7"] {
+        let setup = service().set("sip.shards", shards);
+        let mut world = setup.start();
+        let identity = |n: usize| format!("sip:+155501{n:02}@ims.example");
+        for n in 0..18 {
+            let register = third_party(&identity(n), 600).with_info("");
+            world.ask(CORE, &register.param("mcptt-access-token", &token(ENGINE, SECRET, "")), "200");
+        }
+        for _ in 0..2 {
+            let call = |n| CORE.invite().by_client(CORE).asserted(&identity(n));
+            for displaced in [0, 1] {
+                assert_eq!(world.ask(CORE, &call(displaced), "404").warning_codes(), ["141"]);
+            }
+            let invite = world.dial(CORE, call(2));
+            world.failed(CORE, &invite, "480");
+            world.restart(&setup);
+        }
+    }
+}

@@ -107,7 +107,7 @@ impl Participating {
     }
 
     /// Applies a stored sign-on. `serves_user` is false on a shard that owns the identity's slot but not the user's.
-    pub fn apply_sign_on(&mut self, cx: &Context, sign_on: &SignOn, serves_user: bool) {
+    pub fn apply_sign_on(&mut self, cx: &mut Env, sign_on: &SignOn, serves_user: bool) {
         self.sign_off(&sign_on.identity);
         if sign_on.expires <= cx.now {
             return;
@@ -117,10 +117,20 @@ impl Participating {
         if serves_user {
             let identities = &mut self.user(&sign_on.user).identities;
             identities.push(identity.clone());
-            identities.drain(..identities.len().saturating_sub(MAX_IDENTITIES));
+            if identities.len() > MAX_IDENTITIES {
+                let oldest = identities[0].clone();
+                self.displace(cx, &oldest);
+            }
         }
         let timer = self.timers.start(sign_on.expires, ParticipatingTimer::SignOn(identity.clone()));
         self.sign_ons.insert(identity, (sign_on, timer));
+    }
+
+    /// Signs an identity off here. An expired record makes the store and the identity's own shard forget it too.
+    fn displace(&mut self, cx: &mut Env, identity: &Id) {
+        let expired = self.sign_ons.get(identity).map(|(known, _)| SignOn { expires: Time::ZERO, ..known.clone() });
+        cx.store(expired.into_iter().map(StoreRecord::SignOn).collect());
+        self.sign_off(identity);
     }
 
     pub(super) fn sign_off(&mut self, identity: &Id) {
