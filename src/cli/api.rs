@@ -24,7 +24,7 @@ const PAGE: usize = 1000;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Reaching the server")]
-pub struct Target {
+pub struct ApiOptions {
     #[command(flatten)]
     pub config: ConfigFile,
     /// The server's API [default: admin.listen]. The token is MUSTER_TOKEN's, or else that of --config
@@ -46,7 +46,7 @@ pub struct List {
     pub has_more: bool,
 }
 
-impl Target {
+impl ApiOptions {
     pub fn connect(&self) -> Outcome<Api> {
         // With --url, use a configuration's token only if --config named the file, so it cannot leak to another server.
         let admin = match (&self.url, &self.config.named) {

@@ -5,21 +5,21 @@ use std::io::{self, BufReader, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use super::api::{self, Target};
+use super::api::{self, ApiOptions};
 use super::{Outcome, counted};
 use crate::config::Outline;
 use crate::store::{self, StoreError};
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct BackupOptions {
     /// The backup
     file: PathBuf,
     #[command(flatten)]
-    target: Target,
+    target: ApiOptions,
 }
 
 /// The store's folder, or `None` if the store must be reached through a running server.
-fn idle_folder(target: &Target) -> Outcome<Option<PathBuf>> {
+fn idle_folder(target: &ApiOptions) -> Outcome<Option<PathBuf>> {
     if target.url.is_some() {
         return Ok(None);
     }
@@ -39,7 +39,7 @@ fn open(path: &Path) -> Outcome<BufReader<File>> {
     Ok(BufReader::new(File::open(path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?))
 }
 
-pub fn back_up(Options { file: path, target }: &Options) -> Outcome {
+pub fn back_up(BackupOptions { file: path, target }: &BackupOptions) -> Outcome {
     let folder = idle_folder(target)?;
     let mut file =
         OpenOptions::new().write(true).create_new(true).mode(0o600).open(path).map_err(|cause| match cause.kind() {
@@ -60,7 +60,7 @@ pub fn back_up(Options { file: path, target }: &Options) -> Outcome {
     Ok(writeln!(io::stdout(), "{path} has the store's {records}. The configuration and its folders are not in it.")?)
 }
 
-pub fn restore(Options { file: path, target }: &Options) -> Outcome {
+pub fn restore(BackupOptions { file: path, target }: &BackupOptions) -> Outcome {
     let records = match idle_folder(target)? {
         Some(folder) => {
             let records = store::restore(&folder, open(path)?).map_err(|cause| match cause {

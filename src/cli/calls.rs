@@ -6,12 +6,12 @@ use std::time::{Duration, SystemTime};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
-use super::api::{Api, Target, words};
+use super::api::{Api, ApiOptions, words};
 use super::table::Table;
 use super::{Outcome, counted};
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct CallsOptions {
     /// Only calls with this text in the name of their group or of a member
     search: Option<String>,
     /// Only calls under way
@@ -39,7 +39,7 @@ pub struct Options {
     #[arg(long, conflicts_with_all = ["json", "limit"])]
     csv: bool,
     #[command(flatten)]
-    target: Target,
+    target: ApiOptions,
 }
 
 /// Turns a duration ago, or a time in UTC, into an RFC 3339 timestamp.
@@ -51,7 +51,7 @@ fn moment(text: &str) -> Result<String, &'static str> {
     Ok(humantime::format_rfc3339_millis(time.max(SystemTime::UNIX_EPOCH)).to_string())
 }
 
-pub fn run(options: &Options) -> Outcome {
+pub fn run(options: &CallsOptions) -> Outcome {
     let (api, mut out) = (options.target.connect()?, io::stdout().lock());
     if let Some(id) = &options.id {
         let call = find(&api, id)?;

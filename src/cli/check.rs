@@ -6,7 +6,7 @@ use super::{ConfigFile, Outcome, host};
 use crate::config::Config;
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct CheckOptions {
     #[command(flatten)]
     config: ConfigFile,
     /// Check this host's settings even though the server listens only on loopback
@@ -14,7 +14,7 @@ pub struct Options {
     host: bool,
 }
 
-pub fn run(options: &Options) -> Outcome {
+pub fn run(options: &CheckOptions) -> Outcome {
     let path = options.config.path()?;
     let config = Config::load(&path)?;
     config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));

@@ -14,7 +14,7 @@ const USERS: [&str; 3] = ["dispatch", "engine-1", "medic-3"];
 const MAX_RADIOS: u64 = 2_000_000;
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct InitOptions {
     /// Where to write it
     #[arg(default_value = ".")]
     folder: PathBuf,
@@ -41,7 +41,7 @@ pub struct Options {
     load_from: SocketAddr,
 }
 
-pub fn run(options: &Options) -> Outcome {
+pub fn run(options: &InitOptions) -> Outcome {
     let load_groups = options.load_groups.unwrap_or(0);
     if u64::from(load_groups) * u64::from(options.load_members) > MAX_RADIOS {
         Err(format!("the groups for load runs may have at most {MAX_RADIOS} members in all"))?;
@@ -61,8 +61,8 @@ pub fn run(options: &Options) -> Outcome {
     Ok(())
 }
 
-fn settings(options: &Options) -> Outcome<String> {
-    let Options { domain, sip, admin, store, load_from, .. } = options;
+fn settings(options: &InitOptions) -> Outcome<String> {
+    let InitOptions { domain, sip, admin, store, load_from, .. } = options;
     let (trusted, affiliation, route) = match options.load_groups {
         Some(_) => (
             format!("\"{}\"", load_from.ip()),

@@ -49,9 +49,9 @@ enum Command {
         pcap: Option<PathBuf>,
     },
     /// Write a working set-up with a group, three users and an admin token. No file is replaced
-    Init(init::Options),
+    Init(init::InitOptions),
     /// Validate a configuration and every document that it names
-    Check(check::Options),
+    Check(check::CheckOptions),
     /// Run the server. SIGHUP reloads the configuration, and SIGTERM drains and stops
     Serve {
         /// The configuration file [default: a built-in sample on loopback]
@@ -59,13 +59,13 @@ enum Command {
         config: Option<PathBuf>,
     },
     /// Show how a running server, and its cluster, are doing
-    Status(status::Options),
+    Status(status::StatusOptions),
     /// List the calls under way and the latest that have ended, or show why one failed
-    Calls(calls::Options),
+    Calls(calls::CallsOptions),
     /// Have a running server read its files again, and show the outcome
-    Reload(api::Target),
+    Reload(api::ApiOptions),
     /// Make groups from a spreadsheet's CSV file
-    Import(import::Options),
+    Import(import::ImportOptions),
     /// Read a password from standard input, and print its lines for the registrar's users file
     Passwd {
         /// The user's name and the registrar's domain
@@ -73,13 +73,13 @@ enum Command {
         user: String,
     },
     /// Copy the store of a running or stopped server to a new file
-    Backup(backup::Options),
+    Backup(backup::BackupOptions),
     /// Load a backup into an empty store
-    Restore(backup::Options),
+    Restore(backup::BackupOptions),
     /// Offer group calls with speech at a set rate for a set time, and report the delays
-    Load(load::Options),
+    Load(load::LoadOptions),
     /// Run etcd and three nodes on loopback, to try a cluster
-    Cluster(cluster::Options),
+    Cluster(cluster::ClusterOptions),
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
     /// Print the man page

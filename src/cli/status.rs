@@ -5,26 +5,26 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::api::{self, Target, words};
+use super::api::{self, ApiOptions, words};
 use super::table::Table;
 use super::{Outcome, counted};
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct StatusOptions {
     /// Print every gauge and counter, as JSON
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    target: Target,
+    target: ApiOptions,
 }
 
-pub fn run(options: &Options) -> Outcome {
+pub fn run(options: &StatusOptions) -> Outcome {
     let status = options.target.connect()?.get("status", &[])?;
     let text = if options.json { format!("{status:#}\n") } else { node(&status) + &cluster(&status) };
     Ok(write!(std::io::stdout(), "{text}")?)
 }
 
-pub fn reload(target: &Target) -> Outcome {
+pub fn reload(target: &ApiOptions) -> Outcome {
     let answer = target.connect()?.post("reload", &json!({}))?;
     api::print_warnings(&answer);
     Ok(writeln!(std::io::stdout(), "Reloaded: {}", words(&answer["summary"]))?)

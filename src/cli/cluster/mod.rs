@@ -22,7 +22,7 @@ const ETCD_FILE: &str = "etcd.yml";
 const GROUPS: usize = 250;
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct ClusterOptions {
     /// For the nodes' configurations and logs, and etcd's data. One from an earlier run is used as it is
     #[arg(default_value = "muster-cluster")]
     folder: PathBuf,
@@ -34,7 +34,7 @@ pub struct Options {
     etcd: PathBuf,
 }
 
-pub fn run(Options { folder, port, etcd }: &Options) -> Outcome {
+pub fn run(ClusterOptions { folder, port, etcd }: &ClusterOptions) -> Outcome {
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM, SIGHUP] {
         signal_hook::flag::register(signal, stop.clone())?;

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use encoding_rs::Encoding;
 use serde_json::json;
 
-use super::api::Target;
+use super::api::ApiOptions;
 use super::table::printable;
 use super::{Outcome, counted, values};
 use crate::config::{Outline, Problem};
@@ -24,7 +24,7 @@ const MAX_BATCH: usize = 12 << 20;
 const MAX_SHOWN: usize = 50;
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct ImportOptions {
     /// A CSV file with the columns "group" and "member", or - for standard input
     file: PathBuf,
     /// Write the documents here [default: mcptt.groups]
@@ -46,7 +46,7 @@ pub struct Options {
     #[arg(long, value_name = "NAME", value_parser = encoding)]
     encoding: Option<&'static Encoding>,
     #[command(flatten)]
-    target: Target,
+    target: ApiOptions,
 }
 
 fn encoding(name: &str) -> Result<&'static Encoding, &'static str> {
@@ -68,7 +68,7 @@ struct Imported {
     document: String,
 }
 
-pub fn run(options: &Options) -> Outcome {
+pub fn run(options: &ImportOptions) -> Outcome {
     let (config, by_api) = (&options.target.config, options.api || options.target.url.is_some());
     let needs_config = config.named.is_some() || !(by_api || options.dry_run || options.into.is_some());
     let outline = config.path().and_then(|path| Ok(Outline::load(&path)?));
@@ -94,7 +94,7 @@ pub fn run(options: &Options) -> Outcome {
 }
 
 /// Reads the groups from the file. It prints any warnings, and its error lists the faults.
-fn read(options: &Options, domain: Option<&str>) -> Outcome<Vec<Imported>> {
+fn read(options: &ImportOptions, domain: Option<&str>) -> Outcome<Vec<Imported>> {
     let (path, mut bytes, mut notes) = (&options.file, Vec::new(), Notes::default());
     let mut take = |source: &mut dyn Read| source.take(MAX_FILE + 1).read_to_end(&mut bytes);
     let length = match path == Path::new("-") {
@@ -144,7 +144,7 @@ fn refuse_to_replace(clashes: Vec<String>) -> Outcome {
     }
 }
 
-fn upload(options: &Options, groups: &[Imported]) -> Outcome<String> {
+fn upload(options: &ImportOptions, groups: &[Imported]) -> Outcome<String> {
     let api = options.target.connect()?;
     if !options.replace {
         let listed = api.list("groups", &[], usize::MAX)?;

@@ -48,7 +48,7 @@ pub struct LoadContext {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum LegState {
+enum LegProgress {
     Early,
     Confirmed,
     Leaving,
@@ -64,7 +64,7 @@ pub struct RadioLeg {
     /// Where the server's last INVITE or 200 came from. In a cluster it changes when the call moves.
     server: SocketAddr,
     may_talk: bool,
-    state: LegState,
+    state: LegProgress,
     /// The INVITE, 200 or BYE to retransmit until it is answered.
     unanswered: Option<Vec<u8>>,
 }
@@ -90,7 +90,7 @@ impl RadioLeg {
             pair,
             server,
             may_talk: group.document.find(user.as_bytes()).is_some_and(|member| !member.receive_only),
-            state: LegState::Early,
+            state: LegProgress::Early,
             unanswered: None,
         })
     }
@@ -105,7 +105,7 @@ impl RadioLeg {
         self.unanswered = Some(message);
     }
 
-    fn set_state(&mut self, state: LegState) {
+    fn set_state(&mut self, state: LegProgress) {
         (self.state, self.unanswered) = (state, None);
     }
 
@@ -117,7 +117,7 @@ impl RadioLeg {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Phase {
+enum CallProgress {
     /// Until the caller and every member are in the call.
     Inviting,
     Requesting,
@@ -132,7 +132,7 @@ pub struct GroupCall {
     /// The caller's leg is the first.
     pub legs: Vec<RadioLeg>,
     size: usize,
-    phase: Phase,
+    phase: CallProgress,
     /// When the phase began, and when it next has something to do.
     since: Time,
     pub wake: Time,
@@ -165,7 +165,7 @@ impl GroupCall {
         GroupCall {
             legs: vec![caller],
             size: group.document.capacity(),
-            phase: Phase::Inviting,
+            phase: CallProgress::Inviting,
             since: now,
             wake: now + T1,
             talker: 0,
@@ -178,11 +178,11 @@ impl GroupCall {
     }
 
     pub fn is_over(&self) -> bool {
-        self.phase == Phase::Over
+        self.phase == CallProgress::Over
     }
 
     pub fn expects_members(&self) -> bool {
-        self.phase == Phase::Inviting && self.legs.len() < self.size
+        self.phase == CallProgress::Inviting && self.legs.len() < self.size
     }
 
     pub fn add_member(&mut self, mut leg: RadioLeg, invite: &Message<'_>) {
@@ -200,8 +200,8 @@ impl GroupCall {
     ) {
         let leg = &mut self.legs[leg];
         if method == Method::Ack {
-            if leg.state == LegState::Early {
-                leg.set_state(LegState::Confirmed);
+            if leg.state == LegProgress::Early {
+                leg.set_state(LegProgress::Confirmed);
             }
             return self.advance(cx);
         }
@@ -211,16 +211,16 @@ impl GroupCall {
             Method::Invite => {
                 leg.update_server(request, from);
                 leg.dialog.refresh_target(request);
-                if leg.state == LegState::Early {
+                if leg.state == LegProgress::Early {
                     leg.unanswered = Some(response);
                 }
             }
             Method::Bye => {
-                leg.set_state(LegState::Gone);
+                leg.set_state(LegProgress::Gone);
                 match self.phase {
                     // The caller's own response will say why.
-                    Phase::Inviting if self.legs[0].state == LegState::Early => {}
-                    Phase::Leaving => self.advance(cx),
+                    CallProgress::Inviting if self.legs[0].state == LegProgress::Early => {}
+                    CallProgress::Leaving => self.advance(cx),
                     _ => self.fail(cx, "the server ended the call early"),
                 }
             }
@@ -238,25 +238,25 @@ impl GroupCall {
     ) {
         let leg = &mut self.legs[leg];
         match method_of(response) {
-            Method::Invite if leg.state == LegState::Early && !status.is_final() => leg.unanswered = None,
-            Method::Invite if status.is_final() && leg.state != LegState::Leaving => {
+            Method::Invite if leg.state == LegProgress::Early && !status.is_final() => leg.unanswered = None,
+            Method::Invite if status.is_final() && leg.state != LegProgress::Leaving => {
                 leg.update_server(response, from);
                 leg.dialog.receive_response(response);
                 cx.sockets.send(Port::Sip, from, &leg.radio.request(&mut leg.dialog, "ACK").to_bytes());
-                if leg.state != LegState::Early {
+                if leg.state != LegProgress::Early {
                     return;
                 }
                 if !status.is_success() {
-                    leg.set_state(LegState::Gone);
+                    leg.set_state(LegProgress::Gone);
                     return self.fail(cx, &refusal("INVITE", status, response));
                 }
-                leg.set_state(LegState::Confirmed);
-                if self.phase == Phase::Inviting {
+                leg.set_state(LegProgress::Confirmed);
+                if self.phase == CallProgress::Inviting {
                     self.measure(cx, Measure::SetUp);
                 }
             }
-            Method::Bye if status.is_final() && leg.state == LegState::Leaving => {
-                leg.set_state(LegState::Gone);
+            Method::Bye if status.is_final() && leg.state == LegProgress::Leaving => {
+                leg.set_state(LegProgress::Gone);
                 if !status.is_success() {
                     return self.fail(cx, &refusal("BYE", status, response));
                 }
@@ -269,22 +269,25 @@ impl GroupCall {
     pub fn take_floor_message(&mut self, cx: &mut LoadContext, leg: usize, kind: FloorMessageKind) {
         match (self.phase, kind) {
             _ if leg != self.talker => {}
-            (Phase::Inviting, FloorMessageKind::Granted) => self.caller_has_floor = true,
-            (Phase::Requesting, FloorMessageKind::Granted) => {
+            (CallProgress::Inviting, FloorMessageKind::Granted) => self.caller_has_floor = true,
+            (CallProgress::Requesting, FloorMessageKind::Granted) => {
                 // The first grant answers the INVITE, and not the request.
                 if self.spurts > 0 {
                     self.measure(cx, Measure::FloorGrant);
                 }
-                self.enter(cx, Phase::Talking);
+                self.enter(cx, CallProgress::Talking);
             }
-            (Phase::Requesting, FloorMessageKind::Deny) => self.fail(cx, "the floor was denied"),
-            (Phase::Talking, FloorMessageKind::Revoke) => {
+            (CallProgress::Requesting, FloorMessageKind::Deny) => self.fail(cx, "the floor was denied"),
+            (CallProgress::Talking, FloorMessageKind::Revoke) => {
                 cx.tally.revoked += 1;
-                self.enter(cx, Phase::Releasing);
+                self.enter(cx, CallProgress::Releasing);
             }
-            (Phase::Releasing, FloorMessageKind::Idle) => {
+            (CallProgress::Releasing, FloorMessageKind::Idle) => {
                 self.spurts += 1;
-                self.enter(cx, if self.spurts < cx.script.spurts { Phase::Pausing } else { Phase::Leaving });
+                self.enter(
+                    cx,
+                    if self.spurts < cx.script.spurts { CallProgress::Pausing } else { CallProgress::Leaving },
+                );
             }
             _ => {}
         }
@@ -301,12 +304,14 @@ impl GroupCall {
     pub fn handle_timeout(&mut self, cx: &mut LoadContext) {
         let waited = cx.sockets.now() - self.since;
         match self.phase {
-            Phase::Talking if self.wake - self.since >= cx.script.talk => self.enter(cx, Phase::Releasing),
-            Phase::Talking => self.speak(cx),
-            Phase::Pausing => {
+            CallProgress::Talking if self.wake - self.since >= cx.script.talk => {
+                self.enter(cx, CallProgress::Releasing)
+            }
+            CallProgress::Talking => self.speak(cx),
+            CallProgress::Pausing => {
                 let mut turns = (1..=self.legs.len()).map(|step| (self.talker + step) % self.legs.len());
                 self.talker = turns.find(|&leg| self.legs[leg].may_talk).unwrap_or(0);
-                self.enter(cx, Phase::Requesting);
+                self.enter(cx, CallProgress::Requesting);
             }
             _ if waited >= STEP_TIMEOUT => self.give_up(cx),
             _ => {
@@ -322,16 +327,19 @@ impl GroupCall {
 
     /// Ends the call early, after releasing the floor if it is held.
     pub fn hang_up(&mut self, cx: &mut LoadContext) {
-        if !matches!(self.phase, Phase::Inviting | Phase::Releasing | Phase::Leaving) {
-            self.enter(cx, if self.phase == Phase::Talking { Phase::Releasing } else { Phase::Leaving });
+        if !matches!(self.phase, CallProgress::Inviting | CallProgress::Releasing | CallProgress::Leaving) {
+            self.enter(
+                cx,
+                if self.phase == CallProgress::Talking { CallProgress::Releasing } else { CallProgress::Leaving },
+            );
         }
     }
 
-    fn enter(&mut self, cx: &mut LoadContext, phase: Phase) {
+    fn enter(&mut self, cx: &mut LoadContext, phase: CallProgress) {
         let now = cx.sockets.now();
         let first_wait = match phase {
-            Phase::Talking => Duration::ZERO,
-            Phase::Pausing => cx.script.pause,
+            CallProgress::Talking => Duration::ZERO,
+            CallProgress::Pausing => cx.script.pause,
             _ => T1,
         };
         (self.phase, self.since, self.wake) = (phase, now, now + first_wait);
@@ -342,8 +350,8 @@ impl GroupCall {
     /// Sends the floor control message whose answer the phase waits for, if there is one.
     fn send_floor(&self, cx: &LoadContext) -> bool {
         let kind = match self.phase {
-            Phase::Requesting => FloorMessageKind::Request,
-            Phase::Releasing => FloorMessageKind::Release,
+            CallProgress::Requesting => FloorMessageKind::Request,
+            CallProgress::Releasing => FloorMessageKind::Release,
             _ => return false,
         };
         self.legs[self.talker].send_floor(&cx.sockets, kind);
@@ -354,23 +362,23 @@ impl GroupCall {
     fn advance(&mut self, cx: &mut LoadContext) {
         let all_are = |state| self.legs.iter().all(|leg| leg.state == state);
         match self.phase {
-            Phase::Inviting if self.legs.len() == self.size && all_are(LegState::Confirmed) => {
+            CallProgress::Inviting if self.legs.len() == self.size && all_are(LegProgress::Confirmed) => {
                 self.measure(cx, Measure::AllJoined);
-                let first = if self.caller_has_floor { Phase::Talking } else { Phase::Requesting };
-                self.enter(cx, if cx.script.spurts == 0 { Phase::Leaving } else { first });
+                let first = if self.caller_has_floor { CallProgress::Talking } else { CallProgress::Requesting };
+                self.enter(cx, if cx.script.spurts == 0 { CallProgress::Leaving } else { first });
             }
-            Phase::Leaving if all_are(LegState::Gone) => {
+            CallProgress::Leaving if all_are(LegProgress::Gone) => {
                 if self.failure.is_none() {
                     self.measure(cx, Measure::Release);
                 }
-                self.phase = Phase::Over;
+                self.phase = CallProgress::Over;
             }
-            Phase::Leaving => {
+            CallProgress::Leaving => {
                 // The server releases the last participant (TS 24.379 6.3.8), which is left to be the caller.
                 let staying = usize::from(self.failure.is_none());
-                for leg in self.legs[staying..].iter_mut().filter(|leg| leg.state == LegState::Confirmed) {
+                for leg in self.legs[staying..].iter_mut().filter(|leg| leg.state == LegProgress::Confirmed) {
                     let bye = leg.radio.request(&mut leg.dialog, "BYE").to_bytes();
-                    leg.state = LegState::Leaving;
+                    leg.state = LegProgress::Leaving;
                     leg.send_until_answered(&cx.sockets, bye);
                 }
             }
@@ -395,14 +403,14 @@ impl GroupCall {
 
     fn give_up(&mut self, cx: &mut LoadContext) {
         let awaited = match self.phase {
-            Phase::Inviting if self.legs[0].state == LegState::Early => "the INVITE got no final response",
-            Phase::Inviting => "not every member was invited",
-            Phase::Requesting => "the floor was not granted",
-            Phase::Releasing => "the floor did not become idle",
+            CallProgress::Inviting if self.legs[0].state == LegProgress::Early => "the INVITE got no final response",
+            CallProgress::Inviting => "not every member was invited",
+            CallProgress::Requesting => "the floor was not granted",
+            CallProgress::Releasing => "the floor did not become idle",
             _ => "the call was not released",
         };
-        if self.phase == Phase::Leaving {
-            self.legs.iter_mut().for_each(|leg| leg.set_state(LegState::Gone));
+        if self.phase == CallProgress::Leaving {
+            self.legs.iter_mut().for_each(|leg| leg.set_state(LegProgress::Gone));
         }
         self.fail(cx, &format!("{awaited} within {} s", STEP_TIMEOUT.as_secs()));
     }
@@ -410,7 +418,7 @@ impl GroupCall {
     /// Marks the call as failed and releases it. Only its first cause of failure is reported.
     pub fn fail(&mut self, cx: &mut LoadContext, cause: &str) {
         self.failure.get_or_insert_with(|| cause.to_owned());
-        if self.phase == Phase::Leaving { self.advance(cx) } else { self.enter(cx, Phase::Leaving) }
+        if self.phase == CallProgress::Leaving { self.advance(cx) } else { self.enter(cx, CallProgress::Leaving) }
     }
 }
 

@@ -22,7 +22,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 use self::call::Script;
 use self::generator::Generator;
-use self::report::Report;
+use self::report::LoadReport;
 use self::site::Site;
 pub use self::site::{group_files, route_to};
 use self::sockets::{MAX_LEGS, RadioSockets};
@@ -37,7 +37,7 @@ const FAST_OVERHEAD: f64 = 0.1;
 const SLOW_OVERHEAD: f64 = 5.0;
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct LoadOptions {
     /// The configuration of the running server to call [default: start a server of its own on loopback]
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -111,8 +111,8 @@ impl Offer {
     }
 }
 
-pub fn run(options: &Options) -> Outcome {
-    let Options { spurts, talk, pause, emergency, no_throttle, .. } = *options;
+pub fn run(options: &LoadOptions) -> Outcome {
+    let LoadOptions { spurts, talk, pause, emergency, no_throttle, .. } = *options;
     let script = Script { spurts, talk, pause, is_emergency: emergency, obeys_overload_control: !no_throttle };
     let mut offer = Offer { rate: options.rate.unwrap_or(DEFAULT_RATE), duration: options.duration, script };
     let (server, site, sockets) = if options.config.is_none() && options.target.is_empty() {
@@ -142,7 +142,7 @@ pub fn run(options: &Options) -> Outcome {
     let tally = generator.run(&stop, &bar)?;
     bar.finish_and_clear();
 
-    let report = Report { plan: &plan, offer, tally: &tally };
+    let report = LoadReport { plan: &plan, offer, tally: &tally };
     writeln!(std::io::stdout(), "{}", if options.json { format!("{:#}", report.json()) } else { report.text() })?;
     match page.zip(options.report.as_ref()) {
         Some((mut file, path)) => {
@@ -181,7 +181,7 @@ fn own_server(offer: &Offer, members: u32) -> Outcome<(Server, Site, RadioSocket
     Ok((server, site, sockets))
 }
 
-fn running_server(options: &Options, offer: &mut Offer) -> Outcome<(Site, RadioSockets)> {
+fn running_server(options: &LoadOptions, offer: &mut Offer) -> Outcome<(Site, RadioSockets)> {
     let config = options.config.as_ref().map_or_else(|| Config::from_memory(&SAMPLE), Config::load)?;
     let site = Site::of(&config, &options.target, options.ims_core)?;
     let (groups, length) = (site.groups.len(), offer.script.length());

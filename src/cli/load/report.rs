@@ -14,13 +14,13 @@ const QUANTILES: [(&str, f64); 5] = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), 
 /// If calls start this many milliseconds late at p99, the generator did not keep to the rate.
 const TOO_LATE: f64 = 50.0;
 
-pub struct Report<'a> {
+pub struct LoadReport<'a> {
     pub plan: &'a str,
     pub offer: Offer,
     pub tally: &'a Tally,
 }
 
-impl Report<'_> {
+impl LoadReport<'_> {
     fn counts(&self) -> [(&'static str, &'static str, u64); 9] {
         let tally = self.tally;
         [
