@@ -1,6 +1,7 @@
 //! Reading ASCII protocol text held as bytes.
 
 use std::borrow::Cow;
+use std::net::{IpAddr, Ipv4Addr};
 
 /// Equality without regard to ASCII case.
 #[inline]
@@ -74,17 +75,57 @@ pub fn hex(digits: &[u8]) -> Option<u64> {
 }
 
 /// An IPv4 address, or an IPv6 address with or without brackets.
-pub fn ip(bytes: &[u8]) -> Option<std::net::IpAddr> {
+pub fn ip(bytes: &[u8]) -> Option<IpAddr> {
+    if let Some(ip) = ipv4(bytes) {
+        return Some(ip.into());
+    }
     let bare = match bytes {
         [b'[', inner @ .., b']'] => inner,
         // A shortcut for host names, most of which end in a letter that no address has.
         [.., last] if !last.is_ascii_hexdigit() && *last != b':' => return None,
         other => other,
     };
-    let ip: std::net::IpAddr = std::str::from_utf8(bare).ok()?.parse().ok()?;
+    let ip: IpAddr = std::str::from_utf8(bare).ok()?.parse().ok()?;
     Some(ip.to_canonical())
+}
+
+/// Reads what the standard library does, in a fraction of the time. Every proxied request has several addresses.
+#[inline]
+fn ipv4(mut bytes: &[u8]) -> Option<Ipv4Addr> {
+    let mut octets = [0; 4];
+    for (index, octet) in octets.iter_mut().enumerate() {
+        if index > 0 {
+            bytes = bytes.strip_prefix(b".")?;
+        }
+        (*octet, bytes) = match *bytes {
+            [a @ b'1'..=b'2', b @ b'0'..=b'9', c @ b'0'..=b'9', ref rest @ ..] => {
+                (((a - b'0') * 100).checked_add((b - b'0') * 10 + (c - b'0'))?, rest)
+            }
+            [a @ b'1'..=b'9', b @ b'0'..=b'9', ref rest @ ..] => ((a - b'0') * 10 + (b - b'0'), rest),
+            [a @ b'0'..=b'9', ref rest @ ..] => (a - b'0', rest),
+            _ => return None,
+        };
+    }
+    bytes.is_empty().then_some(octets.into())
 }
 
 pub fn lossy(bytes: &[u8]) -> Cow<'_, str> {
     String::from_utf8_lossy(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(Config { cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn an_ipv4_address_reads_as_in_the_standard_library(text in r"(0?[0-2]?[0-9]{1,2}\.){3}[0-3]?[0-9]{0,2}[.a]?") {
+            prop_assert_eq!(ipv4(text.as_bytes()), text.parse().ok());
+        }
+    }
 }

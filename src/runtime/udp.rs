@@ -19,8 +19,8 @@ const MAX_SEGMENT: usize = 1232;
 const MAX_SEGMENTS: usize = 48;
 /// How many of the latest batches are searched for one to a datagram's address.
 const LOOK_BACK: usize = 8;
-/// No datagram is larger.
-const BUFFER: usize = 1 << 16;
+/// No datagram is larger than 64 KiB. Buffers exactly that far apart would all begin in the same sets of the cache.
+const BUFFER: usize = (1 << 16) + 1088;
 
 #[repr(C)]
 #[derive(Clone, Copy)]
