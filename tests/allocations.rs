@@ -157,7 +157,7 @@ fn an_established_leg_keeps_to_its_budget() {
     let before = heap::bytes();
     (0..400).for_each(|_| _ = rig.start_group_call());
     let bytes = (heap::bytes() - before) as usize / rig.engine.gauges().legs;
-    assert!((1..=1250).contains(&bytes), "{bytes}");
+    assert!((1..=1350).contains(&bytes), "{bytes}");
 }
 
 #[test]
@@ -168,5 +168,5 @@ fn an_established_leg_of_a_client_keeps_to_its_budget() {
     let gauges = rig.engine.gauges();
     assert_eq!(gauges.client_calls, gauges.legs);
     let bytes = (heap::bytes() - before) as usize / gauges.legs;
-    assert!((1..=2850).contains(&bytes), "{bytes}");
+    assert!((1..=3400).contains(&bytes), "{bytes}");
 }

@@ -6,7 +6,6 @@ mod codec;
 mod crypto;
 mod description;
 mod local;
-mod packed;
 mod remote;
 
 pub use checkpoint::SavedLocal;
@@ -14,7 +13,6 @@ pub use codec::Codec;
 pub use crypto::{Crypto, Suite};
 pub use description::{Description, Direction};
 pub use local::Local;
-pub use packed::PackedSdp;
 pub use remote::{FloorParams, Remote, Stream};
 
 pub const MEDIA_TYPE: &str = "application/sdp";

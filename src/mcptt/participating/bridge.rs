@@ -15,7 +15,6 @@ use crate::mcptt::info::{self, Info};
 use crate::mcptt::route::PeerRoute;
 use crate::mcptt::{Refusal, headers, status_for_caller};
 use crate::role::{self, Env};
-use crate::sdp::PackedSdp;
 use crate::sip::agent::{Cause, DialogEvent, DialogKey};
 use crate::sip::{
     Address, Context, Flow, Message, Method, Name, Parts, Request, Response, Status, Token, Transport, no_more,
@@ -43,7 +42,7 @@ pub struct BridgeEnd {
     /// The client's signalling address. `None` on the controlling function's side.
     pub source: Option<Addr>,
     /// The SDP that we last sent to this side, kept for session refreshes.
-    pub last_sdp: PackedSdp,
+    pub last_sdp: Box<[u8]>,
     /// The SDP of this side's provisional response, which its 200 need not repeat.
     pub early_answer: Option<Box<Relayed>>,
     /// The other side's offer, until this side answers it, and whether our re-INVITE with it has been sent.
@@ -297,7 +296,7 @@ impl Participating {
                     self.send_offer(cx, key, side);
                 }
                 BridgeEnd { dialog: Some(dialog), last_sdp, .. } => {
-                    _ = self.agent.reinvite(cx, *dialog, |w| Relayed::of_sdp(&*last_sdp).write(w))
+                    _ = self.agent.reinvite(cx, *dialog, |w| Relayed::of_sdp(last_sdp).write(w))
                 }
                 _ => {}
             },
@@ -354,7 +353,7 @@ impl Participating {
 
     fn accept(&mut self, cx: &mut Env, key: BridgeKey, side: Side, dialog: DialogKey, relayed: &Relayed) {
         if let Some(sdp) = relayed.sdp() {
-            self.bridges[key].end(side).last_sdp = PackedSdp::new(sdp);
+            self.bridges[key].end(side).last_sdp = sdp.into();
         }
         self.agent.accept(cx, dialog, |w| relayed.write(w));
     }
@@ -395,7 +394,7 @@ impl Participating {
         };
         *is_sent = self.agent.reinvite(cx, *dialog, |w| offer.write(w));
         if *is_sent {
-            *last_sdp = PackedSdp::new(offer.sdp().unwrap_or_default());
+            *last_sdp = offer.sdp().unwrap_or_default().into();
         }
     }
 }

@@ -1,18 +1,15 @@
 //! Saving clients' established calls, and resuming them after a restart or on another node.
 
-use std::borrow::Cow;
-
 use serde::{Deserialize, Serialize};
 use smallvec::smallvec;
 
 use super::bridge::{Bridge, BridgeEnd, RemoteSession, Side};
 use super::record::PlacedCall;
 use super::{BridgeKey, Participating, ParticipatingUsage};
-use crate::base::{Addr, Emit, Time};
+use crate::base::{Addr, Time};
 use crate::directory::{Id, Urgency};
 use crate::journal::{Checkpoint, CheckpointKey};
 use crate::role::Env;
-use crate::sdp::PackedSdp;
 use crate::sip::agent::{Cause, DialogEvent, SavedDialog, SavedFlow};
 use crate::sip::{Method, no_more};
 
@@ -41,8 +38,7 @@ struct SavedEnd<'a> {
     dialog: SavedDialog<'a>,
     is_plain: bool,
     source: Option<[u8; 18]>,
-    #[serde(borrow)]
-    last_sdp: Cow<'a, [u8]>,
+    last_sdp: &'a [u8],
 }
 
 impl Participating {
@@ -77,7 +73,7 @@ impl Participating {
 
     fn save_end<'a>(&'a self, end: &'a BridgeEnd) -> Option<SavedEnd<'a>> {
         let (dialog, source) = (self.agent.save(end.dialog?)?, end.source.map(Addr::encode));
-        Some(SavedEnd { dialog, is_plain: end.is_plain, source, last_sdp: end.last_sdp.to_bytes().into() })
+        Some(SavedEnd { dialog, is_plain: end.is_plain, source, last_sdp: &end.last_sdp })
     }
 
     pub fn restore(&mut self, cx: &mut Env, checkpoint_key: CheckpointKey, checkpoint: &Checkpoint) {
@@ -94,7 +90,7 @@ impl Participating {
             ),
             is_plain: end.is_plain,
             source: end.source.map(Addr::decode),
-            last_sdp: PackedSdp::new(&end.last_sdp),
+            last_sdp: end.last_sdp.into(),
             ..BridgeEnd::default()
         };
         let bridge = &mut self.bridges[key];

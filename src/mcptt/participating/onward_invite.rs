@@ -8,7 +8,6 @@ use crate::directory::{Id, Urgency};
 use crate::mcptt::info::{self, Info};
 use crate::mcptt::route::{PeerRoute, route_for};
 use crate::role::Env;
-use crate::sdp::PackedSdp;
 use crate::sip::agent::{Addressing, DialogEvent, interval_demanded_by};
 use crate::sip::{Parts, Response, Status, Token, Transport};
 
@@ -72,7 +71,7 @@ impl Participating {
             }
             _ => (None, false),
         };
-        let last_sdp = PackedSdp::new(onward_invite.onward.sdp().unwrap_or_default());
+        let last_sdp = onward_invite.onward.sdp().unwrap_or_default().into();
         *bridge.end(side) = BridgeEnd { dialog, is_plain, last_sdp, ..BridgeEnd::default() };
         bridge.onward_invite = Some(onward_invite);
     }

@@ -135,7 +135,7 @@ impl Relayed {
         relayed
     }
 
-    pub fn of_sdp(sdp: impl Emit) -> Relayed {
+    pub fn of_sdp(sdp: &[u8]) -> Relayed {
         let mut relayed = Relayed::default();
         relayed.add_body(sdp::MEDIA_TYPE, sdp, true);
         relayed

@@ -1,7 +1,5 @@
 //! Saving and restoring confirmed dialogs, for a restart or a move to another node.
 
-use std::borrow::Cow;
-
 use serde::{Deserialize, Serialize};
 
 use super::dialog::RemoteParty;
@@ -32,8 +30,7 @@ pub struct SavedDialog<'a> {
     identity: (u16, u64),
     cseq: u32,
     is_caller: bool,
-    #[serde(borrow)]
-    text: Cow<'a, [u8]>,
+    text: &'a [u8],
     routes_end: u32,
     target_start: u32,
     strict: bool,
@@ -62,16 +59,15 @@ impl<U: Copy> Agent<U> {
     pub fn save(&self, key: DialogKey) -> Option<SavedDialog<'_>> {
         let dialog = self.dialogs.get(key).filter(|dialog| matches!(dialog.phase, Phase::Confirmed))?;
         let (peer, session) = (&dialog.peer, dialog.session);
-        let (text, routes_end, target_start) = peer.plain_text();
         let parts = |token: Token| (token.slot.index() as u16, token.secret);
         Some(SavedDialog {
             tag: parts(dialog.tag),
             identity: parts(dialog.identity),
             cseq: dialog.cseq,
             is_caller: dialog.is_caller,
-            text: text.into(),
-            routes_end,
-            target_start,
+            text: &peer.text,
+            routes_end: peer.routes_end,
+            target_start: peer.target_start,
             strict: peer.strict,
             pinned: peer.pinned,
             peer_id: peer.id,
@@ -88,17 +84,14 @@ impl<U: Copy> Agent<U> {
     /// Recreates a dialog, and sends nothing. Its CSeq jumps by `cseq_skip`, past any request sent since it was saved.
     /// RFC 3261 12.2.2 allows the gap.
     pub fn restore(&mut self, cx: &Context, saved: &SavedDialog<'_>, cseq_skip: u32, user: U) -> Option<DialogKey> {
-        let SavedDialog { routes_end, target_start, interval, peer_minimum, .. } = *saved;
-        let (rest, target) = saved.text.split_at_checked(target_start as usize)?;
-        let (routes, headers) = rest.split_at_checked(routes_end as usize)?;
-        if self.by_tag.contains_key(&saved.tag.1) {
+        let SavedDialog { text, routes_end, target_start, strict, pinned, interval, peer_minimum, .. } = *saved;
+        if routes_end > target_start || target_start as usize > text.len() || self.by_tag.contains_key(&saved.tag.1) {
             return None;
         }
         let role = self.capabilities.role;
         let token = |(slot, secret): (u16, u64)| Token { role, slot: Slot::from_index(slot.into()), secret };
-        let mut peer = RemoteParty::unknown(saved.flow.revive(cx)?);
-        peer.set_text(routes, headers, target);
-        (peer.strict, peer.pinned, peer.id, peer.cseq) = (saved.strict, saved.pinned, saved.peer_id, saved.peer_cseq);
+        let (text, id, cseq, flow) = (text.into(), saved.peer_id, saved.peer_cseq, saved.flow.revive(cx)?);
+        let peer = RemoteParty { text, routes_end, target_start, strict, pinned, id, cseq, flow };
         let SavedDialog { we_refresh, negotiated, peer_allows_update, is_caller, .. } = *saved;
         let key = self.insert(Dialog {
             cseq: saved.cseq.checked_add(cseq_skip).filter(|&cseq| cseq < 1 << 31)?,

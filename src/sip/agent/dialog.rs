@@ -1,31 +1,18 @@
 //! What a dialog knows of its peer, and how requests are addressed to it (RFC 3261 section 12).
 
-use crate::base::{Addr, Emit, Packer, Sink, Slot, put};
+use crate::base::{Addr, Emit, Sink, Slot, put};
 use crate::sip::transaction::Outgoing;
 use crate::sip::{
     Address, Context, Envelope, Flow, IssuedToken, Message, Method, Name, Request, Response, Scheme, Transport, Uri,
     Writer, split_list,
 };
 
-/// For the From, To and Call-ID lines of a dialog.
-static HEADERS: Packer = Packer::new(&[
-    "From: <sip:controlling",
-    "From: <sip:participating",
-    "From: <sip:",
-    "\r\nTo: <sip:controlling",
-    "\r\nTo: <sip:participating",
-    "\r\nTo: <sip:",
-    "\r\nCall-ID: ",
-    "\r\n",
-    ">;tag=",
-]);
-
 #[derive(Clone)]
 pub struct RemoteParty {
-    /// The route set as a comma list, then the From, To and Call-ID lines packed by [`HEADERS`], then the remote target.
-    text: Box<[u8]>,
-    routes_end: u32,
-    target_start: u32,
+    /// The route set as a comma list, then the From, To and Call-ID lines, then the remote target.
+    pub(super) text: Box<[u8]>,
+    pub(super) routes_end: u32,
+    pub(super) target_start: u32,
     /// Whether the first route is a strict router: it has no `lr` parameter.
     pub(super) strict: bool,
     /// Whether the peer is untrusted, so that requests keep to `flow` whatever its Contact and Record-Route say.
@@ -98,32 +85,15 @@ impl RemoteParty {
         message: &Message<'_>,
     ) -> RemoteParty {
         put!(text, "\r\nCall-ID: ", envelope.call_id, "\r\n");
-        let (routes, headers) = text.split_at(routes_end);
+        (self.routes_end, self.target_start) = (routes_end as u32, text.len() as u32);
         // RFC 2543 agents may give no Contact.
-        self.set_text(routes, headers, contact(message).unwrap_or(remote.uri).without_headers());
+        put!(text, contact(message).unwrap_or(remote.uri).without_headers());
+        // Copy to a block of the exact size. Shrinking the vector in place would not give the spare memory back.
+        self.text = text[..].into();
         self.id = peer_id(cx, envelope.call_id, remote.tag);
         self.strict = self.first_route().is_some_and(|route| route.param("lr").is_none());
         self.choose_flow(cx);
         self
-    }
-
-    /// `headers` are the From, To and Call-ID lines.
-    pub(super) fn set_text(&mut self, routes: &[u8], headers: &[u8], target: &[u8]) {
-        let headers = HEADERS.pack(headers);
-        (self.routes_end, self.target_start) = (routes.len() as u32, (routes.len() + headers.len()) as u32);
-        self.text = [routes, &headers, target].concat().into();
-    }
-
-    /// The route set, the header lines and the remote target as plain text, and where the first two end.
-    pub(super) fn plain_text(&self) -> (Vec<u8>, u32, u32) {
-        let mut text = Vec::with_capacity(4 * self.text.len());
-        put!(text, self.routes(), self.headers(), self.target());
-        let target_start = text.len() - self.target().len();
-        (text, self.routes_end, target_start as u32)
-    }
-
-    fn headers(&self) -> impl Emit {
-        HEADERS.unpacked(&self.text[self.routes_end as usize..self.target_start as usize])
     }
 
     pub fn is_pinned(&self) -> bool {
@@ -196,7 +166,7 @@ impl RemoteParty {
         } else if !self.routes().is_empty() {
             w.header("Route", self.routes());
         }
-        put!(w, "Max-Forwards: 70\r\n", self.headers());
+        put!(w, "Max-Forwards: 70\r\n", self.text[self.routes_end as usize..self.target_start as usize]);
         put!(w, "CSeq: ", cseq, " ", method, "\r\n");
         // RFC 4028 7.1 wants `timer` in every request but ACK. INVITE and UPDATE get our full Supported list elsewhere.
         if !matches!(method, Method::Ack | Method::Invite | Method::Update) {
