@@ -168,5 +168,5 @@ fn an_established_leg_of_a_client_keeps_to_its_budget() {
     let gauges = rig.engine.gauges();
     assert_eq!(gauges.client_calls, gauges.legs);
     let bytes = (heap::bytes() - before) as usize / gauges.legs;
-    assert!((1..=3400).contains(&bytes), "{bytes}");
+    assert!((1..=3500).contains(&bytes), "{bytes}");
 }

@@ -39,14 +39,9 @@ def leg_memory(plan: Plan) -> list[Row]:
 
 def shards(plan: Plan) -> list[Row]:
     return [
-        Row(
-            f"Time {measure.removeprefix('us ')}, in memory",
-            "µs",
-            times["one shard"],
-            times["two shards"],
-            at_least=1.8,
-        )
+        Row(f"Time {measure.removeprefix('us ')}, in memory", "µs", times["one shard"], times[two], at_least=goal)
         for measure, times in samples(plan, "scale", "shards").items()
+        for two, goal in (("two shards", 1.8), ("two shards, steered", None))
     ]
 
 

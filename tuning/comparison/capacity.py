@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from comparison.contenders import PEERS, Contender, Name, Trial, in_rounds, proxy, proxy_for_strangers
+from comparison.contenders import PEERS, Contender, Name, Trial, in_rounds, proxy, proxy_for_untrusted
 from comparison.table import Incomplete, Plan, Row, Series
 from rigs.cpu_cap import cpu_cap
 
@@ -126,7 +126,7 @@ def trusted(plan: Plan, transport: str) -> list[Row]:
 
 
 def untrusted(plan: Plan) -> list[Row]:
-    found = in_rounds(plan, PEERS, lambda name: capacity(proxy_for_strangers(plan, name)))
+    found = in_rounds(plan, PEERS, lambda name: capacity(proxy_for_untrusted(plan, name)))
     return capacity_rows("UDP, untrusted callers", found, {"Kamailio": 2.3})
 
 

@@ -125,7 +125,7 @@ def account(number: int) -> str:
 
 
 @contextlib.contextmanager
-def proxy_for_strangers(plan: Plan, name: Name) -> Iterator[Contender]:
+def proxy_for_untrusted(plan: Plan, name: Name) -> Iterator[Contender]:
     """A proxy through which many untrusted addresses call registered users."""
     with registrar(plan, name, CALLEES) as started:
         options = [f"--callee-port={free_port()}", f"--users={CALLEES}", f"--sources={SOURCES}"]
