@@ -51,8 +51,8 @@ class Service(contextlib.ExitStack):
         self.server = self.enter_context(muster(self.folder, config))
         if has_core:
             behind, self.port = self.port, free_port()
-            small = kamailio.Tuning(shared_megabytes=64)
-            self.core = self.enter_context(kamailio.kamailio(self.folder, self.port, behind, small))
+            small, config = kamailio.Tuning(shared_megabytes=64), Path(__file__).with_name("ims_core.cfg")
+            self.core = self.enter_context(kamailio.kamailio(self.folder, self.port, behind, small, config=config))
 
     def play(self, user, scenario, request_uri=f"participating@{DOMAIN}", **keys):
         options = [f"{LOOPBACK}:{self.port}", "-s", user, "-au", user, "-ap", f"secret-{user}"]
@@ -98,12 +98,11 @@ class Service(contextlib.ExitStack):
 
 
 @pytest.fixture(params=["direct-1", "direct-2", "kamailio-1", "kamailio-2"], ids="{} shards".format)
-def service(request, tool, tmp_path, monkeypatch):
+def service(request, tool, tmp_path):
     way, shards = request.param.split("-")
     tool("sipp")
     if way == "kamailio":
         tool("kamailio")
-        monkeypatch.setattr(kamailio, "CONFIG", Path(__file__).with_name("ims_core.cfg"))
     with Service(tmp_path) as service:
         service.start(shards, has_core=way == "kamailio")
         yield service

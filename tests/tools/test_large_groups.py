@@ -8,9 +8,10 @@ from sip_sockets import TIMEOUT, Sockets, headers
 from rigs import harness, mcptt_site
 from rigs.harness import LOOPBACK, free_port
 from rigs.large_call import LargeCall
+from rigs.mcptt_load import ENDS_WITH_CALLER
 
 # A long T1 and a long ringing time keep a busy machine from changing what is sent.
-SIP, MCPTT = 't1 = "10s"', 'invitation_timeout = "5m"'
+SIP, MCPTT = 't1 = "10s"', f'invitation_timeout = "5m"\n{ENDS_WITH_CALLER}'
 
 
 def serve_group(stack, folder, listeners, transport, hop):
@@ -18,6 +19,7 @@ def serve_group(stack, folder, listeners, transport, hop):
     port = free_port()
     mcptt_site.write_group(folder, "large", [f"large-{member}" for member in range(listeners + 1)])
     config = mcptt_site.configuration(port, {"large": hop}, shards=2, transport=transport, sip=SIP, mcptt=MCPTT)
+    config = config.replace("[media]", "[media]\nlegs_per_port = 1024")
     if transport != "udp":
         config = config.replace("listen = [", f'listen = ["udp:{LOOPBACK}:{port}", ')
     return stack.enter_context(harness.muster(folder, config)), port
