@@ -48,7 +48,9 @@ impl Engine {
         let is_worthwhile = self.settings.shards > 1
             && self.held.is_none()
             && bytes.len() <= self.settings.max_message_size
-            && arrival.flow.transport != Transport::Internal;
+            && arrival.flow.transport != Transport::Internal
+            // The Call-ID of an MCPTT request says nothing of its group or user.
+            && (self.mcptt.is_none() || bytes.starts_with(b"SIP/"));
         self.hand_over_to(is_worthwhile.then(|| likely_slot(self.cx.issuer, bytes))??)
     }
 
