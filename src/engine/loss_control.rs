@@ -13,7 +13,7 @@ use crate::sip::overload::LEAD_PER_PERCENT;
 const STEP: Duration = Duration::from_millis(20);
 /// The gain on a change in the delay, per second of it. It is low enough to stay stable with a sender that takes the
 /// share of all its requests from the new ones alone (7.2), and so reacts up to three times as hard.
-const PROPORTIONAL: f64 = 8.0;
+const PROPORTIONAL: f64 = 10.0;
 /// The gain on the delay's distance from the set point, per second squared.
 const INTEGRAL: f64 = 25.0;
 /// The gain on the share of requests refused for their delay, per second. Refusals keep the queue short, and so hide
@@ -45,7 +45,8 @@ pub struct LossControl {
 #[derive(Default)]
 struct LoadSample {
     since: Time,
-    longest_wait: Duration,
+    total_wait: Duration,
+    messages: u32,
     new_requests: u32,
     refused: u32,
 }
@@ -75,16 +76,18 @@ impl LossControl {
     /// Notes a message's wait. Returns the new percentage, if a decision was due. It stops running once that is zero.
     pub fn observe(&mut self, now: Time, waited: Duration, set_point: Duration) -> Option<u8> {
         let step = self.step.as_mut()?;
-        step.longest_wait = step.longest_wait.max(waited);
+        (step.total_wait, step.messages) = (step.total_wait + waited, step.messages + 1);
         let elapsed = now - step.since;
         if elapsed < STEP {
             return None;
         }
         let step = std::mem::replace(step, LoadSample { since: now, ..LoadSample::default() });
         let seconds = elapsed.as_secs_f64();
-        let error = (step.longest_wait.as_secs_f64() - set_point.as_secs_f64()).clamp(-MAX_ERROR, MAX_ERROR);
+        // The longest wait would take each pause of the host for a lack of capacity, and leave the shard underused.
+        let delay = step.total_wait / step.messages;
+        let error = (delay.as_secs_f64() - set_point.as_secs_f64()).clamp(-MAX_ERROR, MAX_ERROR);
         let refused = f64::from(step.refused) / f64::from(step.new_requests.max(1));
-        self.empty_for = if step.longest_wait < set_point / 2 { self.empty_for + seconds } else { 0.0 };
+        self.empty_for = if delay < set_point / 2 { self.empty_for + seconds } else { 0.0 };
         // One late message after a silence says nothing about the whole of the silence.
         let pressure = (INTEGRAL * error + REFUSALS * refused) * seconds.min(5.0 * STEP.as_secs_f64());
         let release = RELEASE * (self.empty_for - RELEASE_AFTER).max(0.0) * seconds;
