@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from comparison.contenders import PEERS, Contender, Name, Trial, in_rounds, proxy, proxy_for_untrusted
 from comparison.table import Incomplete, Plan, Row, Series
 from rigs.cpu_cap import cpu_cap
+from rigs.generator import OverrunError
 
 LEAST_COMPLETED = 0.999
 # A server that queues what it cannot serve completes every call in the end, but at a lower rate than was offered.
@@ -72,7 +73,10 @@ def capacity(start: contextlib.AbstractContextManager[Contender]) -> Capacity:
         plan = contender.plan
 
         def carries(rate: int) -> bool:
-            trials[rate] = contender.offer(f"--rate={rate}")
+            try:
+                trials[rate] = contender.offer(f"--rate={rate}")
+            except OverrunError:
+                return False
             if trials[rate].result.failed:
                 # The server is still retransmitting for the calls that were lost.
                 time.sleep(plan.trial_seconds)
@@ -82,7 +86,7 @@ def capacity(start: contextlib.AbstractContextManager[Contender]) -> Capacity:
         low, high = search(SMALL_RATE, carries, 2) if plan.is_small else search(estimate, carries)
     if not low:
         raise Incomplete(f"{contender.label} did not even carry {high} calls a second. Is the machine busy?")
-    was_busy = high > 0 and trials[high].server_cpu_seconds >= LEAST_BUSY_SHARE * plan.trial_seconds
+    was_busy = high in trials and trials[high].server_cpu_seconds >= LEAST_BUSY_SHARE * plan.trial_seconds
     return Capacity(trials[low], not was_busy or trials[high].result.generator_was_limit)
 
 

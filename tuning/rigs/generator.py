@@ -49,9 +49,14 @@ class Result:
         return ", ".join([f"{self.rate:7.0f} a second", f"p50 {self.p50_us} us", f"p99 {self.p99_us} us", *notes])
 
 
+class OverrunError(RuntimeError):
+    """The server fell so far behind a connection that the generator gave the run up."""
+
+
 def run(profile: str, mode: str, port: int, *options: str) -> Result:
     done = subprocess.run([binary(profile), mode, f"{LOOPBACK}:{port}", *options], capture_output=True, text=True)
     if done.returncode != 0:
-        raise RuntimeError(f"the generator failed: {done.stderr.strip()}")
+        error = OverrunError if "has stopped reading" in done.stderr else RuntimeError
+        raise error(f"the generator failed: {done.stderr.strip()}")
     figures = json.loads(done.stdout)
     return Result(**{field.name: figures[field.name] for field in fields(Result)})

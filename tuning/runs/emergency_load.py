@@ -125,7 +125,7 @@ def report(peak: float, ordinary: Any, urgent: Any, is_timed: bool) -> list[str]
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cpu", type=load.positive, default=10, help="percent of one core (default: %(default)s)")
+    parser.add_argument("--cpu", type=load.positive, default=25, help="percent of one core (default: %(default)s)")
     parser.add_argument("--factor", type=load.positive, default=3, help="times the peak (default: %(default)s)")
     parser.add_argument("--emergencies", type=load.positive, default=1000, help="calls (default: %(default)s)")
     parser.add_argument("--duration", type=load.positive, default=20, help="seconds (default: %(default)s)")
