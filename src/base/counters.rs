@@ -43,7 +43,7 @@ counters! {
     ReductionsAsked "overload_reductions_asked" "New requests from trusted peers that were being asked to hold some back.",
     ReductionsImposed "overload_reductions_imposed" "New requests marked for refusal because their sender holds none back.",
     ReductionsReceived "overload_reductions_received" "Responses in which a next hop asked for requests to be held back.",
-    HeldBack "requests_held_back" "Requests not sent to a next hop because it asked for fewer.",
+    HeldBack "requests_throttled" "Requests not sent to a next hop because it asked for fewer.",
     ForksIgnored "forks_ignored" "2xx responses dropped because their INVITE had been answered by too many forks.",
     RateLimited "requests_rate_limited" "Requests refused because an untrusted source sent too many.",
     ConnectionsRefused "connections_refused" "Connections closed at once because a connection limit was reached.",
