@@ -49,6 +49,14 @@ impl Addr {
         self.ip.to_ipv4_mapped().is_some()
     }
 
+    /// What tells one sender from another: an IPv4 address, or an IPv6 /64, since one subscriber has the whole of that.
+    #[inline]
+    pub fn subscriber_prefix(self) -> [u8; 16] {
+        let (mut prefix, length) = ([0; 16], if self.is_ipv4() { 16 } else { 8 });
+        prefix[..length].copy_from_slice(&self.encode()[..length]);
+        prefix
+    }
+
     /// Whether this is one port of one host, and so safe to send to: not port 0, a wildcard, multicast or broadcast.
     pub fn is_unicast(self) -> bool {
         let ip = self.ip();

@@ -39,9 +39,7 @@ impl RateLimiter {
         if self.0.is_empty() {
             self.0 = vec![[Time::ZERO; 2]; BUCKETS];
         }
-        // One subscriber has a whole IPv6 /64.
-        let network = &source.encode()[..if source.is_ipv4() { 16 } else { 8 }];
-        let [admitted, refused] = &mut self.0[cx.secret.hash(&[network]) as usize % BUCKETS];
+        let [admitted, refused] = &mut self.0[cx.secret.hash(&[&source.subscriber_prefix()]) as usize % BUCKETS];
         let cost = Duration::from_secs(1) / limit.per_second.max(1);
         let spend = |paid_until: &mut Time| {
             let affordable = *paid_until - cx.now < cost * limit.burst;

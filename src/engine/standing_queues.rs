@@ -37,7 +37,7 @@ struct LateQueue {
 pub struct StandingQueues {
     late: Vec<LateQueue>,
     /// Some of the hosts behind [`QueueId::UntrustedConnections`], since that queue became late.
-    late_hosts: Vec<Addr>,
+    late_hosts: Vec<[u8; 16]>,
 }
 
 impl StandingQueues {
@@ -64,11 +64,9 @@ impl StandingQueues {
         if !self.late.iter().any(|queue| queue.id == QueueId::UntrustedConnections) {
             self.late_hosts.clear();
         }
-        // One subscriber has a whole IPv6 /64.
-        let length = if remote.is_ipv4() { 16 } else { 8 };
-        let is_known = self.late_hosts.iter().any(|host| host.encode()[..length] == remote.encode()[..length]);
-        if is_late && !is_known && self.late_hosts.len() < UNTRUSTED_HOSTS {
-            self.late_hosts.push(remote);
+        let host = remote.subscriber_prefix();
+        if is_late && !self.late_hosts.contains(&host) && self.late_hosts.len() < UNTRUSTED_HOSTS {
+            self.late_hosts.push(host);
         }
         self.note(QueueId::UntrustedConnections, now, is_late) && self.late_hosts.len() == UNTRUSTED_HOSTS
     }
