@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import math
 import os
-import re
 import socket
 import statistics
 import subprocess
@@ -139,9 +137,8 @@ def radios(
 
         def figures() -> Any:
             child.wait(seconds + 120)
-            if not (found := re.search(r"(?ms)^\{.*^\}", child.output())):
+            if (counts := load.figures_in(child.output())) is None:
                 raise Incomplete(child.output())
-            counts = json.loads(found[0])
             done = f"{counts['completed']}/{counts['offered']} calls, {counts['repeats']} retransmissions"
             print(f"{site.name + ' groups':20} udp, {done}", *counts["failures"], sep="; ", flush=True)
             if counts["completed"] < least_completed * counts["offered"]:

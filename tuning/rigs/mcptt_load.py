@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import json
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from rigs import ims_core
 from rigs.harness import LOOPBACK
@@ -116,3 +119,9 @@ def finish(sipp: Sipp, seconds: int) -> None:
     with contextlib.suppress(subprocess.TimeoutExpired):
         sipp.wait(seconds)
     sipp.stop()
+
+
+def figures_in(output: str) -> Any:
+    """The JSON object in the output of `muster load --json`, or None if it printed none."""
+    found = re.search(r"(?ms)^\{.*^\}", output)
+    return json.loads(found[0]) if found else None

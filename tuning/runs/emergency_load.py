@@ -9,9 +9,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import json
 import math
-import re
 import sys
 import time
 from collections.abc import Sequence
@@ -59,9 +57,9 @@ class Sender:
 
 def figures_of(sender: harness.Child, seconds: int) -> Any:
     sender.wait(seconds + 2 * load.GRACE)
-    if not (found := re.search(r"(?ms)^\{.*^\}", sender.output())):
+    if (figures := load.figures_in(sender.output())) is None:
         sys.exit(f"FAILED: {sender.output()}")
-    return json.loads(found[0])
+    return figures
 
 
 def goodput_at(ordinary: Sender, rate: int, seconds: int) -> float:
